@@ -1,0 +1,1 @@
+"""Which sighting belongs to which landmark, and where that puts the robot."""

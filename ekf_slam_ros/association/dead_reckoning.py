@@ -1,0 +1,34 @@
+"""Where odometry alone puts the robot: a frame that no correction or recovery disturbs."""
+
+import math
+from dataclasses import dataclass
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import compose
+from ekf_slam_ros.models.motion import Motion
+
+
+@dataclass(frozen=True)
+class Waypoint:
+    """The robot at one time in the dead-reckoned "track" frame, with running totals of drift."""
+
+    stamp: float
+    base_in_track: Array
+    distance: float = 0.0
+    position_drift: float = 0.0
+    heading_drift: float = 0.0
+
+    def after(self, motion: Motion, stamp: float) -> "Waypoint":
+        return Waypoint(
+            stamp,
+            compose(self.base_in_track, motion.delta),
+            self.distance + motion.distance,
+            self.position_drift + max(motion.covariance[0, 0], motion.covariance[1, 1]),
+            self.heading_drift + motion.covariance[2, 2],
+        )
+
+    def drift_since(self, earlier: "Waypoint", reach: float) -> float:
+        """Variance gained since then by a point that was `reach` metres from the robot."""
+        lever = reach + math.dist(self.base_in_track[:2], earlier.base_in_track[:2])
+        turned = abs(self.heading_drift - earlier.heading_drift)
+        return abs(self.position_drift - earlier.position_drift) + turned * lever**2

@@ -1,0 +1,113 @@
+"""Lays the dead-reckoned track on a run of GPS fixes, to find position and heading at once."""
+
+import cmath
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ekf_slam_ros.association.dead_reckoning import Waypoint
+from ekf_slam_ros.geometry.arrays import Array, Mask
+from ekf_slam_ros.geometry.pose import rotation, wrap
+
+MAX_SAMPLES = 60
+_OUTLIER = 5.0  # times the median gap
+_MIN_FOR_HEADING = 5
+
+
+@dataclass(frozen=True)
+class FixSample:
+    position: Array
+    antenna_in_track: Array
+    seen_from: Waypoint
+    white: float
+    """Variance per axis of the noise that is new in each fix."""
+    wander: float
+    """Variance per axis of the error that lingers."""
+
+
+@dataclass
+class TrackFit:
+    antenna: Array
+    """In the map, at the newest sample."""
+    track_yaw: float
+    """The track frame's heading in the map."""
+    yaw_variance: float
+    drift_variance: float
+    """The heading variance that odometry gained over the samples."""
+    excess: float
+    """The misfit's variance over the expected one."""
+
+    def base_in_map(self, now: Waypoint, antenna_in_base: Array, yaw: float | None = None) -> Array:
+        """The robot's pose, with the fitted heading unless one is given."""
+        yaw = wrap(self.track_yaw + float(now.base_in_track[2])) if yaw is None else yaw
+        return np.append(self.antenna - rotation(yaw) @ antenna_in_base, yaw)
+
+
+def thinned(samples: list[FixSample]) -> list[FixSample]:
+    """At most `MAX_SAMPLES`: the oldest goes when far behind, else the one that adds least."""
+    if len(samples) <= MAX_SAMPLES:
+        return samples
+    if samples[-1].seen_from.heading_drift - samples[1].seen_from.heading_drift > 0.5**2:
+        return samples[1:]
+    track = np.array([sample.antenna_in_track for sample in samples[:-10]])
+    stamps = np.array([sample.seen_from.stamp for sample in samples[:-10]])
+    spans = np.linalg.norm(track[2:] - track[:-2], axis=1) + 1e-3 * (stamps[2:] - stamps[:-2])
+    spare = int(spans.argmin()) + 1
+    return samples[:spare] + samples[spare + 1 :]
+
+
+def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
+    """Generalised least squares, with points as complex numbers: fix = antenna + turn * track."""
+    track = np.array([complex(*sample.antenna_in_track) for sample in samples])
+    track -= track[-1]
+    fixes = np.array([complex(*sample.position) for sample in samples])
+    covariance = _error_covariance(samples, track, wander_time)
+    good = _inliers(track, fixes, covariance.diagonal())
+    track, fixes, covariance = track[good], fixes[good], covariance[np.ix_(good, good)]
+
+    weights = np.linalg.inv(covariance)
+    averaging = weights.sum(axis=0) / weights.sum()
+    arms, spokes = track - averaging @ track, fixes - averaging @ fixes
+    information = max(float((arms.conj() @ weights @ arms).real), 1e-12)
+    yaw = cmath.phase(arms.conj() @ weights @ spokes)
+    misfit = spokes - cmath.rect(1, yaw) * arms
+    excess = float((misfit.conj() @ weights @ misfit).real) / max(1, 2 * len(track) - 3)
+    # Where the heading is unknown, turning the track would only move the antenna off the fixes.
+    antenna = averaging @ fixes - cmath.rect(information / (information + 1), yaw) * averaging @ track
+    enough = len(track) >= _MIN_FOR_HEADING
+    return TrackFit(
+        np.array([antenna.real, antenna.imag]),
+        yaw,
+        max(1.0, excess) / information if enough else math.inf,
+        samples[-1].seen_from.heading_drift - samples[0].seen_from.heading_drift,
+        excess,
+    )
+
+
+def _error_covariance(samples: list[FixSample], track: Array, wander_time: float) -> Array:
+    """Per axis, of the fixes against the track: GPS error, and drift counted back from now."""
+    stamps, moved, turned, white, wander = np.array(
+        [
+            (s.seen_from.stamp, s.seen_from.position_drift, s.seen_from.heading_drift, s.white, s.wander)
+            for s in samples
+        ]
+    ).T
+    memory = np.exp(-np.abs(stamps[:, None] - stamps) / wander_time)
+    gps = np.diag(white) + np.sqrt(np.outer(wander, wander)) * memory
+    slips = np.sqrt(np.diff(turned, prepend=turned[0]).clip(0))
+    swings = np.triu(track[:, None] - track, 1) * slips
+    drift = moved[-1] - np.maximum.outer(moved, moved) + (swings @ swings.conj().T).real
+    return np.asarray(gps + drift + 1e-8 * np.eye(len(samples)))
+
+
+def _inliers(track: Array, fixes: Array, variances: Array) -> Mask:
+    """By least median of squares, over fits through pairs of samples half the run apart."""
+    count = len(track)
+    partners = (np.arange(count) + max(1, count // 2)) % count
+    turns = np.exp(1j * np.angle((fixes[partners] - fixes) * (track[partners] - track).conj()))
+    gaps = np.abs(fixes - fixes[:, None] - turns[:, None] * (track - track[:, None]))
+    gaps /= np.sqrt(variances)
+    medians = np.sort(gaps, axis=1)[:, count // 2]
+    best = medians.argmin()
+    return np.asarray(gaps[best] <= _OUTLIER * max(1.0, medians[best]))

@@ -1,0 +1,1 @@
+"""The `ekf-slam` commands."""

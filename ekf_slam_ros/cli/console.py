@@ -1,0 +1,36 @@
+"""What the commands share: warnings, the progress bar, and settings from the arguments."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+from tqdm import tqdm
+
+from ekf_slam_ros.io.bag_topics import pick_by_type
+from ekf_slam_ros.io.bags import Bag
+from ekf_slam_ros.io.params_file import parse_overrides, read_parameters
+
+
+def warn(text: str) -> None:
+    tqdm.write(f"warning: {text}", file=sys.stderr)
+
+
+def progress(items: Iterable[Any], total: int) -> Iterable[Any]:
+    """A bar on a terminal, and in a log a line every few seconds."""
+    interval = 0.1 if sys.stderr.isatty() else 5.0
+    bar: Iterable[Any] = tqdm(items, total=total, unit="msg", mininterval=interval)
+    return bar
+
+
+def parameters_for(bag: Bag, arguments: Namespace) -> dict[str, Any]:
+    """From `--params`, or else from the bag's topics, with `-p` on top."""
+    overrides = parse_overrides(arguments.overrides)
+    if arguments.params:
+        return read_parameters(arguments.params) | overrides
+    parameters = pick_by_type(bag.topics)
+    for name, topic in parameters.items():
+        if name.endswith(".topic") and name not in overrides:
+            print(f"{name}: {topic} ({bag.topics[topic].type})")
+    named = [name for name in ("markers", "gps") if f"{name}.topic" in parameters | overrides]
+    return parameters | {"sensors": named} | overrides

@@ -1,0 +1,49 @@
+"""`ekf-slam replay`."""
+
+import json
+import math
+from argparse import Namespace
+from pathlib import Path
+
+from ekf_slam_ros.cli.console import parameters_for, progress, warn
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.io.bags import open_bag
+from ekf_slam_ros.io.map_file import save_map
+from ekf_slam_ros.io.replay import Result, replay
+from ekf_slam_ros.io.trajectory import write_csv, write_tum
+from ekf_slam_ros.pipeline.parameters import parse_settings
+
+
+def run(arguments: Namespace) -> None:
+    out: Path = arguments.out
+    with open_bag(arguments.bag) as bag:
+        settings = parse_settings(parameters_for(bag, arguments))
+        source = Path(settings.map.load).expanduser().resolve()
+        if source == (out / "map.yaml").resolve() and not settings.map.save:
+            raise UserError(f"the results would replace the loaded map {source}; use another --out")
+        out.mkdir(parents=True, exist_ok=True)
+        result = replay(bag, settings, warn, progress)
+    write_results(result, out)
+    if arguments.no_report:
+        (out / "report.html").unlink(missing_ok=True)  # it would describe an earlier run
+    else:
+        from ekf_slam_ros.report.page import write_report  # matplotlib takes a while to import
+
+        title = str(arguments.bag)
+        write_report(out / "report.html", title, result.trajectory, result.map, result.summary)
+    for name, topic in result.summary["topics"].items():
+        dropped = ", ".join(f"{count} {reason}" for reason, count in topic["dropped"].items())
+        print(f"{name}: used {topic['used']}" + (f"; dropped {dropped}" if dropped else ""))
+    if not result.summary["placed"]:
+        warn("the robot was never placed in the map; see docs/troubleshooting.md")
+    print(f"{len(result.trajectory)} poses and {len(result.map.landmarks)} landmarks in {out}")
+
+
+def write_results(result: Result, out: Path) -> None:
+    write_csv(out / "trajectory.csv", result.trajectory)
+    write_tum(out / "trajectory.tum", result.trajectory)
+    save_map(result.map, out / "map.yaml")
+    parameters = result.summary["parameters"].items()
+    finite = {name: None if value == math.inf else value for name, value in parameters}
+    summary = json.dumps(result.summary | {"parameters": finite}, indent=2, allow_nan=False)
+    (out / "summary.json").write_text(summary + "\n", encoding="utf-8")

@@ -1,0 +1,72 @@
+"""The textbook and the right-invariant EKF. docs/maths.md derives both."""
+
+import numpy as np
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
+
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.filters.stochastic_map import StochasticMap
+from ekf_slam_ros.geometry.arc import chord_factors
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import quarter_turn
+
+_ROUNDING = 1e-9  # share of a variance by which an update may overshoot zero
+
+
+class Ekf:
+    """The textbook filter."""
+
+    def correct(self, state: StochasticMap, innovation: Innovation) -> bool:
+        """Fuses the measurements. False, with the state untouched, if the result is invalid.
+
+        With S = L L^T and W = P H^T L^-T, the mean gains W L^-1 residual and P loses W W^T.
+        """
+        lower, failed = dpotrf(innovation.covariance, lower=True)
+        if failed:
+            return False
+        cross = state.covariance[:, innovation.rows] @ innovation.jacobian.T
+        stacked = np.concatenate([cross, innovation.residual.reshape(1, -1)])
+        whitened = dtrsm(1.0, lower, stacked, side=1, lower=True, trans_a=1)
+        root, correction = whitened[:-1], whitened[:-1] @ whitened[-1]
+        lost = np.einsum("ij,ij->i", root, root)
+        allowed = state.covariance.diagonal() * (1 + _ROUNDING) + _ROUNDING**2
+        if not (np.isfinite(correction).all() and (lost <= allowed).all()):
+            return False
+        if state.held_from is not None:
+            correction[state.held_from :] = 0.0
+        self._commit(state, root, correction)
+        return True
+
+    def _commit(self, state: StochasticMap, root: Array, correction: Array) -> None:
+        state.add_outer(root, -root)
+        state.shift(correction)
+
+
+class InvariantEkf(Ekf):
+    """The right-invariant filter (Barrau and Bonnabel, 2015), kept in ordinary coordinates.
+
+    Positions move along arcs, not straight lines, and the covariance is then carried to the new
+    estimate: P becomes S P S^T with S = I + swing e^T, where `swing` is each position's move
+    turned by 90 degrees and e picks the robot's heading. So no sighting ever tells the filter
+    how the whole map is turned.
+    """
+
+    def _commit(self, state: StochasticMap, root: Array, correction: Array) -> None:
+        groups = state.positions_by_heading()
+        headings = [heading for heading, _ in groups]
+        swing = np.zeros((state.size, len(groups)))
+        for column, (heading, pairs) in enumerate(groups):
+            ahead, aside = chord_factors(correction[heading])
+            moves = correction[pairs] @ np.array([[ahead, aside], [-aside, ahead]])
+            correction[pairs] = moves
+            swing[pairs, column] = quarter_turn(moves)
+        with_heading = state.covariance[:, headings] - root @ root[headings].T
+        partner = with_heading + swing @ with_heading[headings] / 2
+        state.add_outer(
+            np.concatenate([root, swing, partner], axis=1),
+            np.concatenate([-root, partner, swing], axis=1),
+        )
+        state.shift(correction)
+
+
+FILTERS: dict[str, type[Ekf]] = {"invariant": InvariantEkf, "ekf": Ekf}

@@ -1,0 +1,40 @@
+"""Putting a robot somewhere else, together with the landmarks that hang on it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import between, compose, compose_jacobians
+
+
+def relocate(
+    state: StochasticMap, robot: Block, pose: Array, covariance: Array, carried: Sequence[Block]
+) -> None:
+    """Gives the robot a new pose that owes nothing to the old one.
+
+    The `carried` landmarks keep their place and uncertainty relative to the robot, and so share
+    the new pose's error. All other rows stay as they are.
+    """
+    if not carried:
+        state.assign(robot.rows, pose, covariance)
+        return
+    old_pose = state.mean[robot.span].copy()
+    by_old = sparse.lil_matrix(sparse.identity(state.size))
+    by_new = np.zeros((state.size, 3))
+    for block in (robot, *carried):
+        size = block.size
+        in_base = between(old_pose, np.append(state.mean[block.span], np.zeros(3 - size)))
+        old_by_pose, old_by_base = compose_jacobians(old_pose, in_base)
+        new_by_pose, new_by_base = compose_jacobians(pose, in_base)
+        turn = new_by_base @ old_by_base.T
+        by_old[block.span, block.span] = turn[:size, :size]
+        by_old[block.span, robot.span] = -(turn @ old_by_pose)[:size]
+        by_new[block.span] = new_by_pose[:size]
+        state.mean[block.span] = compose(pose, in_base)[:size]
+    by_old[robot.span, robot.span] = 0.0
+    change = by_old.tocsr()
+    moved = change @ (change @ state.covariance).T + by_new @ covariance @ by_new.T
+    state.covariance[:] = (moved + moved.T) / 2

@@ -1,0 +1,141 @@
+"""One Gaussian over robots, their calibration and the landmarks, and who owns which rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import wrap
+
+_GROWTH = 1.3  # BLAS works on whole columns of the buffer, so spare rows cost time
+
+
+@dataclass(eq=False)
+class Block:
+    """Consecutive rows of the state.
+
+    A block with a `pivot` is `[x, y]` or `[x, y, yaw]` in the map. The pivot is the robot whose
+    heading it turns with in the invariant filter; a robot is its own pivot.
+    """
+
+    start: int
+    size: int
+    pivot: "Block | None" = None
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    @property
+    def rows(self) -> Indices:
+        return np.arange(self.start, self.start + self.size)
+
+
+class StochasticMap:
+    """The mean and covariance, in storage that grows geometrically and is changed in place."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.held_from: int | None = None
+        """Rows from here on count in every gain but are never corrected (Schmidt's filter)."""
+        self._blocks: list[Block] = []
+        self._mean = np.zeros(0)
+        self._covariance = np.zeros((0, 0), order="F")
+        self._layout: tuple[list[tuple[int, Indices]], Indices] | None = None
+
+    @property
+    def mean(self) -> Array:
+        return self._mean[: self.size]
+
+    @property
+    def covariance(self) -> Array:
+        return self._covariance[: self.size, : self.size]
+
+    def marginal(self, rows: Indices) -> Array:
+        """The covariance of these rows."""
+        return self._covariance[rows[:, None], rows]
+
+    def add(self, size: int, pivot: Block | None = None) -> Block:
+        """Appends rows with zero mean and covariance."""
+        if self.size + size > len(self._mean):
+            self._move_to(int((self.size + size) * _GROWTH), np.arange(self.size))
+        block = Block(self.size, size, pivot)
+        self._blocks.append(block)
+        self.size += size
+        self._layout = None
+        return block
+
+    def add_robot(self) -> Block:
+        """Appends a robot's pose."""
+        block = self.add(3)
+        block.pivot = block
+        return block
+
+    def assign(
+        self,
+        rows: Indices,
+        value: Array,
+        noise: Array,
+        jacobian: Array | None = None,
+        sources: Indices | None = None,
+    ) -> None:
+        """Sets rows to a noisy function of the `sources` rows, or of nothing, in O(n).
+
+        Prediction, a new landmark and a given pose are all this one operation.
+        """
+        covariance = self.covariance
+        if jacobian is None or sources is None:
+            cross, own = np.zeros((self.size, len(rows))), noise
+        else:
+            cross = covariance[:, sources] @ jacobian.T
+            own = jacobian @ cross[sources] + noise
+        cross[rows] = (own + own.T) / 2
+        covariance[:, rows] = cross
+        covariance[rows] = cross.T
+        self._mean[rows] = value
+
+    def add_variance(self, block: Block, variances: Array) -> None:
+        """Adds independent noise to a block's rows."""
+        rows = block.rows
+        self._covariance[rows, rows] += variances
+
+    def add_outer(self, left: Array, right: Array) -> None:
+        """Adds the symmetric product `left @ right.T` to the covariance, but for held rows."""
+        if (free := self.held_from) is not None:
+            change = left @ right[:free].T
+            self.covariance[:, :free] += change
+            self.covariance[:free, free:] += change[free:].T
+            return
+        padded = np.zeros((len(self._mean), left.shape[1]), order="F")
+        padded[: self.size] = left
+        dgemm(1.0, padded, right.T, 1.0, self._covariance[:, : self.size], overwrite_c=True)
+
+    def shift(self, correction: Array) -> None:
+        """Adds to the mean and wraps its angles."""
+        self._mean[: self.size] += correction
+        angles = self._rows_by_role()[1]
+        self._mean[angles] = wrap(self._mean[angles])
+
+    def positions_by_heading(self) -> list[tuple[int, Indices]]:
+        """For each robot, its heading's row and the `[x, y]` row pairs that turn with it."""
+        return self._rows_by_role()[0]
+
+    def _rows_by_role(self) -> tuple[list[tuple[int, Indices]], Indices]:
+        if self._layout is None:
+            pairs: dict[int, list[tuple[int, int]]] = {}
+            angles = []
+            for block in self._blocks:
+                if block.pivot is not None:
+                    pair = (block.start, block.start + 1)
+                    pairs.setdefault(block.pivot.start + 2, []).append(pair)
+                    angles += range(block.start + 2, block.start + block.size)
+            groups = [(heading, np.array(rows)) for heading, rows in pairs.items()]
+            self._layout = groups, np.array(angles, dtype=int)
+        return self._layout
+
+    def _move_to(self, capacity: int, kept: Indices) -> None:
+        mean, covariance = np.zeros(capacity), np.zeros((capacity, capacity), order="F")
+        mean[: len(kept)] = self._mean[kept]
+        covariance[: len(kept), : len(kept)] = self.marginal(kept)
+        self._mean, self._covariance = mean, covariance

@@ -1,0 +1,1 @@
+"""Planar poses, rigid fits, the tangent plane for GPS and the frame tree."""

@@ -1,0 +1,51 @@
+"""Motion at constant speed and turn rate: the exponential map of SE(2).
+
+An arc is `[forward, left, turn]`: the body's velocities times the duration.
+"""
+
+import math
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+
+_SERIES_BELOW = 1e-3  # rad; under it the series is exact to rounding and the quotient is not
+
+
+def chord_factors(turn: float) -> tuple[float, float]:
+    """How far ahead and to the left a unit-length arc ends."""
+    half = turn / 2
+    shortening = math.sin(half) / half if half else 1.0
+    return shortening * math.cos(half), shortening * math.sin(half)
+
+
+def arc_to_pose(arc: Array) -> Array:
+    """Where the arc ends, seen from where it starts."""
+    forward, left, turn = arc.tolist()
+    ahead, aside = chord_factors(turn)
+    return np.array([ahead * forward - aside * left, aside * forward + ahead * left, turn])
+
+
+def arc_jacobian(arc: Array) -> Array:
+    """Derivative of `arc_to_pose`."""
+    forward, left, turn = arc.tolist()
+    ahead, aside = chord_factors(turn)
+    if abs(turn) < _SERIES_BELOW:
+        d_ahead, d_aside = -turn / 3 + turn**3 / 30, 0.5 - turn**2 / 8
+    else:
+        d_ahead, d_aside = (math.cos(turn) - ahead) / turn, (math.sin(turn) - aside) / turn
+    return np.array(
+        [
+            [ahead, -aside, d_ahead * forward - d_aside * left],
+            [aside, ahead, d_aside * forward + d_ahead * left],
+            [0.0, 0.0, 1.0],
+        ]
+    )
+
+
+def pose_to_arc(pose: Array) -> Array:
+    """The arc that ends at `pose`."""
+    x, y, turn = pose.tolist()
+    ahead, aside = chord_factors(turn)
+    norm = ahead**2 + aside**2
+    return np.array([(ahead * x + aside * y) / norm, (ahead * y - aside * x) / norm, turn])

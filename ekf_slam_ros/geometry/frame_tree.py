@@ -1,0 +1,83 @@
+"""A small, bounded stand-in for the tf2 buffer that serves live and offline alike."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.spatial import blend, invert
+
+MAX_FRAMES = 1000
+MAX_SAMPLES = 1000  # per moving frame
+HOLD = 1.0  # s for which a moving frame's first or last sample stands in for a missing one
+
+
+@dataclass
+class _Link:
+    parent: str
+    static: bool
+    stamps: list[float] = field(default_factory=list)
+    poses: list[Array] = field(default_factory=list)
+
+    def at(self, stamp: float, hold: float) -> Array | None:
+        if self.static:
+            return self.poses[0]
+        after = bisect_left(self.stamps, stamp)
+        if after == 0:
+            return self.poses[0] if self.stamps[0] - stamp <= hold else None
+        if after == len(self.stamps):
+            return self.poses[-1] if stamp - self.stamps[-1] <= hold else None
+        start, end = self.stamps[after - 1 : after + 1]
+        return blend(self.poses[after - 1], self.poses[after], (stamp - start) / (end - start))
+
+
+class FrameTree:
+    """Transforms between named frames, fixed or changing with time."""
+
+    def __init__(self) -> None:
+        self._links: dict[str, _Link] = {}
+
+    def add(self, parent: str, child: str, child_in_parent: Array, stamp: float | None) -> bool:
+        """Stores a transform, static if it has no stamp. False if the tree is full."""
+        link = self._links.get(child)
+        if link is None and len(self._links) >= MAX_FRAMES:
+            return False
+        if link is None or stamp is None or link.static or link.parent != parent:
+            link = self._links[child] = _Link(parent, static=stamp is None)
+        place = bisect_left(link.stamps, stamp or 0.0)
+        link.stamps.insert(place, stamp or 0.0)
+        link.poses.insert(place, child_in_parent)
+        del link.stamps[:-MAX_SAMPLES], link.poses[:-MAX_SAMPLES]
+        return True
+
+    def forget_moving(self) -> None:
+        """Drops everything stamped. Static transforms are sent only once, so they stay."""
+        self._links = {child: link for child, link in self._links.items() if link.static}
+
+    def lookup(self, target: str, source: str, stamp: float, hold: float = HOLD) -> Array | None:
+        """The pose of `source` in `target`, or None if no chain joins them at that time."""
+        from_source, from_target = self._ancestry(source), self._ancestry(target)
+        root = next((frame for frame in from_source if frame in from_target), None)
+        if root is None:
+            return None
+        source_in_root = self._chain(from_source[: from_source.index(root)], stamp, hold)
+        target_in_root = self._chain(from_target[: from_target.index(root)], stamp, hold)
+        if source_in_root is None or target_in_root is None:
+            return None
+        return source_in_root if target == root else invert(target_in_root) @ source_in_root
+
+    def _ancestry(self, frame: str) -> list[str]:
+        frames = [frame]
+        while (link := self._links.get(frames[-1])) and link.parent not in frames:
+            frames.append(link.parent)
+        return frames
+
+    def _chain(self, frames: list[str], stamp: float, hold: float) -> Array | None:
+        product = np.eye(4)
+        for frame in frames:
+            pose = self._links[frame].at(stamp, hold)
+            if pose is None:
+                return None
+            product = pose @ product
+        return product

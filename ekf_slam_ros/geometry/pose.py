@@ -1,0 +1,66 @@
+"""Planar poses `[x, y, yaw]`. `a_in_b` is the pose of frame a expressed in frame b."""
+
+import math
+from typing import TypeVar
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+
+Angle = TypeVar("Angle", float, Array)
+
+
+def wrap(angle: Angle) -> Angle:
+    """The same angle in [-pi, pi)."""
+    return (angle + math.pi) % math.tau - math.pi
+
+
+def rotation(yaw: float) -> Array:
+    """The 2 x 2 matrix that turns a vector by `yaw`."""
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def compose(a_in_b: Array, c_in_a: Array) -> Array:
+    """The pose of c in b."""
+    x, y, yaw = a_in_b.tolist()
+    dx, dy, turn = c_in_a.tolist()
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    return np.array([x + cos * dx - sin * dy, y + sin * dx + cos * dy, wrap(yaw + turn)])
+
+
+def compose_jacobians(a_in_b: Array, c_in_a: Array) -> tuple[Array, Array]:
+    """Derivatives of `compose` by its first and by its second argument."""
+    dx, dy, _ = c_in_a.tolist()
+    cos, sin = math.cos(a_in_b[2]), math.sin(a_in_b[2])
+    by_first = np.array([[1, 0, -sin * dx - cos * dy], [0, 1, cos * dx - sin * dy], [0, 0, 1.0]])
+    return by_first, np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1.0]])
+
+
+def inverse(a_in_b: Array) -> Array:
+    """The pose of b in a."""
+    x, y, yaw = a_in_b.tolist()
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    return np.array([-cos * x - sin * y, sin * x - cos * y, wrap(-yaw)])
+
+
+def between(a_in_b: Array, c_in_b: Array) -> Array:
+    """The pose of c in a."""
+    return compose(inverse(a_in_b), c_in_b)
+
+
+def difference(pose: Array, other: Array) -> Array:
+    """`pose - other` with the heading wrapped, for one pose or rows of them."""
+    gap: Array = pose - other
+    gap[..., 2] = wrap(gap[..., 2])
+    return gap
+
+
+def transform_points(a_in_b: Array, points_in_a: Array) -> Array:
+    """One point, or rows of points, expressed in b."""
+    return points_in_a @ rotation(-a_in_b[2]) + a_in_b[:2]
+
+
+def quarter_turn(vectors: Array) -> Array:
+    """One vector, or rows of vectors, turned 90 degrees to the left."""
+    return vectors[..., ::-1] * (-1.0, 1.0)

@@ -1,0 +1,1 @@
+"""Message adapters, bags, and map and parameter files."""

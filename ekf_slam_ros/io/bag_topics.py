@@ -1,0 +1,90 @@
+"""Which of a bag's topics serve which input."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.io.bags import Topic
+from ekf_slam_ros.io.detectors import ADAPTERS, APRILTAG_CORNERS, CAMERA_INFO
+from ekf_slam_ros.io.robot_messages import FIX, INITIAL_POSE, ODOMETRY, TRANSFORMS
+from ekf_slam_ros.io.router import Handler, Router, check_sensor_type, full_type
+from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.settings import Settings
+
+_NOT_RAW = ("truth", "filtered", "ekf_slam", "costmap")
+
+
+def of_type(topics: Mapping[str, Topic], types: Collection[str]) -> list[str]:
+    """In the bag's order, less those whose names mark them as truth or as a filter's output."""
+    found = [name for name, topic in topics.items() if topic.type in types and topic.count]
+    return [name for name in found if not any(word in name.lower() for word in _NOT_RAW)]
+
+
+def pick_by_type(topics: Mapping[str, Topic]) -> dict[str, Any]:
+    """Parameters that name the first odometry, landmark and fix topics."""
+    parameters: dict[str, Any] = {"sensors": []}
+    if odometry := of_type(topics, [ODOMETRY]):
+        parameters["odometry.topic"] = "/odom" if "/odom" in odometry else odometry[0]
+    for name, types in (("markers", ADAPTERS), ("gps", [FIX])):
+        if found := of_type(topics, types):
+            parameters["sensors"].append(name)
+            parameters[f"{name}.topic"] = found[0]
+    return parameters
+
+
+def resolve(name: str, topics: Mapping[str, Topic], namespace: str = "") -> str | None:
+    """The bag's name for a topic; a relative one may lie in any one namespace."""
+    bare = name.lstrip("/")
+    exact = (name, bare) if name != bare else (f"{namespace}/{name}", f"/{name}", name)
+    if found := next((candidate for candidate in exact if candidate in topics), None):
+        return found
+    nested = [topic for topic in topics if topic.endswith(f"/{name}")]
+    return nested[0] if len(nested) == 1 else None
+
+
+def odometry_topic(topics: Mapping[str, Topic], settings: Settings) -> str:
+    topic = resolve(settings.odometry.topic, topics)
+    if topic is not None and topics[topic].type == ODOMETRY:
+        return topic
+    others = [name for name, item in topics.items() if item.type == ODOMETRY]
+    if not others:
+        raise UserError(f"the bag has no {ODOMETRY} topic, and odometry is needed")
+    raise UserError(
+        f"the bag has no odometry on '{settings.odometry.topic}'; "
+        f"set 'odometry.topic' to one of: {', '.join(others)}"
+    )
+
+
+def wire(
+    topics: Mapping[str, Topic], settings: Settings, router: Router, health: Health
+) -> dict[str, list[Handler]]:
+    """The handlers for each topic that the settings ask for."""
+    odometry = odometry_topic(topics, settings)
+    relative = not settings.odometry.topic.startswith("/")
+    namespace = odometry.removesuffix(f"/{settings.odometry.topic}") if relative else ""
+    routes = {odometry: [router.odometry(odometry)]}
+    for name, topic in topics.items():
+        if topic.type == TRANSFORMS and name.rpartition("/")[2] in ("tf", "tf_static"):
+            routes[name] = [router.transforms(name, static=name.endswith("static"))]
+    hints = resolve("initialpose", topics, odometry.rpartition("/")[0])
+    if hints is not None and topics[hints].type == INITIAL_POSE:
+        routes[hints] = [router.initial_pose(hints)]
+
+    cameras: dict[str, list[str]] = {}
+    for name, sensor in settings.sensor.items():
+        if sensor.type:
+            check_sensor_type(name, full_type(sensor.type))
+        found = resolve(sensor.topic, topics, namespace)
+        if found is None:
+            health.note(f"the bag has no topic '{sensor.topic}' for sensor '{name}'")
+            continue
+        kind = topics[found].type
+        if sensor.type and full_type(sensor.type) != kind:
+            raise UserError(f"'{name}.type' is {sensor.type}, but {found} carries {kind}")
+        routes.setdefault(found, []).append(router.sensor(name, found, kind))
+        if kind == APRILTAG_CORNERS:
+            named = resolve(sensor.camera_info_topic, topics, namespace)
+            for info in of_type(topics, [CAMERA_INFO]):
+                if info == named or not sensor.camera_info_topic:
+                    cameras.setdefault(info, []).append(name)
+    return routes | {info: [router.camera_info(names, info)] for info, names in cameras.items()}

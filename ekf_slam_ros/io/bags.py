@@ -1,0 +1,84 @@
+"""Reading bags: ROS 2 in MCAP or SQLite, as a folder or a file, and ROS 1."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rosbags.highlevel import AnyReader
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.io.detector_layouts import LAYOUTS
+
+
+def known_types() -> Typestore:
+    """The standard messages and the detectors'."""
+    store = get_typestore(Stores.ROS2_JAZZY)
+    for package, messages in LAYOUTS.items():
+        for name, layout in messages.items():
+            store.register(get_types_from_msg(layout.replace("; ", "\n"), f"{package}/msg/{name}"))
+    return store
+
+
+@dataclass
+class Topic:
+    type: str
+    count: int
+
+
+class Bag:
+    def __init__(self, reader: AnyReader, path: Path) -> None:
+        self._reader = reader
+        self.path = path
+        self.damage: str | None = None
+        """Why reading stopped early, if it did."""
+        self.topics: dict[str, Topic] = {}
+        for connection in reader.connections:
+            kind = connection.msgtype.replace("tf/msg/tfMessage", "tf2_msgs/msg/TFMessage")
+            self.topics.setdefault(connection.topic, Topic(kind, 0)).count += connection.msgcount
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, Any]]:
+        """Topic, time of recording in nanoseconds, and message, which is None if unreadable."""
+        connections = [c for c in self._reader.connections if c.topic in topics]
+        # Damaged bytes raise whatever the storage library or decompressor underneath raises.
+        try:
+            for connection, time, raw in self._reader.messages(connections) if connections else ():
+                try:
+                    message = self._reader.deserialize(raw, connection.msgtype)
+                except Exception:
+                    message = None
+                yield connection.topic, time, message
+        except Exception as error:
+            self.damage = f"{self.path} is damaged ({error}); used what came before the damage"
+
+
+@contextmanager
+def open_bag(path: Path) -> Iterator[Bag]:
+    if not path.exists():
+        raise UserError(f"there is no bag at {path}")
+    try:
+        reader = AnyReader(_parts(path), default_typestore=known_types())
+        reader.open()
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(f"cannot read {path} as a bag: {error}") from None
+    try:
+        yield Bag(reader, path)
+    finally:
+        reader.close()
+
+
+def _parts(path: Path) -> list[Path]:
+    if path.name == "metadata.yaml":
+        return [path.parent]
+    if not path.is_dir() or (path / "metadata.yaml").exists():
+        return [path]
+    if (path / "bag" / "metadata.yaml").exists():
+        return [path / "bag"]
+    if files := sorted([*path.glob("*.mcap"), *path.glob("*.db3")]):
+        return files
+    raise UserError(f"{path} holds no bag: no metadata.yaml, .mcap or .db3 file")

@@ -1,0 +1,164 @@
+"""The map file. docs/maps.md describes the format."""
+
+import math
+from collections.abc import Callable
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from ekf_slam_ros.errors import UnusableInputError, UserError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane, on_earth
+from ekf_slam_ros.io import fields, map_correlations
+from ekf_slam_ros.io.tables import parse_number, read_table
+from ekf_slam_ros.io.text_files import parse_yaml, read_text, write_atomically
+from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
+
+FORMAT_VERSION = 1
+_FIRST_LINE = "# ekf_slam_ros map"
+_LAST_LINE = "# end of map"
+_KEYS = ("format_version", "datum", "landmarks", "lines", "correlations")
+_ENTRY_KEYS = ("id", "x", "y", "yaw", "covariance", "latitude", "longitude", "altitude")
+_COLUMNS = {"lat": "latitude", "lon": "longitude", "lng": "longitude", "long": "longitude"}
+
+
+def save_map(landmark_map: LandmarkMap, path: Path) -> None:
+    """Replaces the file in one step; a crash leaves the old map or the new."""
+    lines = [_FIRST_LINE, f"format_version: {FORMAT_VERSION}"]
+    if (datum := landmark_map.datum) is not None:
+        lines.append(f"datum: {_flow({key: float(value) for key, value in vars(datum).items()})}")
+    lines.append("landmarks:" if landmark_map.landmarks else "landmarks: []")
+    lines += [f"  - {_flow(_entry(landmark))}" for landmark in landmark_map.landmarks]
+    reference = map_correlations.store(landmark_map.joint_covariance, path)
+    if reference:
+        lines.append(f"correlations: {_flow(reference)}")
+    write_atomically(path, "\n".join([*lines, _LAST_LINE, ""]).encode())
+    map_correlations.remove_stale(path, reference)
+
+
+def _flow(entry: dict[str, Any]) -> str:
+    text = yaml.safe_dump(entry, default_flow_style=True, sort_keys=False, width=2**30)
+    return str(text).strip()
+
+
+def _entry(landmark: MappedLandmark) -> dict[str, Any]:
+    entry: dict[str, Any] = {} if landmark.id is None else {"id": landmark.id}
+    entry.update(zip(("x", "y", "yaw"), landmark.mean.tolist(), strict=False))
+    if landmark.covariance is not None:
+        entry["covariance"] = landmark.covariance.ravel().tolist()
+    return entry
+
+
+def load_map(
+    path: Path, warn: Callable[[str], object] = lambda _: None, datum: TangentPlane | None = None
+) -> LandmarkMap:
+    """Reads a map file or a CSV survey, whose latitudes are laid out about `datum` if given."""
+    if path.suffix.lower() in (".csv", ".tsv"):
+        rows = read_table(path, _is_survey_header, "id,x,y or id,latitude,longitude")
+        entries = [(f"line {n}", {_COLUMNS.get(k, k): v for k, v in row.items()}) for n, row in rows]
+        return _from_entries(path, entries, datum, on_datum=False)
+
+    text = read_text(path)
+    if text.startswith(_FIRST_LINE) and _LAST_LINE not in text:
+        last = text.strip().rpartition("\n")[2].strip()[:80]
+        raise UserError(f"{path} is cut short after {last!r}: its line '{_LAST_LINE}' is missing")
+    tree = _mapping(parse_yaml(text, path, as_text=True), _KEYS, str(path))
+    if (version := tree.get("format_version", "1")) not in ("1", "1.0"):
+        raise UserError(f"{path} has format_version {version}; this release reads {FORMAT_VERSION}")
+    if not isinstance(tree.get("landmarks"), list):
+        raise UserError(f"{path} needs a list under 'landmarks'")
+    own_datum = None
+    if "datum" in tree:
+        own_datum = _place(_mapping(tree["datum"], _ENTRY_KEYS, f"{path}, datum"), f"{path}, datum")
+    entries = [(f"landmark entry {n}", entry) for n, entry in enumerate(tree["landmarks"], 1)]
+    result = _from_entries(path, entries, own_datum or datum, on_datum=own_datum is not None)
+    if "correlations" in tree:
+        result.joint_covariance = map_correlations.fetch(tree["correlations"], path, result, warn)
+    return result
+
+
+def _is_survey_header(names: list[str]) -> bool:
+    columns = {_COLUMNS.get(name, name) for name in names}
+    return "id" in columns and ({"x", "y"} <= columns or {"latitude", "longitude"} <= columns)
+
+
+def _from_entries(
+    path: Path, entries: list[tuple[str, Any]], datum: TangentPlane | None, on_datum: bool
+) -> LandmarkMap:
+    result = LandmarkMap(datum=datum if on_datum else None)
+    seen = set()
+    for label, raw in entries:
+        where = f"{path}, {label}"
+        if isinstance(raw, dict) and "id" in raw:
+            where += f" (id {str(raw['id'])[:40]})"
+        entry = _mapping(raw, _ENTRY_KEYS, where)
+        if "x" not in entry and "latitude" in entry:
+            place = _place(entry, where)
+            result.datum = result.datum or datum or place
+            height = place.altitude if "altitude" in entry else math.nan
+            position = result.datum.to_map(place.latitude, place.longitude, height)[:2].tolist()
+        else:
+            position = [_number(entry, "x", where), _number(entry, "y", where)]
+        mean = np.array(position + ([_number(entry, "yaw", where)] if "yaw" in entry else []))
+        landmark = MappedLandmark(_id(entry, where), mean, _covariance(entry, len(mean), where))
+        if landmark.id is not None and landmark.id in seen:
+            raise UserError(f"{where}: that id is in the map twice")
+        seen.add(landmark.id)
+        result.landmarks.append(landmark)
+    return result
+
+
+def _mapping(raw: Any, known: tuple[str, ...], where: str) -> dict[str, Any]:
+    """Keys in lower case, empty values left out. Other keys may be there, but not near misses."""
+    if not isinstance(raw, dict):
+        raise UserError(f"{where}: expected keys such as {', '.join(known[:3])}")
+    result = {key.strip().lower(): v for key, v in raw.items() if v not in ("", "~", "null")}
+    for key in {key.strip().lower() for key in raw} - set(known):
+        if key.isdigit():
+            raise UserError(f"{where}: stray '{key}'; write decimals with a point")
+        if close := get_close_matches(key, known, n=1, cutoff=0.85):
+            raise UserError(f"{where}: unknown key '{key}'; did you mean '{close[0]}'?")
+    return result
+
+
+def _number(entry: dict[str, Any], key: str, where: str) -> float:
+    if key not in entry:
+        raise UserError(f"{where}: '{key}' is missing")
+    try:
+        return parse_number(entry[key], fields.MAX_MAGNITUDE)
+    except ValueError:
+        raise UserError(f"{where}: '{key}' must be a finite number, not {entry[key]!r}") from None
+
+
+def _place(entry: dict[str, Any], where: str) -> TangentPlane:
+    latitude, longitude = _number(entry, "latitude", where), _number(entry, "longitude", where)
+    if not on_earth(latitude, longitude):
+        raise UserError(f"{where}: {latitude}, {longitude} is not a latitude and longitude")
+    altitude = _number(entry, "altitude", where) if "altitude" in entry else 0.0
+    return TangentPlane(latitude, longitude, altitude)
+
+
+def _id(entry: dict[str, Any], where: str) -> int | str | None:
+    if not isinstance(entry.get("id", ""), str):
+        raise UserError(f"{where}: 'id' must be a whole number or a name")
+    try:
+        return fields.landmark_id(entry.get("id"))
+    except UnusableInputError as problem:
+        raise UserError(f"{where}: {problem.detail}") from None
+
+
+def _covariance(entry: dict[str, Any], size: int, where: str) -> Array | None:
+    if "covariance" not in entry:
+        return None
+    values = entry["covariance"]
+    if not isinstance(values, list) or len(values) != size**2:
+        raise UserError(f"{where}: 'covariance' must list {size**2} numbers, row by row")
+    numbers = [_number({"covariance": value}, "covariance", where) for value in values]
+    matrix = np.array(numbers).reshape(size, size)
+    slack = 1e-6 * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
+        raise UserError(f"{where}: 'covariance' must be symmetric, with no negative variance")
+    return matrix

@@ -1,0 +1,81 @@
+"""Carries out `map.load` and `map.save`, and never trades a stored map for a poorer one."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.geometry.pose import compose, compose_jacobians
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.io.map_file import load_map, save_map
+from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
+from ekf_slam_ros.pipeline.settings import Settings
+
+
+class MapKeeper:
+    def __init__(self, settings: Settings, health: Health) -> None:
+        self._path = Path(settings.map.save).expanduser() if settings.map.save else None
+        source = Path(settings.map.load).expanduser() if settings.map.load else None
+        datum = TangentPlane(*settings.datum) if settings.datum else None
+        self.prior = load_map(source, health.note, datum) if source else LandmarkMap()
+        if datum is not None:
+            self.prior = _about(self.prior, datum)
+        same = bool(source and self._path and source.resolve() == self._path.resolve())
+        self._frozen = same and settings.mode == "localization"
+        if self._path and self._path.suffix.lower() in (".csv", ".tsv"):
+            raise UserError("'map.save' writes YAML; name a .yaml file, not a survey")
+        self._protected = 0
+        """How many landmarks an earlier run left in the file."""
+
+    @property
+    def can_save(self) -> bool:
+        return self._path is not None
+
+    def save(self, landmark_map: LandmarkMap) -> str:
+        """Returns what was done, in words."""
+        if self._path is None:
+            raise UserError("'map.save' names no file to save the map to")
+        path, count = self._path, len(landmark_map.landmarks)
+        if self._frozen:
+            return f"left {path} as it is: mode 'localization' does not change the map"
+        if not count and path.exists():
+            return f"left {path} as it is: no landmark is mapped yet"
+        if count < self._protected:
+            path = path.with_name(f"{path.stem}.partial{path.suffix}")
+        save_map(landmark_map, path)
+        kept = "" if path == self._path else f"; {self._path} keeps an earlier, larger map"
+        return f"saved {count} landmarks to {path}{kept}"
+
+    def end_run(self, landmark_map: LandmarkMap) -> str:
+        """Saves before the filter is reset, and guards that file from the runs to come."""
+        if self._path is None:
+            return "the map was not saved: 'map.save' is unset"
+        try:
+            return self.save(landmark_map)
+        except UserError as error:
+            return str(error)
+        finally:
+            self._protected = max(self._protected, len(landmark_map.landmarks))
+
+
+def _about(landmark_map: LandmarkMap, datum: TangentPlane) -> LandmarkMap:
+    """The same places on Earth, about another datum. A map with none is taken to have this one."""
+    if landmark_map.datum in (None, datum):
+        return LandmarkMap(landmark_map.landmarks, datum, landmark_map.joint_covariance)
+    assert landmark_map.datum is not None
+    old_in_new = landmark_map.datum.pose_in(datum)
+    turn = compose_jacobians(old_in_new, np.zeros(3))[1]
+    result, turns = LandmarkMap(datum=datum), []
+    for item in landmark_map.landmarks:
+        size, covariance = len(item.mean), item.covariance
+        if covariance is not None:
+            turns.append(turn[:size, :size])
+            covariance = turns[-1] @ covariance @ turns[-1].T
+        mean = compose(old_in_new, np.append(item.mean, np.zeros(3 - size)))[:size]
+        result.landmarks.append(MappedLandmark(item.id, mean, covariance))
+    if landmark_map.joint_covariance is not None:
+        change = sparse.block_diag(turns, format="csr")
+        result.joint_covariance = change @ (change @ landmark_map.joint_covariance).T
+    return result

@@ -1,0 +1,97 @@
+"""The one place that decodes the files people write, and that writes files safely."""
+
+import codecs
+import os
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ekf_slam_ros.errors import UserError
+
+MAX_BYTES = 32 * 2**20
+MAX_DEPTH = 20
+_MAX_NODES = 5_000_000  # with aliases expanded
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_TextLoader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain line ends, from UTF-8, or UTF-16 or UTF-32."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise UserError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MiB")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    for number, line in enumerate(text.split("\n"), 1):
+        if "\ufffd" in line.partition("#")[0]:
+            raise UserError(f"{path}, line {number}: not valid text; save the file as UTF-8")
+    return text.replace("\u00a0", " ").rstrip("\x1a\0")
+
+
+def parse_yaml(text: str, source: object, as_text: bool = False) -> Any:
+    """YAML of bounded depth and size. With `as_text`, scalars stay strings: `no` is a name."""
+    try:
+        _check_shape(text, source)
+        return yaml.load(text, _TextLoader if as_text else _SafeLoader)
+    except (yaml.YAMLError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        lines = text.split("\n")
+        where = ""
+        if mark is not None:
+            shown = next((line for line in lines[mark.line :: -1] if line.strip()), "")
+            where = f", line {mark.line + 1} ({shown.strip()[:80]!r})"
+        problem = getattr(error, "problem", None) or str(error).partition("\n")[0]
+        raise UserError(f"{source}{where}: not valid YAML: {problem}") from None
+
+
+def _check_shape(text: str, source: object) -> None:
+    open_anchors: list[tuple[str | None, int]] = []
+    sizes: dict[str | None, int] = {}
+    nodes = 0
+    for event in yaml.parse(text, _TextLoader):
+        nodes += 1
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_anchors.append((event.anchor, nodes))
+            sizes[event.anchor] = _MAX_NODES  # while open, an alias to it would never end
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = open_anchors.pop()
+            sizes[anchor] = nodes - start
+        elif isinstance(event, yaml.AliasEvent):
+            nodes += sizes.get(event.anchor, 0)
+        if len(open_anchors) > MAX_DEPTH:
+            raise UserError(f"{source} is nested deeper than the limit of {MAX_DEPTH}")
+        if nodes > _MAX_NODES:
+            raise UserError(f"{source} expands to more than the limit of {_MAX_NODES} values")
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Writes aside, syncs and renames, so that the old or the new file survives any crash."""
+    path = path.resolve()
+    aside = path.with_name(f".{path.name}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with aside.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        aside.replace(path)
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    except OSError as error:
+        raise UserError(f"cannot write {path}: {error.strerror}") from None

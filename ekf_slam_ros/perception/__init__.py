@@ -1,0 +1,1 @@
+"""From raw detector output to sightings."""

@@ -1,0 +1,68 @@
+"""The pose of a square tag from its four corners in a rectified image."""
+
+import numpy as np
+from transforms3d.axangles import axangle2mat
+
+from ekf_slam_ros.geometry.arrays import Array
+
+CORNERS = np.array([[-0.5, -0.5, 0], [0.5, -0.5, 0], [0.5, 0.5, 0], [-0.5, 0.5, 0]])
+"""Of a unit tag, in `apriltag_ros`'s order: x right, y up, from the bottom left."""
+
+_STEPS = 12
+_MAX_MISFIT = 0.15  # of the tag's apparent size
+
+
+def solve_tag(corners: Array, size: float) -> tuple[Array, Array] | None:
+    """Rotation and position in the optical frame, from corners as `[x / z, y / z]`.
+
+    A small tag looks nearly the same tilted towards the camera or away, so both tilts are
+    refined and the better kept. None if no square fits.
+    """
+    try:
+        turn, position = _from_homography(corners)
+        sight = position / np.linalg.norm(position)
+        mirrored = (np.eye(3) - 2 * np.outer(sight, sight)) @ turn * (1, 1, -1)
+        fits = [_refine(start, position, corners) for start in (turn, mirrored)]
+    except np.linalg.LinAlgError:
+        return None
+    misfit, turn, position = min(fits, key=lambda fit: fit[0])
+    if not (position[2] > 0 and misfit <= _MAX_MISFIT * np.ptp(corners, axis=0).max()):
+        return None
+    return turn, position * size
+
+
+def _from_homography(corners: Array) -> tuple[Array, Array]:
+    plane = CORNERS + np.array([0, 0, 1])
+    equations = np.zeros((4, 2, 8))
+    equations[:, 0, :3] = equations[:, 1, 3:6] = plane
+    equations[:, :, 6:] = -corners[:, :, None] * plane[:, None, :2]
+    homography = np.append(np.linalg.solve(equations.reshape(8, 8), corners.ravel()), 1)
+    homography = homography.reshape(3, 3)
+    left, scales, right = np.linalg.svd(homography[:, :2], full_matrices=False)
+    if scales[1] < 1e-9:
+        raise np.linalg.LinAlgError
+    axes = left @ right
+    return np.column_stack([axes, np.cross(*axes.T)]), homography[:, 2] / scales.mean()
+
+
+def _refine(turn: Array, position: Array, corners: Array) -> tuple[float, Array, Array]:
+    """Damped Gauss-Newton on the reprojection error. Returns the best misfit and pose met."""
+    best = (np.inf, turn, position)
+    for _ in range(_STEPS):
+        arms = CORNERS @ turn.T
+        points = arms + position
+        projected = points[:, :2] / points[:, 2:]
+        error = (corners - projected).ravel()
+        misfit = float(np.linalg.norm(error))
+        if not misfit < 0.999 * best[0]:
+            break
+        best = (misfit, turn, position)
+        by_point = np.concatenate([np.tile(np.eye(2), (4, 1, 1)), -projected[:, :, None]], axis=2)
+        by_point /= points[:, 2, None, None]
+        jacobian = np.concatenate([np.cross(arms[:, None], by_point), by_point], 2).reshape(8, 6)
+        damping = np.diag([4 * misfit**2] * 3 + [0.0] * 3)  # a tag seen square-on hides its tilt
+        step = np.linalg.solve(jacobian.T @ jacobian + damping, jacobian.T @ error)
+        if angle := float(np.linalg.norm(step[:3])):
+            turn = axangle2mat(step[:3], angle) @ turn
+        position = position + step[3:]
+    return best

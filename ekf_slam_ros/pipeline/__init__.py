@@ -1,0 +1,1 @@
+"""Settings, input records, time order and fusion, shared by the node and replay."""

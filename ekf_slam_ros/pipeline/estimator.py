@@ -1,0 +1,183 @@
+"""The stochastic map with its meaning: the robot, the landmarks, and how sure the frame is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ekf_slam_ros.association.dead_reckoning import Waypoint
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.filters.ekf import FILTERS
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.filters.reframe import relocate
+from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion
+from ekf_slam_ros.pipeline.records import (
+    UNKNOWN_VARIANCE,
+    LandmarkId,
+    LandmarkMap,
+    MappedLandmark,
+)
+from ekf_slam_ros.pipeline.settings import Settings
+
+_CALIBRATION_STDDEV = (0.05, 0.1, 0.01)
+_CALIBRATION_MEMORY = 5000.0  # m over which the calibration may change by that much again
+_MAX_START_VARIANCE = (1e8, 1e8, math.pi**2)
+_REPORTED_FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
+
+
+@dataclass(eq=False)
+class Landmark:
+    id: LandmarkId | None
+    block: Block
+    born: float = -math.inf
+    """The stamp at which it was mapped; minus infinity if it was loaded."""
+    exact: bool = False
+
+    @property
+    def loaded(self) -> bool:
+        return self.born == -math.inf
+
+
+class Estimator:
+    """Owns the state. The fusion classes decide what to tell it.
+
+    `placed` says that the pose means something in the map frame. `anchored` says that GPS or a
+    loaded landmark has borne it out; until then the landmarks mapped in this run hang on the
+    robot's start, and move along when that turns out to be elsewhere.
+    """
+
+    def __init__(self, settings: Settings, prior: LandmarkMap) -> None:
+        self.settings = settings
+        self.state = StochasticMap()
+        self.robot = self.state.add_robot()
+        self._calibration = self.state.add(3)
+        self._moving_rows = np.concatenate([self.robot.rows, self._calibration.rows])
+        self.wander = {name: self.state.add(2) for name in settings.sensors}
+        self._filter = FILTERS[settings.filter]()
+        self.landmarks: list[Landmark] = []
+        self.by_id: dict[LandmarkId, Landmark] = {}
+        self.waypoint = Waypoint(0.0, np.zeros(3))
+        self.doubts: dict[str, Array] = {}
+        """By sensor, variance added to the reported pose while that sensor contradicts it."""
+        self.last_match = self.last_fix = self.oldest_matched = -math.inf
+        """When a sighting and a fix were last fused, and the birth of the oldest landmark then."""
+
+        self._start_calibration()
+        if settings.mode == "localization":
+            self.state.held_from = self.state.size
+        self._load(prior)
+        self.datum = prior.datum
+        self.has_prior_map = bool(prior.landmarks)
+        self.has_fixed_frame = self.has_prior_map or self.datum is not None
+        self.anchored = settings.mode == "mapping"
+        self.placed = self.anchored or not self.has_fixed_frame
+
+    @property
+    def pose(self) -> Array:
+        return self.state.mean[self.robot.span]
+
+    @property
+    def pose_covariance(self) -> Array:
+        return self.state.covariance[self.robot.span, self.robot.span]
+
+    @property
+    def calibration(self) -> Array:
+        return self.state.mean[self._calibration.span]
+
+    @property
+    def georeferenced(self) -> bool:
+        return self.datum is not None and self.placed
+
+    @property
+    def may_map(self) -> bool:
+        return self.settings.mode != "localization"
+
+    def predict(self, motion: Motion, stamp: float) -> None:
+        pose, jacobian, noise = motion.apply(self.pose)
+        self.state.assign(self.robot.rows, pose, noise, jacobian, self._moving_rows)
+        self.loosen_calibration(motion.distance / _CALIBRATION_MEMORY)
+        self.waypoint = self.waypoint.after(motion, stamp)
+
+    def correct(self, innovation: Innovation) -> bool:
+        return self._filter.correct(self.state, innovation)
+
+    def look_ahead(self, motion: Motion) -> tuple[Array, Array]:
+        """The pose and covariance to report after further motion. The state is untouched."""
+        pose, jacobian, noise = motion.apply(self.pose)
+        if not self.placed:
+            return pose, UNKNOWN_VARIANCE * np.eye(3)
+        covariance = jacobian @ self.state.marginal(self._moving_rows) @ jacobian.T + noise
+        for doubt in self.doubts.values():
+            covariance += np.diag(doubt)
+        return pose, (covariance + covariance.T) / 2 + _REPORTED_FLOOR
+
+    def place(self, pose: Array, covariance: Array) -> None:
+        """Takes the user's word for where the robot is."""
+        if self.settings.mode == "mapping":
+            covariance = np.zeros((3, 3))
+        variances = covariance.diagonal().clip(1e-30)
+        shrink = np.sqrt(np.minimum(variances, _MAX_START_VARIANCE) / variances)
+        carried = () if self.placed else self.loose_landmarks()
+        self.relocate(pose, covariance * np.outer(shrink, shrink), carried)
+        self.placed = True
+
+    def relocate(self, pose: Array, covariance: Array, carried: Sequence[Landmark] = ()) -> None:
+        relocate(self.state, self.robot, pose, covariance, [item.block for item in carried])
+        self.doubts.clear()
+
+    def loose_landmarks(self) -> list[Landmark]:
+        """Those whose place in the map rests on the robot's start alone."""
+        return [] if self.anchored else [item for item in self.landmarks if not item.loaded]
+
+    def loosen_calibration(self, share: float) -> None:
+        """Adds this share of the calibration's starting variance."""
+        self.state.add_variance(self._calibration, share * self._calibration_variance)
+
+    def add_landmark(self, landmark_id: LandmarkId | None, size: int, born: float) -> Landmark:
+        """A landmark with rows of its own, for the caller to assign."""
+        landmark = Landmark(landmark_id, self.state.add(size, self.robot), born)
+        self.landmarks.append(landmark)
+        if landmark_id is not None:
+            self.by_id[landmark_id] = landmark
+        return landmark
+
+    def export_map(self, with_correlations: bool = True) -> LandmarkMap:
+        """A copy of the map. Landmarks not yet tied to a loaded map are left out of it."""
+        adrift = self.has_prior_map and not self.placed
+        landmarks = [item for item in self.landmarks if item.loaded or not adrift]
+        mean, covariance = self.state.mean, self.state.covariance
+        result = LandmarkMap(datum=self.datum if self.placed or adrift else None)
+        for item in landmarks:
+            span = item.block.span
+            own = None if item.exact else covariance[span, span].copy()
+            result.landmarks.append(MappedLandmark(item.id, mean[span].copy(), own))
+        uncertain = [item.block.rows for item in landmarks if not item.exact]
+        if with_correlations and len(uncertain) > 1:
+            result.joint_covariance = self.state.marginal(np.concatenate(uncertain))
+        return result
+
+    def _start_calibration(self) -> None:
+        settings = self.settings
+        learning = settings.calibrate and bool(settings.sensors) and settings.mode != "mapping"
+        stddev = np.maximum(_CALIBRATION_STDDEV, (0, 0, settings.odometry.yaw_per_meter / 3))
+        self._calibration_variance = stddev**2 * learning
+        start = np.array(PERFECT_CALIBRATION)
+        self.state.assign(self._calibration.rows, start, np.diag(self._calibration_variance))
+
+    def _load(self, prior: LandmarkMap) -> None:
+        if len(prior.landmarks) > (limit := self.settings.map.max_landmarks):
+            count = len(prior.landmarks)
+            raise UserError(f"the map has {count} landmarks; 'map.max_landmarks' is {limit}")
+        for entry in prior.landmarks:
+            landmark = self.add_landmark(entry.id, len(entry.mean), -math.inf)
+            landmark.exact = entry.covariance is None
+            span = landmark.block.span
+            self.state.mean[span] = entry.mean
+            self.state.covariance[span, span] = 0.0 if landmark.exact else entry.covariance
+        if prior.joint_covariance is not None:
+            rows = np.concatenate([item.block.rows for item in self.landmarks if not item.exact])
+            self.state.covariance[rows[:, None], rows] = prior.joint_covariance

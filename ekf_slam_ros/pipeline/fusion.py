@@ -1,0 +1,132 @@
+"""One unbroken run of the filter: every measurement, in stamp order, at its own time."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import compose, compose_jacobians, inverse
+from ekf_slam_ros.geometry.spatial import from_planar
+from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.pipeline.beacon_fusion import BeaconFusion
+from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.gps_fusion import GpsFusion
+from ekf_slam_ros.pipeline.health import USED, Health
+from ekf_slam_ros.pipeline.marker_fusion import MarkerFusion
+from ekf_slam_ros.pipeline.odometry_history import OdometryHistory
+from ekf_slam_ros.pipeline.odometry_steps import Step
+from ekf_slam_ros.pipeline.planar_frame import PlanarFrame, flatten
+from ekf_slam_ros.pipeline.records import Fix, LandmarkMap, PoseHint, Sightings
+from ekf_slam_ros.pipeline.settings import Settings
+
+_EXPLANATIONS = {
+    "outlier": "it does not fit the landmark with its id",
+    "id seen twice": "one frame holds the same id twice",
+    "map full": "the map holds 'map.max_landmarks' landmarks",
+    "zero range": "its position is all zeros",
+    "not finite": "its position holds NaN, inf or a huge number",
+}
+
+
+class Fusion:
+    """The filter trails the newest odometry, and the reported pose is carried forward from it."""
+
+    def __init__(self, settings: Settings, prior: LandmarkMap, health: Health) -> None:
+        self.estimator = Estimator(settings, prior)
+        self.gps = {name: GpsFusion(name, self.estimator, health) for name in settings.sensors}
+        self.history = OdometryHistory(0.0, settings.max_delay)
+        self._settings = settings
+        self._health = health
+        self._markers = MarkerFusion(self.estimator, health)
+        self._beacons = BeaconFusion(self.estimator, health)
+        self._placed_at = -np.inf
+
+    def begin(self, stamp: float, base_in_odom: Array) -> None:
+        settings = self._settings
+        self.history = OdometryHistory(stamp, settings.max_delay)
+        self._advance(stamp)
+        if settings.initial_pose is not None:
+            stddev = np.array(settings.initial_pose_stddev or (0.0, 0.0, 0.0))
+            self.estimator.place(np.array(settings.initial_pose), np.diag(stddev**2))
+        elif settings.mode == "mapping":
+            self.estimator.place(base_in_odom, np.zeros((3, 3)))
+        elif settings.initial_pose_stddev is not None and self.estimator.placed:
+            self.estimator.place(np.zeros(3), np.diag(np.square(settings.initial_pose_stddev)))
+
+    def move(self, step: Step) -> None:
+        if self._settings.mode == "mapping":
+            step = replace(step, variance=np.zeros(3))
+        self.history.append(step)
+
+    def catch_up(self) -> None:
+        """Consumes odometry so old that no measurement can still come for it."""
+        horizon = self._settings.max_delay + self._settings.transform_timeout
+        if self.history.end - self.history.start > 2 * horizon:
+            self._advance(self.history.end - horizon)
+
+    def newest(self) -> tuple[Array, Array]:
+        """The pose at the newest odometry, and its covariance."""
+        return self.estimator.look_ahead(self.history.pending(self.estimator.calibration))
+
+    def place(self, hint: PoseHint) -> None:
+        """Starts afresh from a given pose. Measurements from before it no longer count."""
+        self._advance(min(hint.stamp, self.history.end))
+        pose, covariance = hint.pose, hint.covariance
+        if (late := self._since(hint.stamp)) is not None:
+            by_pose, _ = compose_jacobians(pose, late.delta)
+            pose, covariance = compose(pose, late.delta), by_pose @ covariance @ by_pose.T
+        self.estimator.place(pose, covariance)
+        self._placed_at = self.history.start
+        self._markers = MarkerFusion(self.estimator, self._health)
+        self._beacons = BeaconFusion(self.estimator, self._health)
+        for receiver in self.gps.values():
+            receiver.forget_track()
+
+    def measure(self, name: str, topic: str, record: Sightings | Fix, mount: Array) -> None:
+        """Fuses one message. Raises `UnusableInputError` if none of it could be used."""
+        if record.stamp < max(self._placed_at, self.history.oldest) - 1e-3:
+            raise UnusableInputError("too late", "it is older than the start or the given pose")
+        if self.history.is_blind_at(record.stamp):
+            raise UnusableInputError("no odometry", "it falls in a long gap in the odometry")
+        self._advance(record.stamp)
+        if (late := self._since(record.stamp)) is not None:
+            mount = from_planar(inverse(late.delta)) @ mount
+        if isinstance(record, Fix):
+            self.gps[name].fuse(record, mount[:2, 3])
+            return
+        frame, skipped = flatten(record, mount, self._settings.sensor[name])
+        if late is not None:
+            _blur(frame, late)
+        outcomes = Counter(self._fuse_frame(name, frame) if frame.ids else ()) + Counter(skipped)
+        for reason, count in outcomes.items():
+            self._health.count_sightings(topic, reason, count, _EXPLANATIONS.get(reason, ""))
+        if outcomes and USED not in outcomes:
+            raise UnusableInputError(outcomes.most_common(1)[0][0], "")
+
+    def _fuse_frame(self, name: str, frame: PlanarFrame) -> list[str]:
+        if not self._settings.sensor[name].use_bearing:
+            return self._beacons.fuse(frame)
+        if None in frame.ids:
+            raise UnusableInputError("no id", "sightings without an id cannot be used")
+        return self._markers.fuse(frame)
+
+    def _advance(self, stamp: float) -> None:
+        if stamp > self.history.start or stamp > self.estimator.waypoint.stamp:
+            stamp = max(stamp, self.history.start)
+            self.estimator.predict(self.history.consume(stamp, self.estimator.calibration), stamp)
+
+    def _since(self, stamp: float) -> Motion | None:
+        """The motion from a stamp that the filter has already passed; None if it has not."""
+        if stamp >= self.history.start:
+            return None
+        return self.history.since(stamp, self.estimator.calibration)
+
+
+def _blur(frame: PlanarFrame, motion: Motion) -> None:
+    """Adds the uncertainty of the odometry that carried a late frame up to the filter's time."""
+    moved, turned = motion.covariance[:2, :2].trace(), motion.covariance[2, 2]
+    frame.variances[:, 0] += moved
+    frame.variances[:, 1] += turned + moved / frame.measured[:, 0] ** 2
+    frame.variances[:, 2:] += turned

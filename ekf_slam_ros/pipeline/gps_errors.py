@@ -1,0 +1,128 @@
+"""One receiver's error: its size, stated and learnt, and the wandering part in the state."""
+
+import math
+
+import numpy as np
+
+from ekf_slam_ros.association.fix_track import FixSample
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import rotation
+from ekf_slam_ros.models.gps import wander_memory
+from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.gps_noise import GpsNoise
+from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.records import Fix
+
+_MIN_VARIANCE = 1e-6  # m^2
+_NEW_SOLUTION = 9.0  # ratio of stated variances that marks a change such as RTK to plain
+_COHERENT_TIME = 10.0  # s over which a heading error keeps pushing the track one way
+
+
+class GpsErrors:
+    def __init__(self, name: str, estimator: Estimator, health: Health) -> None:
+        self._name = name
+        self._settings = estimator.settings.sensor[name]
+        self._estimator = estimator
+        self._health = health
+        self._block = estimator.wander[name]
+        self._learnt = self._new_record()
+        self._stated = np.zeros((2, 2))
+        self._stamp: float | None = None
+        self._previous: FixSample | None = None
+        self._covered = 0.0
+        """The largest wander multiple that the state's covariance allows for."""
+
+    @property
+    def noise(self) -> Array:
+        """The white part's covariance."""
+        return self._shares[0] * self._stated + _MIN_VARIANCE * np.eye(2)
+
+    @property
+    def white(self) -> float:
+        return float(self.noise.trace() / 2)
+
+    @property
+    def wander(self) -> float:
+        return float(self._shares[1] * self._stated.trace() / 2)
+
+    @property
+    def _shares(self) -> tuple[float, float]:
+        if self._estimator.settings.calibrate:
+            return self._learnt.white, self._learnt.wander
+        return 1 - self._settings.wander_share, self._settings.wander_share
+
+    def advance(self, fix: Fix) -> None:
+        """Lets the wander decay up to this fix, and follows the accuracy it states."""
+        before = self._stated.trace()
+        if fix.covariance is None:
+            self._stated = self._settings.position_stddev**2 * np.eye(2)
+            self._health.note(
+                f"the fixes of '{self._name}' state no covariance; "
+                f"using '{self._name}.position_stddev'"
+            )
+        else:
+            self._stated = fix.covariance + _MIN_VARIANCE * np.eye(2)
+        ratio = self._stated.trace() / before if before else math.inf
+        if self._stamp is None or not 1 / _NEW_SOLUTION < ratio < _NEW_SOLUTION:
+            self._learnt = self._new_record()
+            self.restart()
+        else:
+            memory = wander_memory(fix.stamp - self._stamp, self._settings.wander_time)
+            kept = memory * math.sqrt(ratio)
+            state, rows = self._estimator.state, self._block.rows
+            fresh = (1 - memory**2) * self._shares[1] * self._stated
+            state.assign(rows, kept * state.mean[rows], fresh, kept * np.eye(2), rows)
+        self._stamp = fix.stamp
+
+    def restart(self) -> None:
+        """Forgets all that was known of the present wander."""
+        self._covered = self._shares[1]
+        self._estimator.state.assign(self._block.rows, np.zeros(2), self._covered * self._stated)
+        self._learnt.restart()
+        self._previous = None
+
+    def learn(self, sample: FixSample) -> None:
+        """Learns from a fix, whether or not it will pass the gate."""
+        estimator = self._estimator
+        track_yaw = estimator.pose[2] - estimator.waypoint.base_in_track[2]
+        self._compare(sample, track_yaw, estimator.pose_covariance[2, 2])
+        if self._shares[1] > self._covered:
+            self._cover()
+
+    def learn_from(self, samples: list[FixSample], track_yaw: float) -> None:
+        """Learns from the fixes that came before the heading was known."""
+        for sample in samples:
+            self._compare(sample, track_yaw, 0.1**2)
+
+    def _compare(self, sample: FixSample, track_yaw: float, yaw_variance: float) -> None:
+        previous, self._previous = self._previous, sample
+        if previous is None or not self._estimator.settings.calibrate:
+            return
+        elapsed = sample.seen_from.stamp - previous.seen_from.stamp
+        if not 0 < elapsed < _COHERENT_TIME:
+            self._learnt.restart()
+            return
+        step = rotation(track_yaw) @ (sample.antenna_in_track - previous.antenna_in_track)
+        drift = sample.seen_from.drift_since(previous.seen_from, 0.0)
+        drift += (yaw_variance + 0.02**2) * float(step @ step) * _COHERENT_TIME / elapsed
+        memory = wander_memory(elapsed, self._settings.wander_time)
+        misstep = sample.position - previous.position - step
+        self._learnt.observe(misstep, drift, self._stated.trace() / 2, elapsed, memory)
+
+    def _cover(self) -> None:
+        """Makes up for earlier fixes that were trusted more than the receiver deserves.
+
+        They shifted robot and map one way, and the estimate of the wander the other.
+        """
+        estimator, state = self._estimator, self._estimator.state
+        excess = (self._shares[1] - self._covered) * self._stated.trace() / 2
+        self._covered = self._shares[1]
+        shift = np.zeros((state.size, 2))
+        shift[self._block.span] = -np.eye(2)
+        if not estimator.has_prior_map:
+            for _, pairs in state.positions_by_heading():
+                shift[pairs] = np.eye(2)
+        state.add_outer(excess * shift, shift)
+
+    def _new_record(self) -> GpsNoise:
+        return GpsNoise(self._settings.wander_share)

@@ -1,0 +1,64 @@
+"""The filter's side of a sighting: innovations against landmarks, and a landmark's first value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ekf_slam_ros.filters.innovation import Innovation, stack_jacobians
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import wrap
+from ekf_slam_ros.models.sighting import expect_headings, expect_points, place_landmark
+from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
+
+
+def point_innovation(
+    estimator: Estimator,
+    frame: PlanarFrame,
+    sightings: Indices,
+    landmarks: Sequence[Landmark],
+    use_bearing: bool = True,
+) -> Innovation:
+    """Range and bearing, or range alone, of these sightings against these landmarks."""
+    rows = np.array([item.block.start for item in landmarks])[:, None] + (0, 1)
+    expected, by_pose, by_landmark = expect_points(
+        estimator.pose, frame.origins[sightings], estimator.state.mean[rows]
+    )
+    residual = frame.measured[sightings, :2] - expected
+    residual[:, 1] = wrap(residual[:, 1])
+    used = slice(2 if use_bearing else 1)
+    jacobian = stack_jacobians(by_pose[:, used], by_landmark[:, used])
+    return _innovation(estimator, residual[:, used], jacobian, rows, frame.variances[sightings, used])
+
+
+def heading_innovation(
+    estimator: Estimator, frame: PlanarFrame, sightings: Indices, landmarks: Sequence[Landmark]
+) -> Innovation:
+    """The headings of these sightings against those of these markers."""
+    rows = np.array([item.block.start + 2 for item in landmarks])
+    expected, by_pose, by_landmark = expect_headings(estimator.pose, estimator.state.mean[rows])
+    residual = wrap(frame.measured[sightings, 2:] - expected)
+    jacobian = stack_jacobians(by_pose, by_landmark)
+    return _innovation(estimator, residual, jacobian, rows, frame.variances[sightings, 2])
+
+
+def _innovation(
+    estimator: Estimator, residual: Array, jacobian: Array, rows: Indices, variances: Array
+) -> Innovation:
+    touched = np.concatenate([estimator.robot.rows, rows.ravel()])
+    return Innovation.of(estimator.state, residual, jacobian, touched, np.diag(variances.ravel()))
+
+
+def seed_landmark(
+    estimator: Estimator, landmark: Landmark, frame: PlanarFrame, index: int, first_row: int = 0
+) -> None:
+    """Sets a landmark's rows, from `first_row` on, to what one sighting says."""
+    size = min(landmark.block.size, 3 if frame.has_heading(index) else 2)
+    value, by_pose, by_measured = place_landmark(
+        estimator.pose, frame.origins[index], frame.measured[index, :size]
+    )
+    noise = by_measured * frame.variances[index, :size] @ by_measured.T
+    part = slice(first_row, size)
+    estimator.state.assign(
+        landmark.block.rows[part], value[part], noise[part, part], by_pose[part], estimator.robot.rows
+    )

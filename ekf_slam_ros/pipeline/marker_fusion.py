@@ -1,0 +1,185 @@
+"""Fuses sightings that carry an id."""
+
+from collections import Counter
+
+import numpy as np
+
+from ekf_slam_ros.association.gates import distances, gate, jointly_compatible
+from ekf_slam_ros.association.trails import Trail, Trails
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import transform_points
+from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.health import USED, Health
+from ekf_slam_ros.pipeline.landmark_updates import (
+    heading_innovation,
+    point_innovation,
+    seed_landmark,
+)
+from ekf_slam_ros.pipeline.marker_recovery import MarkerRecovery
+from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
+
+_INSISTENT = 2  # refusals after which a sighting may be right and the filter too sure
+_OVERCONFIDENCE = 25.0  # factor by which the filter's variance may then be too small
+_MOVED_MISSES = 10
+_MOVED_TIME = 3.0  # s
+_VOUCHING_TIME = 1.0  # s for which a fused measurement speaks for the pose
+
+
+class MarkerFusion:
+    """Serves all sensors with ids, since they see the same landmarks."""
+
+    def __init__(self, estimator: Estimator, health: Health) -> None:
+        self._estimator = estimator
+        self._health = health
+        self._trails = Trails()
+        self._recovery = MarkerRecovery(estimator, self._trails, health)
+        self._heading_misses: Counter[Landmark] = Counter()
+
+    def fuse(self, frame: PlanarFrame) -> list[str]:
+        """Returns each sighting's outcome."""
+        by_id = self._estimator.by_id
+        mapped = {i: by_id[key] for i, key in enumerate(frame.ids) if key in by_id}
+        fused = self._correct(frame, mapped)
+        trails = self._follow(frame, fused)
+        if self._recovery.review([mapped[i] for i in mapped], [mapped[i] for i in fused]):
+            fused = self._correct(frame, mapped)
+            trails = self._follow(frame, fused)
+        outcomes = [USED] * len(frame.ids)
+        for index, key in enumerate(frame.ids):
+            if index in fused:
+                continue
+            if frame.ids.count(key) > 1:
+                outcomes[index] = "id seen twice"
+            elif index in mapped:
+                outcomes[index] = self._refused(frame, index, mapped[index], trails.get(index))
+            else:
+                outcomes[index] = self._unmapped(frame, index, trails.get(index))
+        return outcomes
+
+    def _correct(self, frame: PlanarFrame, mapped: dict[int, Landmark]) -> list[int]:
+        """Gates and fuses the sightings of mapped landmarks; returns those fused."""
+        estimator = self._estimator
+        usable = {i: item for i, item in mapped.items() if self._recovery.may_fuse(item)}
+        if not usable:
+            return []
+        sightings, landmarks = np.array(list(usable)), list(usable.values())
+        innovation = point_innovation(estimator, frame, sightings, landmarks)
+        chosen, innovation = self._gate(innovation, landmarks)
+        if not len(chosen) or not estimator.correct(innovation):
+            return []
+        fused: list[int] = sightings[chosen].tolist()
+        estimator.last_match = estimator.waypoint.stamp
+        estimator.oldest_matched = min(mapped[i].born for i in fused)
+        if frame.measured.shape[1] == 3:
+            self._correct_headings(frame, {i: mapped[i] for i in fused})
+        return fused
+
+    def _gate(self, innovation: Innovation, landmarks: list[Landmark]) -> tuple[Indices, Innovation]:
+        probability = self._estimator.settings.gate_probability
+        limit = gate(2, probability)
+        surprise = distances(innovation)
+        passed = surprise <= limit
+        if not passed.all():
+            passed |= self._soften_insistent(innovation, landmarks, surprise, limit)
+        if len(set(landmarks)) < len(landmarks):
+            for index, landmark in enumerate(landmarks):
+                twins = [i for i, other in enumerate(landmarks) if other is landmark]
+                passed[index] &= index == min(twins, key=lambda i: float(surprise[i]))
+        chosen = np.flatnonzero(passed)
+        if len(chosen) < len(landmarks):
+            innovation = innovation.select(chosen)
+        kept = jointly_compatible(innovation, probability)
+        return chosen[kept], innovation if len(kept) == len(chosen) else innovation.select(kept)
+
+    def _soften_insistent(
+        self, innovation: Innovation, landmarks: list[Landmark], surprise: Array, limit: float
+    ) -> Array:
+        """Lets in, with less weight, repeated sightings that an overconfident state explains.
+
+        Without this a filter that has drifted would refuse the very sightings that can mend it.
+        """
+        plausible = (surprise > limit) & (distances(innovation, _OVERCONFIDENCE) <= limit)
+        for index in np.flatnonzero(plausible):
+            trail = self._trails.get(landmarks[index].id)
+            plausible[index] = trail is not None and trail.misses >= _INSISTENT
+            if plausible[index]:
+                own = slice(2 * index, 2 * index + 2)
+                excess = 2 * surprise[index] / limit - 1
+                innovation.noise[own, own] += excess * innovation.covariance[own, own]
+        return plausible
+
+    def _correct_headings(self, frame: PlanarFrame, fused: dict[int, Landmark]) -> None:
+        """Headings are gated apart: a small tag's often flips while its position is sound."""
+        estimator = self._estimator
+        posed = {i: m for i, m in fused.items() if m.block.size == 3 and frame.has_heading(i)}
+        if not posed:
+            return
+        innovation = heading_innovation(estimator, frame, np.array(list(posed)), [*posed.values()])
+        passed = distances(innovation) <= gate(1, estimator.settings.gate_probability)
+        if passed.any():
+            estimator.correct(innovation.select(np.flatnonzero(passed)))
+        for (index, marker), good in zip(posed.items(), passed):
+            misses = max(0, self._heading_misses[marker] + (-1 if good else 1))
+            if misses >= _MOVED_MISSES and estimator.may_map and not marker.exact:
+                seed_landmark(estimator, marker, frame, index, first_row=2)
+                misses = 0
+            self._heading_misses[marker] = misses
+
+    def _follow(self, frame: PlanarFrame, fused: list[int]) -> dict[int, Trail | None]:
+        """Adds the frame to the trails. Of an id seen twice, only a fused sighting counts."""
+        now = self._estimator.waypoint
+        points = transform_points(now.base_in_track, frame.points).tolist()
+        variances, reaches = frame.point_variances.tolist(), frame.measured[:, 0].tolist()
+        trails = {}
+        for index, key in enumerate(frame.ids):
+            if index in fused or frame.ids.count(key) == 1:
+                seen = Trail(tuple(points[index]), variances[index], reaches[index], now, now.stamp)
+                if frame.has_heading(index):
+                    yaw = now.base_in_track[2] + frame.measured[index, 2]
+                    seen.heading = yaw, frame.variances[index, 2]
+                trails[index] = self._trails.observe(key, seen, index in fused)
+        return trails
+
+    def _refused(
+        self, frame: PlanarFrame, index: int, landmark: Landmark, trail: Trail | None
+    ) -> str:
+        """Maps a landmark anew if it keeps being seen elsewhere while the pose is vouched for."""
+        estimator = self._estimator
+        if not self._recovery.may_fuse(landmark):
+            return "robot not placed"
+        now = estimator.waypoint.stamp
+        if (
+            trail is None
+            or trail.misses < _MOVED_MISSES
+            or now - trail.since < _MOVED_TIME
+            or now - max(estimator.last_match, estimator.last_fix) > _VOUCHING_TIME
+            or not estimator.may_map
+            or landmark.exact
+            or self._recovery.is_disputed
+            or self._trails.is_misread(trail)
+        ):
+            return "outlier"
+        seed_landmark(estimator, landmark, frame, index)
+        trail.misses = 0
+        self._health.event("landmark moved", f"landmark {landmark.id!r} has moved; mapped it anew")
+        return USED
+
+    def _unmapped(self, frame: PlanarFrame, index: int, trail: Trail | None) -> str:
+        estimator = self._estimator
+        if not estimator.may_map:
+            return "not in the map"
+        if (
+            trail is None
+            or trail.votes < estimator.settings.map.confirm_frames
+            or self._recovery.is_disputed
+            or self._trails.is_misread(trail)
+        ):
+            return "unconfirmed"
+        if len(estimator.landmarks) >= estimator.settings.map.max_landmarks:
+            return "map full"
+        size = 3 if frame.has_heading(index) else 2
+        landmark = estimator.add_landmark(frame.ids[index], size, estimator.waypoint.stamp)
+        seed_landmark(estimator, landmark, frame, index)
+        trail.misses = 0
+        return USED

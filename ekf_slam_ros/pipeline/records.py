@@ -1,0 +1,107 @@
+"""What goes into the pipeline and comes out, free of any message type. Stamps are seconds."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+
+LandmarkId = int | str
+
+UNKNOWN_VARIANCE = 1e6
+"""Reported for whatever is not known at all."""
+
+
+@dataclass
+class Odometry:
+    stamp_ns: int
+    odom_frame: str
+    child_frame: str
+    pose: Array | None
+    """`[x, y, yaw]`; None if the message's is invalid and not needed."""
+    twist: Array | None
+    """`[forward, left, turn rate]`; None likewise."""
+    twist_variance: Array = field(default_factory=lambda: np.zeros(3))
+
+    @property
+    def stamp(self) -> float:
+        return self.stamp_ns / 1_000_000_000
+
+
+@dataclass
+class Sightings:
+    """What one sensor saw at one time, in its own frame."""
+
+    stamp: float
+    frame: str
+    points: Array
+    """Rows of `[x, y, z]`."""
+    ids: list[LandmarkId | None]
+    orientations: Array | None = None
+    """Rows of `[w, x, y, z]`."""
+    optical: bool = False
+    """Whether the axes are a camera's (z forward, x right)."""
+    sensor_in_base: Array | None = None
+    """For messages that carry their own mount."""
+    may_show_robot: bool = False
+    """Whether the robot itself can be among the things seen, as in a simulator."""
+
+
+@dataclass
+class Fix:
+    stamp: float
+    frame: str
+    latitude: float
+    longitude: float
+    altitude: float
+    covariance: Array | None
+    """East and north; None if the message states none."""
+
+
+@dataclass
+class PoseHint:
+    """Where the user says the robot is."""
+
+    stamp: float
+    frame: str
+    pose: Array
+    covariance: Array
+
+
+@dataclass
+class Transform:
+    stamp: float | None
+    """None if static."""
+    parent: str
+    child: str
+    child_in_parent: Array
+
+
+@dataclass
+class Estimate:
+    """The robot at one odometry stamp."""
+
+    stamp_ns: int
+    base_in_map: Array
+    covariance: Array
+    base_in_odom: Array
+    twist: Array
+    twist_variance: Array
+
+
+@dataclass
+class MappedLandmark:
+    id: LandmarkId | None
+    mean: Array
+    """`[x, y]` or `[x, y, yaw]`."""
+    covariance: Array | None = None
+    """None if known exactly."""
+
+
+@dataclass
+class LandmarkMap:
+    landmarks: list[MappedLandmark] = field(default_factory=list)
+    datum: TangentPlane | None = None
+    joint_covariance: Array | None = None
+    """Over all the landmarks that have a covariance, in order."""

@@ -1,0 +1,170 @@
+"""Every parameter, defined once. Validation, ROS declarations and the reference come from here."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ekf_slam_ros.filters.ekf import FILTERS
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a parameter means and may hold. `kind` is the type of a list's items."""
+
+    kind: type
+    doc: str
+    unit: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+    choices: Sequence[str] = ()
+    listed: bool = False
+    length: int | None = None
+    live: bool = False
+    """Whether it can be changed while the node runs."""
+
+
+def _setting(default: Any, doc: str, unit: str = "", **spec: Any) -> Any:
+    spec.setdefault("kind", type(default))
+    return field(default=default, metadata={"spec": Spec(doc=doc, unit=unit, **spec)})
+
+
+def _noise(default: float, doc: str, unit: str, low: float = 0.0) -> Any:
+    return _setting(default, doc, unit, low=low, high=1e4, live=True)
+
+
+def _triple(doc: str, unit: str, low: float = -1e8) -> Any:
+    return _setting(None, doc, unit, kind=float, listed=True, length=3, low=low, high=1e8)
+
+
+def _names(default: tuple[str, ...], doc: str, **spec: Any) -> Any:
+    return _setting(default, doc, kind=str, listed=True, **spec)
+
+
+_RELIABLE = "Subscribe reliably. Best effort hears every publisher, but may lose messages"
+
+
+@dataclass
+class OdometrySettings:
+    topic: str = _setting("odom", "The `nav_msgs/Odometry` topic")
+    source: str = _setting(
+        "pose",
+        "Use differences of poses, or speeds integrated over exact arcs",
+        choices=("pose", "twist"),
+    )
+    along_per_meter: float = _noise(0.1, "Deviation gained forwards over one metre", "m")
+    across_per_meter: float = _noise(0.03, "Deviation gained sideways over one metre", "m")
+    yaw_per_meter: float = _noise(0.05, "Heading deviation gained over one metre", "rad")
+    yaw_per_radian: float = _noise(0.1, "Heading deviation gained over one radian turned", "rad")
+    use_covariance: bool = _setting(
+        False, "Take noise from the twist's covariance where that is valid", live=True
+    )
+    max_speed: float = _setting(
+        50.0, "A faster step is a glitch or a reset, and is skipped", "m/s", low=0.01, live=True
+    )
+    reliable: bool = _setting(False, _RELIABLE)
+
+
+@dataclass
+class MapSettings:
+    load: str = _setting("", "Map file to start from")
+    save: str = _setting("", "Map file written by `~/save_map` and at exit")
+    confirm_frames: int = _setting(
+        3, "Agreeing sightings needed before a landmark is mapped", low=1, high=1000
+    )
+    max_landmarks: int = _setting(
+        3000, "Further landmarks are refused. Memory grows with the square", low=1, high=20000
+    )
+
+
+@dataclass
+class SensorSettings:
+    topic: str = _setting("", "Unset: `gps/fix` for `gps`, `detections` for `markers`, or the name")
+    type: str = _setting("", "Message type, such as `sensor_msgs/msg/NavSatFix`. Unset: discovered")
+    mount: tuple[float, ...] | None = _triple("`[x, y, yaw]` on the base, in place of TF", "m, rad")
+    time_offset: float = _setting(0.0, "Added to every stamp", "s", live=True)
+    stamp_on_arrival: bool = _setting(
+        False, "Ignore the stamps, and use that of the newest odometry", live=True
+    )
+    reliable: bool = _setting(False, _RELIABLE)
+
+    range_stddev: float = _noise(0.1, "Range deviation at zero range", "m")
+    range_stddev_per_meter: float = _noise(0.0, "Range deviation added per metre of range", "m/m")
+    bearing_stddev: float = _noise(0.03, "Bearing deviation", "rad")
+    yaw_stddev: float = _noise(0.1, "Deviation of a marker's heading", "rad")
+    use_ids: bool = _setting(True, "`false` ignores ids and associates by geometry")
+    use_yaw: bool = _setting(False, "Keep markers as full planar poses")
+    use_bearing: bool = _setting(True, "`false` uses range alone, against mapped landmarks")
+    max_range: float = _setting(math.inf, "Sightings beyond are ignored", "m", low=0, live=True)
+    fov: float = _setting(
+        math.inf, "Full width of the view; sightings outside are ignored", "rad", low=0, live=True
+    )
+    only_ids: tuple[str, ...] = _names((), "If set, only ids like these (`tag_*`) are landmarks")
+    ignore_ids: tuple[str, ...] = _names((), "Ids like these are not landmarks")
+
+    tag_size: float = _setting(0.0, "Edge of an AprilTag's black square", "m", low=0, high=100)
+    tag_ids: tuple[int, ...] = _setting((), "Tags of another size", kind=int, listed=True)
+    tag_sizes: tuple[float, ...] = _setting(
+        (), "Their sizes, in the same order", "m", kind=float, listed=True, low=1e-4, high=100
+    )
+    camera_info_topic: str = _setting(
+        "", "For AprilTag corners. Unset: the `CameraInfo` with the detections' frame"
+    )
+
+    position_stddev: float = _noise(
+        2.0, "GPS error per axis, in total, where the message states none", "m", low=1e-4
+    )
+    wander_share: float = _setting(
+        0.9, "Share of the GPS variance that wanders; the rest is white", low=0, high=1, live=True
+    )
+    wander_time: float = _setting(60.0, "Time constant of that wander", "s", low=0.01, live=True)
+
+
+@dataclass
+class Settings:
+    map_frame: str = _setting("map", "The frame of the pose and the landmarks")
+    odom_frame: str = _setting("", "Unset: the odometry messages' frame")
+    base_frame: str = _setting("", "Unset: the odometry messages' child frame")
+    mode: str = _setting(
+        "slam",
+        "`localization` keeps the map fixed; `mapping` takes odometry as the true pose",
+        choices=("slam", "localization", "mapping"),
+    )
+    filter: str = _setting("invariant", "`ekf` is the textbook filter", choices=tuple(FILTERS))
+    initial_pose: tuple[float, ...] | None = _triple(
+        "`[x, y, yaw]`. Unset: the origin, until `initialpose`, GPS or a map places the robot",
+        "m, rad",
+    )
+    initial_pose_stddev: tuple[float, ...] | None = _triple(
+        "Its deviations. Unset: exact", "m, rad", low=0
+    )
+    datum: tuple[float, ...] | None = _triple(
+        "`[latitude, longitude, altitude]` of the map's origin, x east and y north. "
+        "Unset: the loaded map's, else the first good fix",
+        "°, m",
+    )
+    calibrate: bool = _setting(True, "Learn systematic errors while running")
+    gate_probability: float = _setting(
+        0.9999, "Share of good measurements the outlier gate passes", low=0.5, high=1, live=True
+    )
+    max_delay: float = _setting(
+        1.0, "Measurements that trail the odometry by more are dropped", "s", low=0.01, high=30
+    )
+    transform_timeout: float = _setting(
+        0.3, "How long a measurement waits for its sensor's transform", "s", low=0, high=30
+    )
+    publish_tf: bool = _setting(True, "Broadcast `map_frame` to `odom_frame`")
+    publish_odom_tf: bool = _setting(False, "Also broadcast `odom_frame` to `base_frame`")
+    transform_tolerance: float = _setting(
+        0.3, "How far ahead the map's transform is dated", "s", low=0, high=60, live=True
+    )
+    transform_rate: float = _setting(
+        20.0, "Its least rate, kept up when odometry pauses", "Hz", low=0.1, high=1000
+    )
+    path_length: int = _setting(2000, "Poses kept in `~/path`", low=1, high=100_000)
+    sensors: tuple[str, ...] = _names(("gps", "markers"), "Names; each has a block of its own")
+
+    odometry: OdometrySettings = field(default_factory=OdometrySettings)
+    map: MapSettings = field(default_factory=MapSettings)
+    sensor: dict[str, SensorSettings] = field(default_factory=dict)
+    """The block of each name in `sensors`."""

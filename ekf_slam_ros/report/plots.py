@@ -1,0 +1,68 @@
+"""The report's figures."""
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.ellipse import ellipse_outline
+from ekf_slam_ros.io.trajectory import covariances
+from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, LandmarkMap
+
+_MAX_POINTS = 6000
+_MAX_LABELS = 60
+_POSE_ELLIPSES = 25
+_PATH, _LANDMARK, _TRUTH = "#1f6fb2", "#d1495b", "#333333"
+
+
+def _thinned(rows: Array, count: int = _MAX_POINTS) -> Array:
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), count)).astype(int)]
+
+
+def _placed(rows: Array) -> Array:
+    return rows[rows[:, 4] < UNKNOWN_VARIANCE]
+
+
+def map_figure(rows: Array, landmark_map: LandmarkMap, truth: Array | None = None) -> Figure:
+    """The path and the landmarks, with their 95% ellipses."""
+    figure = Figure(figsize=(9, 6.5), constrained_layout=True)
+    axes = figure.subplots()
+    if truth is not None:
+        axes.plot(*_thinned(truth)[:, 1:3].T, color=_TRUTH, lw=0.8, ls="--", label="truth")
+    placed = _placed(rows)
+    path = _thinned(placed if len(placed) else rows)
+    axes.plot(*path[:, 1:3].T, color=_PATH, lw=0.9, label="estimate")
+    axes.plot(*path[0, 1:3], "o", color=_PATH, label="start")
+    samples = _thinned(placed, _POSE_ELLIPSES)
+    outlines = list(map(ellipse_outline, samples[:, 1:3], covariances(samples)))
+    axes.add_collection(LineCollection(outlines, colors=_PATH, lw=0.6, alpha=0.5), autolim=False)
+
+    if landmarks := landmark_map.landmarks:
+        points = np.array([item.mean[:2] for item in landmarks])
+        axes.plot(*points.T, "+", color=_LANDMARK, ms=6, label="landmarks")
+        outlines = [ellipse_outline(i.mean, i.covariance) for i in landmarks if i.covariance is not None]
+        axes.add_collection(LineCollection(outlines, colors=_LANDMARK, lw=0.7), autolim=False)
+    for item in landmarks if len(landmarks) <= _MAX_LABELS else ():
+        label = "" if item.id is None else str(item.id)[:20].replace("$", r"\$")
+        place = item.mean[0], item.mean[1]
+        axes.annotate(label, place, xytext=(4, 4), textcoords="offset points", size=8)
+
+    names = ("east", "north") if landmark_map.datum else ("x", "y")
+    axes.set(xlabel=f"{names[0]} [m]", ylabel=f"{names[1]} [m]")
+    axes.set_aspect("equal", "datalim")
+    axes.grid(alpha=0.25)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=5, frameon=False)
+    return figure
+
+
+def uncertainty_figure(rows: Array) -> Figure:
+    """The reported deviations of position and heading over time."""
+    figure = Figure(figsize=(9, 3.6), constrained_layout=True)
+    position, heading = figure.subplots(2, sharex=True)
+    shown = _thinned(_placed(rows))
+    seconds = shown[:, 0] - rows[0, 0]
+    position.plot(seconds, np.sqrt(shown[:, 4] + shown[:, 7]), color=_PATH, lw=0.9)
+    heading.plot(seconds, np.degrees(np.sqrt(shown[:, 9])), color=_PATH, lw=0.9)
+    position.set(ylabel="position [m]", ylim=(0, None))
+    heading.set(ylabel="heading [°]", xlabel="time [s]", ylim=(0, None))
+    return figure

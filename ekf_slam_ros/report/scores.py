@@ -1,0 +1,51 @@
+"""An estimate's error against the truth. Nothing here feeds back into the estimator."""
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.ellipse import CHI_SQUARE_95
+from ekf_slam_ros.geometry.pose import difference, transform_points
+from ekf_slam_ros.geometry.rigid_fit import rigid_fit
+from ekf_slam_ros.io.trajectory import covariances
+from ekf_slam_ros.pipeline.records import LandmarkMap
+
+
+def poses_at(rows: Array, stamps: Array) -> Array:
+    """Poses interpolated from rows that start `t, x, y, yaw`."""
+    columns = (rows[:, 1], rows[:, 2], np.unwrap(rows[:, 3]))
+    return np.column_stack([np.interp(stamps, rows[:, 0], column) for column in columns])
+
+
+def gaps(points: Array, true_points: Array, fit: bool = True) -> Array:
+    """Distances between paired points, after one rigid fit unless told otherwise."""
+    points = transform_points(rigid_fit(points, true_points), points) if fit else points
+    return np.asarray(np.linalg.norm(points - true_points, axis=1))
+
+
+def rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def path_error(rows: Array, truth: Array, fit: bool = True) -> float:
+    """RMS position error over the time that the truth covers."""
+    rows = rows[(rows[:, 0] >= truth[0, 0]) & (rows[:, 0] <= truth[-1, 0])]
+    return rms(gaps(rows[:, 1:3], poses_at(truth, rows[:, 0])[:, :2], fit))
+
+
+def map_error(estimate: LandmarkMap, truth: LandmarkMap, fit: bool = True) -> float:
+    """RMS position error of the landmarks, paired by id."""
+    true_points = {item.id: item.mean[:2] for item in truth.landmarks}
+    pairs = np.array([(item.mean[:2], true_points[item.id]) for item in estimate.landmarks])
+    return rms(gaps(pairs[:, 0], pairs[:, 1], fit))
+
+
+def nees(rows: Array, truth: Array, size: int = 3) -> Array:
+    """Each row's squared Mahalanobis error, of the pose or (`size` 2) the position."""
+    errors = difference(rows[:, 1:4], poses_at(truth, rows[:, 0]))[:, :size]
+    solved = np.linalg.solve(covariances(rows)[:, :size, :size], errors[:, :, None])[:, :, 0]
+    return np.asarray((errors * solved).sum(axis=1))
+
+
+def coverage(rows: Array, truth: Array) -> float:
+    """The share of rows whose 95% position ellipse holds the truth."""
+    return float(np.mean(nees(rows, truth, size=2) <= CHI_SQUARE_95))

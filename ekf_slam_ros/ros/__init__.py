@@ -1,0 +1,1 @@
+"""The live nodes: the only code that imports rclpy."""
