@@ -12,3 +12,5 @@
       topic: detections
       range_stddev: 0.15
       bearing_stddev: 0.02
+      # The robot follows a command about a quarter of a second late.
+      time_offset: -0.25

@@ -11,3 +11,5 @@
       topic: detections
       range_stddev: 0.03
       bearing_stddev: 0.026
+      # The odometry leads the laser.
+      time_offset: -0.05

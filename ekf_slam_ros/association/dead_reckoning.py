@@ -8,7 +8,7 @@ from ekf_slam_ros.geometry.pose import compose
 from ekf_slam_ros.models.motion import Motion
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Waypoint:
     """The robot at one time in the dead-reckoned "track" frame, with running totals of drift."""
 
@@ -19,12 +19,13 @@ class Waypoint:
     heading_drift: float = 0.0
 
     def after(self, motion: Motion, stamp: float) -> "Waypoint":
+        moved, turned = motion.drift
         return Waypoint(
             stamp,
             compose(self.base_in_track, motion.delta),
             self.distance + motion.distance,
-            self.position_drift + max(motion.covariance[0, 0], motion.covariance[1, 1]),
-            self.heading_drift + motion.covariance[2, 2],
+            self.position_drift + moved,
+            self.heading_drift + turned,
         )
 
     def drift_since(self, earlier: "Waypoint", reach: float) -> float:

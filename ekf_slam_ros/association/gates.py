@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg.lapack import dgesv, dposv
 from scipy.special import chdtri
 
 from ekf_slam_ros.filters.innovation import Innovation
@@ -22,10 +23,8 @@ def mahalanobis(residual: Array, covariance: Array) -> float:
 
 def distances(innovation: Innovation, spread_factor: float = 1.0) -> Array:
     """Each measurement's own squared Mahalanobis distance, with the state's share scaled."""
-    entries = innovation.entries(np.arange(len(innovation.residual)))
-    own = (entries[:, :, None], entries[:, None, :])
-    covariances = innovation.spread[own] * spread_factor + innovation.noise[own]
-    return _block_distances(innovation.residual, covariances)
+    spread = innovation.spread if spread_factor == 1 else innovation.spread * spread_factor
+    return np.array(_block_distances(innovation.residual, spread + innovation.noise))
 
 
 def jointly_compatible(innovation: Innovation, probability: float) -> Indices:
@@ -37,19 +36,31 @@ def jointly_compatible(innovation: Innovation, probability: float) -> Indices:
     kept = np.arange(len(innovation.residual))
     limit = gate(innovation.residual.shape[1], probability)
     while len(kept) > 1:
-        information = np.linalg.inv(innovation.covariance)
-        entries = innovation.entries(np.arange(len(kept)))
-        pull = (information @ innovation.residual.ravel())[entries]
-        given_rest = _block_distances(pull, information[entries[:, :, None], entries[:, None, :]])
-        if given_rest.max() <= limit:
+        information = dgesv(innovation.covariance, np.identity(innovation.residual.size))[2]
+        pull = information.dot(innovation.residual.ravel()).reshape(innovation.residual.shape)
+        given_rest = _block_distances(pull, information)
+        if max(given_rest) <= limit:
             break
-        worst = distances(innovation).argmax() if len(kept) == 2 else given_rest.argmax()
+        worst = np.argmax(distances(innovation) if len(kept) == 2 else given_rest)
         others = np.delete(np.arange(len(kept)), worst)
         kept, innovation = kept[others], innovation.select(others)
     return kept
 
 
-def _block_distances(residuals: Array, covariances: Array) -> Array:
-    solved = np.linalg.solve(covariances, residuals[:, :, None])[:, :, 0]
-    squares: Array = np.einsum("ij,ij->i", residuals, solved)
-    return squares
+def surely_compatible(innovation: Innovation, probability: float) -> bool:
+    """A quick yes: the joint distance bounds each measurement's, alone or given the rest."""
+    residual = innovation.residual.ravel()
+    _, solved, failed = dposv(innovation.covariance, residual)
+    return not failed and residual.dot(solved) <= gate(innovation.residual.shape[1], probability)
+
+
+def _block_distances(residuals: Array, matrix: Array) -> list[float]:
+    """Each residual of one or two values, weighed by the inverse of its own diagonal block."""
+    values, diagonal = residuals.tolist(), matrix.diagonal().tolist()
+    if residuals.shape[1] == 1:
+        return [value**2 / variance for (value,), variance in zip(values, diagonal, strict=True)]
+    blocks = zip(values, diagonal[::2], matrix.diagonal(1)[::2].tolist(), diagonal[1::2], strict=True)
+    return [
+        (c * u * u - 2 * b * u * v + a * v * v) / max(a * c - b * b, 1e-300)
+        for (u, v), a, b, c in blocks
+    ]

@@ -18,7 +18,7 @@ _RIVAL_TIME = 3.0  # s
 _RIVAL_RATIO = 3
 
 
-@dataclass
+@dataclass(slots=True)
 class Trail:
     point: tuple[float, float]
     variance: float

@@ -1,5 +1,7 @@
 """The textbook and the right-invariant EKF. docs/maths.md derives both."""
 
+import math
+
 import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
@@ -8,7 +10,6 @@ from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.stochastic_map import StochasticMap
 from ekf_slam_ros.geometry.arc import chord_factors
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import quarter_turn
 
 _ROUNDING = 1e-9  # share of a variance by which an update may overshoot zero
 
@@ -24,13 +25,14 @@ class Ekf:
         lower, failed = dpotrf(innovation.covariance, lower=True)
         if failed:
             return False
-        cross = state.covariance[:, innovation.rows] @ innovation.jacobian.T
-        stacked = np.concatenate([cross, innovation.residual.reshape(1, -1)])
-        whitened = dtrsm(1.0, lower, stacked, side=1, lower=True, trans_a=1)
-        root, correction = whitened[:-1], whitened[:-1] @ whitened[-1]
-        lost = np.einsum("ij,ij->i", root, root)
-        allowed = state.covariance.diagonal() * (1 + _ROUNDING) + _ROUNDING**2
-        if not (np.isfinite(correction).all() and (lost <= allowed).all()):
+        stacked = np.empty((state.size + 1, len(lower)), order="F")
+        stacked[:-1] = state.columns(innovation.rows).dot(innovation.jacobian.T)
+        stacked[-1] = innovation.residual.ravel()
+        whitened = dtrsm(1.0, lower, stacked, side=1, lower=True, trans_a=1, overwrite_b=True)
+        root = whitened[:-1]
+        correction = root.dot(whitened[-1])
+        left = state.covariance.diagonal() * (1 + _ROUNDING) - np.einsum("ij,ij->i", root, root)
+        if not (math.isfinite(correction.dot(correction)) and left.min() >= -(_ROUNDING**2)):
             return False
         if state.held_from is not None:
             correction[state.held_from :] = 0.0
@@ -53,15 +55,14 @@ class InvariantEkf(Ekf):
 
     def _commit(self, state: StochasticMap, root: Array, correction: Array) -> None:
         groups = state.positions_by_heading()
-        headings = [heading for heading, _ in groups]
-        swing = np.zeros((state.size, len(groups)))
-        for column, (heading, pairs) in enumerate(groups):
-            ahead, aside = chord_factors(correction[heading])
-            moves = correction[pairs] @ np.array([[ahead, aside], [-aside, ahead]])
-            correction[pairs] = moves
-            swing[pairs, column] = quarter_turn(moves)
-        with_heading = state.covariance[:, headings] - root @ root[headings].T
-        partner = with_heading + swing @ with_heading[headings] / 2
+        headings = np.array([heading for heading, _ in groups])
+        swing = np.zeros((state.size, len(groups)), order="F")
+        for column, (heading, pairs) in zip(swing.T, groups, strict=True):
+            moves = correction[pairs].view(complex) * complex(*chord_factors(correction[heading]))
+            correction[pairs] = moves.view(float)
+            column[pairs] = (1j * moves).view(float)
+        with_heading = state.columns(headings) - root.dot(root.take(headings, 0).T)
+        partner = with_heading + swing.dot(0.5 * with_heading.take(headings, 0))
         state.add_outer(
             np.concatenate([root, swing, partner], axis=1),
             np.concatenate([-root, partner, swing], axis=1),

@@ -1,6 +1,7 @@
 """Measurements linearised about the state, ready to be gated and fused."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Innovation:
         cls, state: StochasticMap, residual: Array, jacobian: Array, rows: Indices, noise: Array
     ) -> "Innovation":
         """`rows` may repeat, as when two sightings are of one landmark."""
-        spread = jacobian @ state.marginal(rows) @ jacobian.T
+        spread = jacobian.dot(state.marginal(rows)).dot(jacobian.T)
         return cls(residual, jacobian, rows, noise, spread)
 
     @property
@@ -52,11 +53,21 @@ class Innovation:
         )
 
 
-def stack_jacobians(by_pose: Array, by_landmark: Array) -> Array:
-    """A frame's Jacobian by (pose, first landmark, second landmark, ...)."""
-    count, size, width = by_landmark.shape
-    diagonal = np.zeros((count, size, count, width))
-    each = np.arange(count)
-    diagonal[each, :, each] = by_landmark
-    flat = count * size
-    return np.concatenate([by_pose.reshape(flat, -1), diagonal.reshape(flat, -1)], axis=1)
+def stack_jacobians(each: Array, pose_size: int = 3) -> Array:
+    """A frame's Jacobian by (pose, first landmark, second landmark, ...).
+
+    `each` holds every measurement's own Jacobian by (pose, its landmark).
+    """
+    count, size, width = each.shape
+    shape, places = _stacking(count, size, width, pose_size)
+    stacked = np.zeros(shape)
+    stacked.put(places, each)
+    return stacked
+
+
+@lru_cache(maxsize=256)
+def _stacking(count: int, size: int, width: int, shared: int) -> tuple[tuple[int, int], Indices]:
+    which, row, column = np.indices((count, size, width))
+    shape = count * size, shared + count * (width - shared)
+    column = np.where(column < shared, column, column + which * (width - shared))
+    return shape, (which * size + row) * shape[1] + column

@@ -19,7 +19,7 @@ def relocate(
     the new pose's error. All other rows stay as they are.
     """
     if not carried:
-        state.assign(robot.rows, pose, covariance)
+        state.assign(robot.span, pose, covariance)
         return
     old_pose = state.mean[robot.span].copy()
     by_old = sparse.lil_matrix(sparse.identity(state.size))

@@ -1,6 +1,7 @@
 """One Gaussian over robots, their calibration and the landmarks, and who owns which rows."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg.blas import dgemm
@@ -22,14 +23,12 @@ class Block:
     start: int
     size: int
     pivot: "Block | None" = None
+    span: slice = field(init=False)
+    rows: Indices = field(init=False)
 
-    @property
-    def span(self) -> slice:
-        return slice(self.start, self.start + self.size)
-
-    @property
-    def rows(self) -> Indices:
-        return np.arange(self.start, self.start + self.size)
+    def __post_init__(self) -> None:
+        self.span = slice(self.start, self.start + self.size)
+        self.rows = np.arange(self.start, self.start + self.size)
 
 
 class StochasticMap:
@@ -52,9 +51,13 @@ class StochasticMap:
     def covariance(self) -> Array:
         return self._covariance[: self.size, : self.size]
 
+    def columns(self, rows: Indices) -> Array:
+        """The covariance of the whole state with these rows."""
+        return self._covariance.T.take(rows, 0).T[: self.size]
+
     def marginal(self, rows: Indices) -> Array:
         """The covariance of these rows."""
-        return self._covariance[rows[:, None], rows]
+        return self._covariance.T.take(rows, 0).take(rows, 1)
 
     def add(self, size: int, pivot: Block | None = None) -> Block:
         """Appends rows with zero mean and covariance."""
@@ -74,7 +77,7 @@ class StochasticMap:
 
     def assign(
         self,
-        rows: Indices,
+        span: slice,
         value: Array,
         noise: Array,
         jacobian: Array | None = None,
@@ -86,19 +89,20 @@ class StochasticMap:
         """
         covariance = self.covariance
         if jacobian is None or sources is None:
-            cross, own = np.zeros((self.size, len(rows))), noise
+            cross, own = np.zeros((self.size, len(value))), noise
         else:
-            cross = covariance[:, sources] @ jacobian.T
-            own = jacobian @ cross[sources] + noise
-        cross[rows] = (own + own.T) / 2
-        covariance[:, rows] = cross
-        covariance[rows] = cross.T
-        self._mean[rows] = value
+            cross = self.columns(sources).dot(jacobian.T)
+            own = jacobian.dot(cross.take(sources, 0)) + noise
+        cross[span] = 0.5 * (own + own.T)
+        covariance[:, span] = cross
+        covariance[span] = cross.T
+        self._mean[span] = value
 
     def add_variance(self, block: Block, variances: Array) -> None:
         """Adds independent noise to a block's rows."""
-        rows = block.rows
-        self._covariance[rows, rows] += variances
+        stride = len(self._mean) + 1
+        diagonal = self._covariance.T.reshape(-1)[::stride]
+        diagonal[block.span] += variances
 
     def add_outer(self, left: Array, right: Array) -> None:
         """Adds the symmetric product `left @ right.T` to the covariance, but for held rows."""
@@ -109,13 +113,15 @@ class StochasticMap:
             return
         padded = np.zeros((len(self._mean), left.shape[1]), order="F")
         padded[: self.size] = left
-        dgemm(1.0, padded, right.T, 1.0, self._covariance[:, : self.size], overwrite_c=True)
+        in_use = self._covariance[:, : self.size]
+        dgemm(1.0, padded, right, 1.0, in_use, trans_b=True, overwrite_c=True)
 
     def shift(self, correction: Array) -> None:
         """Adds to the mean and wraps its angles."""
         self._mean[: self.size] += correction
         angles = self._rows_by_role()[1]
-        self._mean[angles] = wrap(self._mean[angles])
+        if max(map(abs, self._mean[angles].tolist())) > math.pi:
+            self._mean[angles] = wrap(self._mean[angles])
 
     def positions_by_heading(self) -> list[tuple[int, Indices]]:
         """For each robot, its heading's row and the `[x, y]` row pairs that turn with it."""

@@ -26,21 +26,12 @@ def arc_to_pose(arc: Array) -> Array:
     return np.array([ahead * forward - aside * left, aside * forward + ahead * left, turn])
 
 
-def arc_jacobian(arc: Array) -> Array:
-    """Derivative of `arc_to_pose`."""
-    forward, left, turn = arc.tolist()
-    ahead, aside = chord_factors(turn)
+def chord_slopes(turn: float) -> tuple[float, float]:
+    """Derivatives of `chord_factors`."""
     if abs(turn) < _SERIES_BELOW:
-        d_ahead, d_aside = -turn / 3 + turn**3 / 30, 0.5 - turn**2 / 8
-    else:
-        d_ahead, d_aside = (math.cos(turn) - ahead) / turn, (math.sin(turn) - aside) / turn
-    return np.array(
-        [
-            [ahead, -aside, d_ahead * forward - d_aside * left],
-            [aside, ahead, d_aside * forward + d_ahead * left],
-            [0.0, 0.0, 1.0],
-        ]
-    )
+        return -turn / 3 + turn**3 / 30, 0.5 - turn**2 / 8
+    ahead, aside = chord_factors(turn)
+    return (math.cos(turn) - ahead) / turn, (math.sin(turn) - aside) / turn
 
 
 def pose_to_arc(pose: Array) -> Array:

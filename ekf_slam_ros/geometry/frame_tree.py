@@ -37,6 +37,7 @@ class FrameTree:
 
     def __init__(self) -> None:
         self._links: dict[str, _Link] = {}
+        self._fixed: dict[tuple[str, str], Array] = {}
 
     def add(self, parent: str, child: str, child_in_parent: Array, stamp: float | None) -> bool:
         """Stores a transform, static if it has no stamp. False if the tree is full."""
@@ -44,6 +45,7 @@ class FrameTree:
         if link is None and len(self._links) >= MAX_FRAMES:
             return False
         if link is None or stamp is None or link.static or link.parent != parent:
+            self._fixed.clear()
             link = self._links[child] = _Link(parent, static=stamp is None)
         place = bisect_left(link.stamps, stamp or 0.0)
         link.stamps.insert(place, stamp or 0.0)
@@ -57,15 +59,20 @@ class FrameTree:
 
     def lookup(self, target: str, source: str, stamp: float, hold: float = HOLD) -> Array | None:
         """The pose of `source` in `target`, or None if no chain joins them at that time."""
+        if (known := self._fixed.get((target, source))) is not None:
+            return known
         from_source, from_target = self._ancestry(source), self._ancestry(target)
         root = next((frame for frame in from_source if frame in from_target), None)
         if root is None:
             return None
-        source_in_root = self._chain(from_source[: from_source.index(root)], stamp, hold)
-        target_in_root = self._chain(from_target[: from_target.index(root)], stamp, hold)
+        up, down = from_source[: from_source.index(root)], from_target[: from_target.index(root)]
+        source_in_root, target_in_root = self._chain(up, stamp, hold), self._chain(down, stamp, hold)
         if source_in_root is None or target_in_root is None:
             return None
-        return source_in_root if target == root else invert(target_in_root) @ source_in_root
+        result: Array = invert(target_in_root) @ source_in_root
+        if all(self._links[frame].static for frame in up + down):
+            self._fixed[target, source] = result
+        return result
 
     def _ancestry(self, frame: str) -> list[str]:
         frames = [frame]

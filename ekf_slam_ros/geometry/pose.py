@@ -46,7 +46,10 @@ def inverse(a_in_b: Array) -> Array:
 
 def between(a_in_b: Array, c_in_b: Array) -> Array:
     """The pose of c in a."""
-    return compose(inverse(a_in_b), c_in_b)
+    x, y, yaw = a_in_b.tolist()
+    to_x, to_y, to_yaw = c_in_b.tolist()
+    dx, dy, cos, sin = to_x - x, to_y - y, math.cos(yaw), math.sin(yaw)
+    return np.array([cos * dx + sin * dy, cos * dy - sin * dx, wrap(to_yaw - yaw)])
 
 
 def difference(pose: Array, other: Array) -> Array:
@@ -58,7 +61,8 @@ def difference(pose: Array, other: Array) -> Array:
 
 def transform_points(a_in_b: Array, points_in_a: Array) -> Array:
     """One point, or rows of points, expressed in b."""
-    return points_in_a @ rotation(-a_in_b[2]) + a_in_b[:2]
+    points: Array = points_in_a.dot(rotation(-a_in_b[2])) + a_in_b[:2]
+    return points
 
 
 def quarter_turn(vectors: Array) -> Array:

@@ -9,6 +9,9 @@ from transforms3d.quaternions import mat2quat, quat2mat
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import rotation
 
+OPTICAL_IN_BODY = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1.0]])
+"""A camera's optical axes (z forward, x right, y down) in its x-forward frame."""
+
 _UPRIGHT = math.sin(math.radians(60))
 
 

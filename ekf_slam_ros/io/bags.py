@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.detector_layouts import LAYOUTS
 
 
+@cache
 def known_types() -> Typestore:
     """The standard messages and the detectors'."""
     store = get_typestore(Stores.ROS2_JAZZY)

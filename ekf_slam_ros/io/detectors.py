@@ -60,7 +60,7 @@ def _sightings(header: Any, ids: Iterable[Any], points: Any, camera: bool = Fals
 def _posed(header: Any, entries: list[_Entry], camera: bool = False) -> Sightings:
     points = [fields.xyz(position) for _, position, _ in entries]
     result = _sightings(header, (raw for raw, _, _ in entries), points, camera)
-    result.orientations = np.array([fields.wxyz(turn) for _, _, turn in entries]).reshape(-1, 4)
+    result.orientations = [fields.wxyz(turn) for _, _, turn in entries]
     return result
 
 
@@ -105,7 +105,7 @@ def _apriltag_corners(message: Any, detector: Detector) -> list[Sightings]:
         points.append(np.full(3, np.nan) if pose is None else pose[1])
         orientations.append(np.zeros(4) if pose is None else mat2quat(pose[0]))
     result = _sightings(message.header, ids, points)
-    result.optical, result.orientations = True, np.array(orientations).reshape(-1, 4)
+    result.optical, result.orientations = True, orientations
     return [result]
 
 

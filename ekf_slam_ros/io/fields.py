@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -39,12 +39,11 @@ def wxyz(quaternion: Any) -> tuple[float, float, float, float]:
     return quaternion.w, quaternion.x, quaternion.y, quaternion.z
 
 
-def finite(what: str, values: Any) -> Array:
+def finite(what: str, values: Sequence[float]) -> Array:
     """The values as an array, if all are numbers of a sane size."""
-    array = np.array(values, dtype=float)
-    if array.size and not np.abs(array).max() <= MAX_MAGNITUDE:
+    if not math.hypot(*values) <= MAX_MAGNITUDE:
         raise UnusableInputError("not finite", f"its {what} holds NaN, inf or a huge number")
-    return array
+    return np.array(values, dtype=float)
 
 
 def unit_quaternion(quaternion: Any, note: Note) -> tuple[float, ...]:
@@ -55,7 +54,7 @@ def unit_quaternion(quaternion: Any, note: Note) -> tuple[float, ...]:
         raise UnusableInputError(reason, f"its orientation {parts} is not a rotation")
     if abs(length - 1) > 0.01:
         note("a quaternion is not of unit length; normalising it")
-    return tuple(part / length for part in parts)
+    return parts[0] / length, parts[1] / length, parts[2] / length, parts[3] / length
 
 
 def planar_pose(pose: Any, note: Note) -> Array:

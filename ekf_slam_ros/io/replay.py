@@ -70,14 +70,13 @@ def replay(
 
 def _summary(pipeline: Pipeline, rows: Array, seconds: float) -> dict[str, Any]:
     estimator, recorded = pipeline.fusion.estimator, float(rows[:, 0].max() - rows[:, 0].min())
-    names = ("scale", "turn_scale", "yaw_drift_per_meter")
     return {
         "version": __version__,
         "poses": len(rows),
         "landmarks": len(estimator.landmarks),
         "placed": estimator.placed,
         "georeferenced": estimator.georeferenced,
-        "calibration": dict(zip(names, estimator.calibration.tolist(), strict=True)),
+        "calibration": estimator.named_calibration(),
         **pipeline.health.summary(),
         "timings": {"recording_seconds": recorded, "replay_seconds": seconds},
         "parameters": effective_parameters(pipeline.settings),

@@ -56,7 +56,7 @@ def read_fix(message: Any) -> Fix:
     covariance = np.array(message.position_covariance, dtype=float).reshape(3, 3)[:2, :2]
     stated = None
     if message.position_covariance_type != 0:
-        covariance = fields.finite("covariance", covariance)
+        fields.finite("covariance", covariance.ravel().tolist())
         if covariance.diagonal().max() > _MAX_FIX_VARIANCE:
             raise UnusableInputError("no fix", "it states an error of over a kilometre")
         if covariance.diagonal().min() > 0:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -95,3 +96,13 @@ def write_atomically(path: Path, data: bytes) -> None:
             os.close(folder)
     except OSError as error:
         raise UserError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_keeping_backup(path: Path, text: str, warn: Callable[[str], object]) -> None:
+    """Writes a file that its user may have edited since, keeping what it held as `.bak`."""
+    data = text.encode()
+    if path.is_file() and (old := path.read_bytes()) not in (data, b""):
+        backup = path.with_name(f"{path.name}.bak")
+        write_atomically(backup, old)
+        warn(f"{path} existed; its old content is in {backup}")
+    write_atomically(path, data)

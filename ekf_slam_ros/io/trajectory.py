@@ -9,7 +9,6 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.pipeline.records import Estimate
 
 COLUMNS = ("t", "x", "y", "yaw", "cov_xx", "cov_xy", "cov_xyaw", "cov_yy", "cov_yyaw", "cov_yawyaw")
-_UPPER = np.triu_indices(3)
 
 
 class Trajectory:
@@ -22,7 +21,8 @@ class Trajectory:
         self.add(estimate.stamp_ns / 1_000_000_000, estimate.base_in_map, estimate.covariance)
 
     def add(self, stamp: float, pose: Array, covariance: Array) -> None:
-        self._values.extend([stamp, *pose.tolist(), *covariance[_UPPER].tolist()])
+        (xx, xy, x_yaw), (_, yy, y_yaw), (_, _, yaw) = covariance.tolist()
+        self._values.extend([stamp, *pose.tolist(), xx, xy, x_yaw, yy, y_yaw, yaw])
 
     def rows(self) -> Array:
         return np.array(self._values).reshape(-1, len(COLUMNS))

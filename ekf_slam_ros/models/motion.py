@@ -7,13 +7,12 @@ The calibration is `[scale, turn scale, yaw drift per metre]`. A reported arc
 """
 
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from ekf_slam_ros.geometry.arc import arc_jacobian, arc_to_pose, chord_factors
+from ekf_slam_ros.geometry.arc import chord_factors, chord_slopes
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import compose, compose_jacobians
+from ekf_slam_ros.geometry.pose import wrap
 
 PERFECT_CALIBRATION = (1.0, 1.0, 0.0)
 _GAUSS_POINTS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
@@ -23,59 +22,89 @@ def motion_variance(
     arc: Array, along: float, across: float, yaw_per_meter: float, yaw_per_radian: float
 ) -> Array:
     """Variance gained along, across and in heading. It adds up, so the message rate is moot."""
-    distance, turn = math.hypot(arc[0], arc[1]), abs(arc[2])
+    forward, left, turn = arc.tolist()
+    distance, turn = math.hypot(forward, left), abs(turn)
     yaw_variance = yaw_per_meter**2 * distance + yaw_per_radian**2 * turn
     return np.array([along**2 * distance, across**2 * distance, yaw_variance])
 
 
-def _spread_along(arc: Array, end: Array, variance: Array) -> Array:
-    """Covariance of an arc's end when noise enters evenly along it (Gauss quadrature)."""
-    forward, left, turn = arc.tolist()
-    end_x, end_y, _ = end.tolist()
-    along, across, yaw = (variance / len(_GAUSS_POINTS)).tolist()
-    xx = xy = yy = x_yaw = y_yaw = 0.0
-    for part in _GAUSS_POINTS:
-        ahead, aside = chord_factors(part * turn)
-        swing_x = part * (aside * forward + ahead * left) - end_y
-        swing_y = end_x - part * (ahead * forward - aside * left)
-        cos, sin = math.cos(part * turn), math.sin(part * turn)
-        xx += along * cos**2 + across * sin**2 + yaw * swing_x**2
-        xy += (along - across) * cos * sin + yaw * swing_x * swing_y
-        yy += along * sin**2 + across * cos**2 + yaw * swing_y**2
-        x_yaw += yaw * swing_x
-        y_yaw += yaw * swing_y
-    return np.array([[xx, xy, x_yaw], [xy, yy, y_yaw], [x_yaw, y_yaw, variance[2]]])
-
-
-@dataclass
 class Motion:
-    """Any number of arcs, compounded into one step so that the filter predicts once."""
+    """Any number of arcs, compounded into one step so that the filter predicts once.
 
-    calibration: Array
-    delta: Array = field(default_factory=lambda: np.zeros(3))
-    covariance: Array = field(default_factory=lambda: np.zeros((3, 3)))
-    by_calibration: Array = field(default_factory=lambda: np.zeros((3, 3)))
-    distance: float = 0.0
+    Every error on the way is booked as a shift of the plane and a turn about the motion's
+    start. In those terms errors simply add, and plain floats do it faster than small arrays.
+    """
+
+    def __init__(self, calibration: Array) -> None:
+        self.calibration: list[float] = calibration.tolist()
+        self.distance = 0.0
+        self._end = (0.0, 0.0, 0.0)
+        self._spread = (0.0,) * 6  # xx, xy, x-yaw, yy, y-yaw, yaw-yaw
+        self._by_scale = 0j
+        self._by_turn_scale = self._by_drift = (0j, 0.0)  # shift and turn
+
+    @property
+    def delta(self) -> Array:
+        """The end, seen from the start."""
+        return np.array(self._end)
+
+    @property
+    def drift(self) -> tuple[float, float]:
+        """The variance of `delta`'s position, in the worse axis, and of its heading."""
+        (x, y, _), (xx, _, x_yaw, yy, y_yaw, yaw) = self._end, self._spread
+        return max(xx - 2 * y * x_yaw + y * y * yaw, yy + 2 * x * y_yaw + x * x * yaw), yaw
 
     def extend(self, reported: Array, variance: Array) -> None:
-        """Adds one arc, as odometry reported it, to the end."""
-        forward, left, turn = reported.tolist()
-        arc_by_calibration = np.array([[forward, 0, 0], [left, 0, 0], [0, turn, forward]])
-        arc = arc_by_calibration @ self.calibration
-        step = arc_to_pose(arc)
-        by_before, by_step = compose_jacobians(self.delta, step)
-        self.delta = compose(self.delta, step)
-        self.covariance = (
-            by_before @ self.covariance @ by_before.T
-            + by_step @ _spread_along(arc, step, variance) @ by_step.T
-        )
-        self.by_calibration = (
-            by_before @ self.by_calibration + by_step @ arc_jacobian(arc) @ arc_by_calibration
-        )
+        """Adds one arc, as odometry reported it. Its noise enters evenly along it."""
+        forward, left, reported_turn = reported.tolist()
+        scale, turn_scale, drift = self.calibration
+        x, y, yaw = self._end
+        start, turn = complex(x, y), turn_scale * reported_turn + drift * forward
+        unscaled = complex(math.cos(yaw), math.sin(yaw)) * complex(forward, left)
+        chord = unscaled * complex(*chord_factors(turn))
+        end = start + scale * chord
+
+        along, across, heading = variance.tolist()
+        xx, xy, x_yaw, yy, y_yaw, yaw_yaw = self._spread
+        for part in _GAUSS_POINTS:
+            at = start + scale * part * unscaled * complex(*chord_factors(part * turn))
+            cos, sin = math.cos(yaw + part * turn), math.sin(yaw + part * turn)
+            xx += (along * cos * cos + across * sin * sin + heading * at.imag**2) / 2
+            xy += ((along - across) * cos * sin - heading * at.real * at.imag) / 2
+            yy += (along * sin * sin + across * cos * cos + heading * at.real**2) / 2
+            x_yaw += heading * at.imag / 2
+            y_yaw -= heading * at.real / 2
+        self._spread = xx, xy, x_yaw, yy, y_yaw, yaw_yaw + heading
+
+        by_turn = scale * unscaled * complex(*chord_slopes(turn)) - 1j * end
+        self._by_scale += chord
+        shift, angle = self._by_turn_scale
+        self._by_turn_scale = shift + by_turn * reported_turn, angle + reported_turn
+        shift, angle = self._by_drift
+        self._by_drift = shift + by_turn * forward, angle + forward
+        self._end = end.real, end.imag, yaw + turn
         self.distance += math.hypot(forward, left)
 
     def apply(self, base_in_map: Array) -> tuple[Array, Array, Array]:
         """The pose after the motion, its derivative by (pose, calibration), and added noise."""
-        by_pose, by_delta = compose_jacobians(base_in_map, self.delta)
-        jacobian = np.concatenate([by_pose, by_delta @ self.by_calibration], axis=1)
-        return compose(base_in_map, self.delta), jacobian, by_delta @ self.covariance @ by_delta.T
+        x, y, yaw = base_in_map.tolist()
+        turn = complex(math.cos(yaw), math.sin(yaw))
+        move = turn * complex(*self._end[:2])
+        swing = 1j * move
+        scale = turn * self._by_scale
+        turned, driven = self._by_turn_scale[1], self._by_drift[1]
+        turn_scale = turn * self._by_turn_scale[0] + swing * turned
+        drift = turn * self._by_drift[0] + swing * driven
+        xx, xy, x_yaw, yy, y_yaw, yaw_yaw = self._spread
+        # fmt: off
+        table = np.array([
+            x + move.real, y + move.imag, wrap(yaw + self._end[2]),
+            1.0, 0.0, swing.real, scale.real, turn_scale.real, drift.real,
+            0.0, 1.0, swing.imag, scale.imag, turn_scale.imag, drift.imag,
+            0.0, 0.0, 1.0, 0.0, turned, driven,
+            turn.real, -turn.imag, swing.real, turn.imag, turn.real, swing.imag, 0.0, 0.0, 1.0,
+            xx, xy, x_yaw, xy, yy, y_yaw, x_yaw, y_yaw, yaw_yaw,
+        ])
+        # fmt: on
+        to_map, spread = table[21:30].reshape(3, 3), table[30:].reshape(3, 3)
+        return table[:3], table[3:21].reshape(3, 6), to_map.dot(spread).dot(to_map.T)

@@ -8,6 +8,9 @@ base's x axis. With `d` the landmark minus that origin, both in the map:
 A marker's heading is a separate measurement, `marker yaw - yaw`, so it can be gated apart.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
@@ -18,28 +21,27 @@ _MIN_RANGE = 1e-6  # m; keeps the bearing's derivative finite
 
 def expect_points(
     base_in_map: Array, origins_in_base: Array, landmarks: Array
-) -> tuple[Array, Array, Array]:
-    """Expected `[range, bearing]` rows, with derivatives by the pose and by each landmark."""
-    arms = origins_in_base @ rotation(-base_in_map[2])
-    offsets = landmarks - base_in_map[:2] - arms
-    dx, dy = offsets[:, 0], offsets[:, 1]
-    expected = np.empty_like(offsets)
-    expected[:, 0] = ranges = np.maximum(np.hypot(dx, dy), _MIN_RANGE)
-    expected[:, 1] = wrap(np.arctan2(dy, dx) - base_in_map[2])
-    by_landmark = np.empty((len(ranges), 2, 2))
-    by_landmark[:, 0] = offsets / ranges[:, None]
-    by_landmark[:, 1] = quarter_turn(offsets) / ranges[:, None] ** 2
-    by_pose = np.empty((len(ranges), 2, 3))
-    by_pose[:, :, :2] = -by_landmark
-    by_pose[:, :, 2:] = -by_landmark @ quarter_turn(offsets + arms)[:, :, None]
-    return expected, by_pose, by_landmark
+) -> tuple[Array, Array]:
+    """Expected `[range, bearing]` rows, and each one's derivative by (pose, its landmark)."""
+    x, y, yaw = base_in_map.tolist()
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    table: list[float] = []  # a frame holds few sightings, so floats beat arrays
+    for (ox, oy), (lx, ly) in zip(origins_in_base.tolist(), landmarks.tolist(), strict=True):
+        lever_x, lever_y = lx - x, ly - y
+        dx, dy = lever_x - cos * ox + sin * oy, lever_y - sin * ox - cos * oy
+        distance = max(math.hypot(dx, dy), _MIN_RANGE)
+        ux, uy = dx / distance, dy / distance
+        vx, vy = -uy / distance, ux / distance
+        table += (distance, -ux, -uy, ux * lever_y - uy * lever_x, ux, uy)
+        table += (wrap(math.atan2(dy, dx) - yaw), -vx, -vy, vx * lever_y - vy * lever_x, vx, vy)
+    rows = np.array(table).reshape(-1, 2, 6)
+    return rows[:, :, 0], rows[:, :, 1:]
 
 
-def expect_headings(base_in_map: Array, marker_yaws: Array) -> tuple[Array, Array, Array]:
+def expect_headings(base_in_map: Array, marker_yaws: Array) -> tuple[Array, Array]:
     """Expected headings of markers in the base, with derivatives as in `expect_points`."""
-    count = len(marker_yaws)
-    by_pose = np.tile([0.0, 0.0, -1.0], (count, 1, 1))
-    return wrap(marker_yaws - base_in_map[2])[:, None], by_pose, np.ones((count, 1, 1))
+    jacobians = np.tile([0.0, 0.0, -1.0, 1.0], (len(marker_yaws), 1, 1))
+    return wrap(marker_yaws - base_in_map[2])[:, None], jacobians
 
 
 def place_landmark(
@@ -60,18 +62,17 @@ def place_landmark(
     return landmark, by_pose, by_measured
 
 
-def flatten_rays(
-    rays_in_base: Array, range_stddevs: Array, bearing_stddev: float
-) -> tuple[Array, Array, Array]:
-    """Planar sightings equal to rays in space: origin offsets, `[range, bearing]`, variances.
+def flatten_ray(
+    ray_in_base: Sequence[float], range_stddev: float, bearing_stddev: float
+) -> tuple[float, float, float, float]:
+    """A planar sighting equal to a ray in space: range, bearing, shift and range variance.
 
-    Each ray is swung about its far end until it is level. So a marker straight overhead, whose
-    bearing from the sensor is meaningless, is as well conditioned as one at the sensor's height.
+    The ray is swung about its far end until it is level, which shifts its origin backwards. So
+    a marker straight overhead, whose bearing from the sensor is meaningless, is as well
+    conditioned as one at the sensor's height.
     """
-    slant = np.linalg.norm(rays_in_base, axis=1)
-    bearings = np.arctan2(rays_in_base[:, 1], rays_in_base[:, 0])
-    level = np.column_stack([np.cos(bearings), np.sin(bearings)]) * slant[:, None]
-    steepness = (rays_in_base[:, 2] / slant) ** 2
-    variances = np.full((len(slant), 2), bearing_stddev**2)
-    variances[:, 0] = (1 - steepness) * range_stddevs**2 + steepness * (slant * bearing_stddev) ** 2
-    return rays_in_base[:, :2] - level, np.column_stack([slant, bearings]), variances
+    x, y, z = ray_in_base
+    slant = math.hypot(x, y, z)
+    steepness = (z / slant) ** 2
+    variance = (1 - steepness) * range_stddev**2 + steepness * (slant * bearing_stddev) ** 2
+    return slant, math.atan2(y, x), slant - math.hypot(x, y), variance

@@ -96,9 +96,13 @@ class Estimator:
     def may_map(self) -> bool:
         return self.settings.mode != "localization"
 
+    def named_calibration(self) -> dict[str, float]:
+        names = ("scale", "turn_scale", "yaw_drift_per_meter")
+        return dict(zip(names, self.calibration.tolist(), strict=True))
+
     def predict(self, motion: Motion, stamp: float) -> None:
         pose, jacobian, noise = motion.apply(self.pose)
-        self.state.assign(self.robot.rows, pose, noise, jacobian, self._moving_rows)
+        self.state.assign(self.robot.span, pose, noise, jacobian, self._moving_rows)
         self.loosen_calibration(motion.distance / _CALIBRATION_MEMORY)
         self.waypoint = self.waypoint.after(motion, stamp)
 
@@ -110,10 +114,11 @@ class Estimator:
         pose, jacobian, noise = motion.apply(self.pose)
         if not self.placed:
             return pose, UNKNOWN_VARIANCE * np.eye(3)
-        covariance = jacobian @ self.state.marginal(self._moving_rows) @ jacobian.T + noise
+        moving = slice(self.robot.start, self._calibration.span.stop)
+        covariance = jacobian.dot(self.state.covariance[moving, moving]).dot(jacobian.T) + noise
         for doubt in self.doubts.values():
             covariance += np.diag(doubt)
-        return pose, (covariance + covariance.T) / 2 + _REPORTED_FLOOR
+        return pose, covariance + _REPORTED_FLOOR
 
     def place(self, pose: Array, covariance: Array) -> None:
         """Takes the user's word for where the robot is."""
@@ -166,7 +171,7 @@ class Estimator:
         stddev = np.maximum(_CALIBRATION_STDDEV, (0, 0, settings.odometry.yaw_per_meter / 3))
         self._calibration_variance = stddev**2 * learning
         start = np.array(PERFECT_CALIBRATION)
-        self.state.assign(self._calibration.rows, start, np.diag(self._calibration_variance))
+        self.state.assign(self._calibration.span, start, np.diag(self._calibration_variance))
 
     def _load(self, prior: LandmarkMap) -> None:
         if len(prior.landmarks) > (limit := self.settings.map.max_landmarks):

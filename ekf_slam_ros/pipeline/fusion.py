@@ -1,6 +1,5 @@
 """One unbroken run of the filter: every measurement, in stamp order, at its own time."""
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +41,11 @@ class Fusion:
         self._markers = MarkerFusion(self.estimator, health)
         self._beacons = BeaconFusion(self.estimator, health)
         self._placed_at = -np.inf
+
+    @property
+    def height(self) -> float:
+        """Over the datum's plane, by the latest fix."""
+        return next((gps.up for gps in self.gps.values() if gps.up), 0.0)
 
     def begin(self, stamp: float, base_in_odom: Array) -> None:
         settings = self._settings
@@ -96,10 +100,11 @@ class Fusion:
         if isinstance(record, Fix):
             self.gps[name].fuse(record, mount[:2, 3])
             return
-        frame, skipped = flatten(record, mount, self._settings.sensor[name])
+        frame, outcomes = flatten(record, mount, self._settings.sensor[name])
         if late is not None:
             _blur(frame, late)
-        outcomes = Counter(self._fuse_frame(name, frame) if frame.ids else ()) + Counter(skipped)
+        for outcome in self._fuse_frame(name, frame) if frame.ids else ():
+            outcomes[outcome] += 1
         for reason, count in outcomes.items():
             self._health.count_sightings(topic, reason, count, _EXPLANATIONS.get(reason, ""))
         if outcomes and USED not in outcomes:
@@ -126,7 +131,8 @@ class Fusion:
 
 def _blur(frame: PlanarFrame, motion: Motion) -> None:
     """Adds the uncertainty of the odometry that carried a late frame up to the filter's time."""
-    moved, turned = motion.covariance[:2, :2].trace(), motion.covariance[2, 2]
+    moved, turned = motion.drift
+    frame.point_variances += moved + turned * frame.measured[:, 0] ** 2
     frame.variances[:, 0] += moved
     frame.variances[:, 1] += turned + moved / frame.measured[:, 0] ** 2
     frame.variances[:, 2:] += turned

@@ -71,13 +71,13 @@ class GpsErrors:
             kept = memory * math.sqrt(ratio)
             state, rows = self._estimator.state, self._block.rows
             fresh = (1 - memory**2) * self._shares[1] * self._stated
-            state.assign(rows, kept * state.mean[rows], fresh, kept * np.eye(2), rows)
+            state.assign(self._block.span, kept * state.mean[rows], fresh, kept * np.eye(2), rows)
         self._stamp = fix.stamp
 
     def restart(self) -> None:
         """Forgets all that was known of the present wander."""
         self._covered = self._shares[1]
-        self._estimator.state.assign(self._block.rows, np.zeros(2), self._covered * self._stated)
+        self._estimator.state.assign(self._block.span, np.zeros(2), self._covered * self._stated)
         self._learnt.restart()
         self._previous = None
 

@@ -42,6 +42,10 @@ class GpsFusion:
         self.up = 0.0
         """The antenna's latest height over the tangent plane."""
 
+    @property
+    def is_aligning(self) -> bool:
+        return bool(self._unaligned)
+
     def expect(self) -> None:
         """Notes that a usable fix has come: the map frame will be the Earth's, not the start's."""
         estimator = self._estimator

@@ -20,15 +20,15 @@ def point_innovation(
     use_bearing: bool = True,
 ) -> Innovation:
     """Range and bearing, or range alone, of these sightings against these landmarks."""
-    rows = np.array([item.block.start for item in landmarks])[:, None] + (0, 1)
-    expected, by_pose, by_landmark = expect_points(
-        estimator.pose, frame.origins[sightings], estimator.state.mean[rows]
+    rows = np.array([(item.block.start, item.block.start + 1) for item in landmarks])
+    expected, jacobians = expect_points(
+        estimator.pose, frame.origins.take(sightings, 0), estimator.state.mean[rows]
     )
-    residual = frame.measured[sightings, :2] - expected
+    residual = frame.measured.take(sightings, 0)[:, :2] - expected
     residual[:, 1] = wrap(residual[:, 1])
     used = slice(2 if use_bearing else 1)
-    jacobian = stack_jacobians(by_pose[:, used], by_landmark[:, used])
-    return _innovation(estimator, residual[:, used], jacobian, rows, frame.variances[sightings, used])
+    variances = frame.variances.take(sightings, 0)[:, used]
+    return _innovation(estimator, residual[:, used], jacobians[:, used], rows, variances)
 
 
 def heading_innovation(
@@ -36,17 +36,18 @@ def heading_innovation(
 ) -> Innovation:
     """The headings of these sightings against those of these markers."""
     rows = np.array([item.block.start + 2 for item in landmarks])
-    expected, by_pose, by_landmark = expect_headings(estimator.pose, estimator.state.mean[rows])
+    expected, jacobians = expect_headings(estimator.pose, estimator.state.mean[rows])
     residual = wrap(frame.measured[sightings, 2:] - expected)
-    jacobian = stack_jacobians(by_pose, by_landmark)
-    return _innovation(estimator, residual, jacobian, rows, frame.variances[sightings, 2])
+    return _innovation(estimator, residual, jacobians, rows, frame.variances[sightings, 2])
 
 
 def _innovation(
-    estimator: Estimator, residual: Array, jacobian: Array, rows: Indices, variances: Array
+    estimator: Estimator, residual: Array, jacobians: Array, rows: Indices, variances: Array
 ) -> Innovation:
     touched = np.concatenate([estimator.robot.rows, rows.ravel()])
-    return Innovation.of(estimator.state, residual, jacobian, touched, np.diag(variances.ravel()))
+    noise = np.zeros((variances.size, variances.size))
+    noise.ravel()[:: variances.size + 1] = variances.ravel()
+    return Innovation.of(estimator.state, residual, stack_jacobians(jacobians), touched, noise)
 
 
 def seed_landmark(
@@ -59,6 +60,7 @@ def seed_landmark(
     )
     noise = by_measured * frame.variances[index, :size] @ by_measured.T
     part = slice(first_row, size)
+    span = slice(landmark.block.start + first_row, landmark.block.start + size)
     estimator.state.assign(
-        landmark.block.rows[part], value[part], noise[part, part], by_pose[part], estimator.robot.rows
+        span, value[part], noise[part, part], by_pose[part], estimator.robot.rows
     )

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from ekf_slam_ros.association.gates import distances, gate, jointly_compatible
+from ekf_slam_ros.association.gates import distances, gate, jointly_compatible, surely_compatible
 from ekf_slam_ros.association.trails import Trail, Trails
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array, Indices
@@ -77,12 +77,15 @@ class MarkerFusion:
 
     def _gate(self, innovation: Innovation, landmarks: list[Landmark]) -> tuple[Indices, Innovation]:
         probability = self._estimator.settings.gate_probability
+        distinct = len(set(landmarks)) == len(landmarks)
+        if distinct and surely_compatible(innovation, probability):
+            return np.arange(len(landmarks)), innovation
         limit = gate(2, probability)
         surprise = distances(innovation)
         passed = surprise <= limit
         if not passed.all():
             passed |= self._soften_insistent(innovation, landmarks, surprise, limit)
-        if len(set(landmarks)) < len(landmarks):
+        if not distinct:
             for index, landmark in enumerate(landmarks):
                 twins = [i for i, other in enumerate(landmarks) if other is landmark]
                 passed[index] &= index == min(twins, key=lambda i: float(surprise[i]))
@@ -131,11 +134,11 @@ class MarkerFusion:
         now = self._estimator.waypoint
         points = transform_points(now.base_in_track, frame.points).tolist()
         variances, reaches = frame.point_variances.tolist(), frame.measured[:, 0].tolist()
-        trails = {}
+        trails, posed = {}, frame.measured.shape[1] == 3
         for index, key in enumerate(frame.ids):
             if index in fused or frame.ids.count(key) == 1:
                 seen = Trail(tuple(points[index]), variances[index], reaches[index], now, now.stamp)
-                if frame.has_heading(index):
+                if posed and frame.has_heading(index):
                     yaw = now.base_in_track[2] + frame.measured[index, 2]
                     seen.heading = yaw, frame.variances[index, 2]
                 trails[index] = self._trails.observe(key, seen, index in fused)

@@ -41,6 +41,8 @@ class MarkerRecovery:
         now = estimator.waypoint.stamp
         self._tally(seen, fused, now)
         seeking = estimator.has_prior_map and not estimator.anchored
+        if not (self._refused_at or seeking or self.is_disputed):
+            return False
         witnesses = self._witnesses(seeking)
         backing = [item for item in self._fused_at if item.loaded or not seeking]
         if seeking and len(backing) >= 2:

@@ -5,12 +5,10 @@ import numpy as np
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.frame_tree import MAX_FRAMES, FrameTree
-from ekf_slam_ros.geometry.spatial import from_planar, to_planar
+from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar, to_planar
 from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.records import Fix, Odometry, Sightings, Transform
 from ekf_slam_ros.pipeline.settings import Settings
-
-_OPTICAL_IN_BODY = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0, 1.0]])
 
 
 class Mounts:
@@ -48,7 +46,7 @@ class Mounts:
         """The pose of a measurement's frame; None, if `patient`, while it may still come."""
         if (mount := self._settings.sensor[name].mount) is not None:
             optical = isinstance(record, Sightings) and record.optical
-            return from_planar(mount) @ _OPTICAL_IN_BODY if optical else from_planar(mount)
+            return from_planar(mount) @ OPTICAL_IN_BODY if optical else from_planar(mount)
         if isinstance(record, Sightings) and (stated := record.sensor_in_base) is not None:
             unfilled = np.array_equal(stated, np.eye(4))
             from_tf = self.tree.lookup(self.base_frame, record.frame, record.stamp)

@@ -37,7 +37,7 @@ class OdometryHistory:
 
     def pending(self, calibration: Array) -> Motion:
         """All the motion ahead of the filter. O(1) per step while the filter stands still."""
-        if self._pending is None or self._pending.calibration.tolist() != calibration.tolist():
+        if self._pending is None or self._pending.calibration != calibration.tolist():
             self._pending = _compound(list(self._ahead), calibration)
         return self._pending
 
@@ -53,7 +53,10 @@ class OdometryHistory:
         self._behind.extend(steps)
         while self._behind and self._behind[0].end < stamp - self._memory:
             self._behind.popleft()
+        whole = self._pending if not self._ahead else None
         self.start, self._pending = stamp, None
+        if whole is not None and whole.calibration == calibration.tolist():
+            return whole
         return _compound(steps, calibration)
 
     def since(self, stamp: float, calibration: Array) -> Motion:
@@ -71,7 +74,7 @@ class OdometryHistory:
 
 
 def _compound(steps: list[Step], calibration: Array) -> Motion:
-    motion = Motion(calibration.copy())
+    motion = Motion(calibration)
     for step in steps:
         motion.extend(step.arc, step.variance)
     return motion

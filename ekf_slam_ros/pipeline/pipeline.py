@@ -113,14 +113,18 @@ class Pipeline:
             self._start_hint = hint
         else:
             recent = 0 <= self.now - hint.stamp <= self.settings.max_delay
-            self._fuse_ready(flush=True)
+            self.flush()
             self.fusion.place(hint if recent else replace(hint, stamp=self.now))
         self.health.use(topic)
+
+    def flush(self) -> None:
+        """Fuses now whatever is only being held for stragglers."""
+        self._fuse_ready(flush=True)
 
     def finish(self, odometry_topic: str) -> None:
         """Fuses what is still waiting, at the end of the input."""
         self._drop_stray(odometry_topic, self._clock.flush())
-        self._fuse_ready(flush=True)
+        self.flush()
         self._drop_waiting("no odometry", "it is newer than the last odometry")
 
     def _start_run(self) -> None:
@@ -132,7 +136,7 @@ class Pipeline:
         self._running = False
 
     def _end_run(self) -> None:
-        self._fuse_ready(flush=True)
+        self.flush()
         self._drop_waiting("time went back", "")
         self.health.event("time went back", "the clock jumped back; starting afresh")
         self._before_restart()

@@ -1,16 +1,17 @@
 """A sensor's sightings brought into the plane of the base, with their noise."""
 
+import math
+from collections import Counter
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import cached_property
 
 import numpy as np
 from transforms3d.quaternions import quat2mat
 
-from ekf_slam_ros.geometry.arrays import Array, Mask
+from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import wrap
 from ekf_slam_ros.geometry.spatial import headings
-from ekf_slam_ros.models.sighting import flatten_rays
+from ekf_slam_ros.models.sighting import flatten_ray
 from ekf_slam_ros.pipeline.records import LandmarkId, Sightings
 from ekf_slam_ros.pipeline.settings import SensorSettings
 
@@ -30,19 +31,10 @@ class PlanarFrame:
     measured: Array
     """Rows of `[range, bearing]`, or `[range, bearing, heading]`; a heading may be NaN."""
     variances: Array
-
-    @cached_property
-    def points(self) -> Array:
-        """The sightings as positions in the base."""
-        ranges, bearings = self.measured[:, :1], self.measured[:, 1:2]
-        return self.origins + ranges * np.concatenate([np.cos(bearings), np.sin(bearings)], axis=1)
-
-    @cached_property
-    def point_variances(self) -> Array:
-        """Their variances, in the worse direction."""
-        across = self.variances[:, 1] * self.measured[:, 0] ** 2
-        worse: Array = np.maximum(self.variances[:, 0], across)
-        return worse
+    points: Array
+    """The sightings as positions in the base."""
+    point_variances: Array
+    """Their variances, in the worse direction."""
 
     def has_heading(self, index: int) -> bool:
         return self.measured.shape[1] == 3 and bool(np.isfinite(self.measured[index, 2]))
@@ -50,50 +42,70 @@ class PlanarFrame:
 
 def flatten(
     sightings: Sightings, sensor_in_base: Array, settings: SensorSettings
-) -> tuple[PlanarFrame, dict[str, int]]:
+) -> tuple[PlanarFrame, Counter[str]]:
     """The sightings that the settings admit, and how many were left out for which reason."""
     turn = sensor_in_base[:3, :3]
-    sound = np.abs(sightings.points).max(axis=1) < _MAX_RANGE
-    rays = np.where(sound[:, None], sightings.points, 0.0) @ turn.T
-    ranges = np.linalg.norm(rays, axis=1)
-    tests: dict[str, Mask] = {
-        "not finite": sound,
-        "zero range": ranges >= _MIN_RANGE,
-        "beyond max_range": ranges <= settings.max_range,
-    }
-    if settings.fov < 2 * np.pi:
-        tests["outside fov"] = _off_axis(sightings, rays, turn) <= settings.fov / 2
-    if sightings.may_show_robot:
-        from_base = np.linalg.norm(rays[:, :2] + sensor_in_base[:2, 3], axis=1)
-        tests["the robot itself"] = from_base > _ROBOT_RADIUS
-    if settings.only_ids or settings.ignore_ids:
-        tests["ignored id"] = np.array([_is_wanted(i, settings) for i in sightings.ids], dtype=bool)
-    kept, skipped = np.ones(len(ranges), dtype=bool), {}
-    for reason, passed in tests.items():
-        if not passed.all():
-            skipped[reason] = int((kept & ~passed).sum())
-            kept &= passed
-
-    range_stddevs = settings.range_stddev + settings.range_stddev_per_meter * ranges[kept]
-    offsets, measured, variances = flatten_rays(rays[kept], range_stddevs, settings.bearing_stddev)
-    if not settings.use_bearing:  # with no bearing to swing the ray by, use its ground distance
-        measured[:, 0] = np.linalg.norm(rays[kept, :2], axis=1)
-        offsets[:] = 0.0
-    if settings.use_yaw and sightings.orientations is not None and kept.any():
-        yaws = _headings(sightings.orientations[kept], turn)
-        measured = np.column_stack([measured, yaws])
-        variances = np.column_stack([variances, np.full(len(yaws), settings.yaw_stddev**2)])
-    ids = [i if settings.use_ids else None for i, keep in zip(sightings.ids, kept) if keep]
-    origins = sensor_in_base[:2, 3] + offsets
-    return PlanarFrame(ids, origins, measured, np.maximum(variances, MIN_VARIANCE)), skipped
+    x, y = sensor_in_base[:2, 3].tolist()
+    with np.errstate(invalid="ignore", over="ignore"):
+        rays = sightings.points.dot(turn.T).tolist()
+    bearing_variance = max(settings.bearing_stddev**2, MIN_VARIANCE)
+    skipped: Counter[str] = Counter()
+    kept: list[int] = []
+    table: list[float] = []
+    for index, ray in enumerate(rays):
+        slant, point = math.hypot(*ray), (x + ray[0], y + ray[1])
+        if reason := _objection(sightings, index, ray, slant, point, turn, settings):
+            skipped[reason] += 1
+            continue
+        stddev = settings.range_stddev + settings.range_stddev_per_meter * slant
+        distance, bearing, shift, variance = flatten_ray(ray, stddev, settings.bearing_stddev)
+        if not settings.use_bearing:  # with no bearing to swing the ray by, use its ground distance
+            distance, shift = distance - shift, 0.0
+        variance = max(variance, MIN_VARIANCE)
+        kept.append(index)
+        table += (x - shift * math.cos(bearing), y - shift * math.sin(bearing), distance, bearing)
+        table += (variance, bearing_variance, *point, max(variance, bearing_variance * distance**2))
+    rows = np.array(table).reshape(-1, 9)
+    ids = [sightings.ids[index] if settings.use_ids else None for index in kept]
+    frame = PlanarFrame(ids, rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8])
+    if settings.use_yaw and sightings.orientations is not None and kept:
+        yaw_variances = np.full(len(kept), max(settings.yaw_stddev**2, MIN_VARIANCE))
+        yaws = _headings(np.array(sightings.orientations)[kept], turn)
+        frame.measured = np.column_stack([frame.measured, yaws])
+        frame.variances = np.column_stack([frame.variances, yaw_variances])
+    return frame, skipped
 
 
-def _off_axis(sightings: Sightings, rays: Array, turn: Array) -> Array:
-    """Angles from the middle of the view, on the ground unless the sensor looks up or down."""
-    axis = turn[:, 2 if sightings.optical else 0]
-    if abs(axis[2]) > np.hypot(axis[0], axis[1]):
-        return np.asarray(np.arctan2(np.linalg.norm(np.cross(rays, axis), axis=1), rays @ axis))
-    return np.abs(wrap(np.arctan2(rays[:, 1], rays[:, 0]) - np.arctan2(axis[1], axis[0])))
+def _objection(
+    sightings: Sightings,
+    index: int,
+    ray: list[float],
+    slant: float,
+    point: tuple[float, float],
+    turn: Array,
+    settings: SensorSettings,
+) -> str | None:
+    if not slant < _MAX_RANGE:
+        return "not finite"
+    if slant < _MIN_RANGE:
+        return "zero range"
+    if slant > settings.max_range:
+        return "beyond max_range"
+    if settings.fov < math.tau and _off_axis(ray, turn, sightings.optical) > settings.fov / 2:
+        return "outside fov"
+    if sightings.may_show_robot and math.hypot(*point) < _ROBOT_RADIUS:
+        return "the robot itself"
+    if (settings.only_ids or settings.ignore_ids) and not _is_wanted(sightings.ids[index], settings):
+        return "ignored id"
+    return None
+
+
+def _off_axis(ray: list[float], turn: Array, optical: bool) -> float:
+    """The angle from the middle of the view, on the ground unless the sensor looks up or down."""
+    axis = turn[:, 2 if optical else 0]
+    if abs(axis[2]) > math.hypot(axis[0], axis[1]):
+        return math.acos(min(1.0, max(-1.0, axis.dot(ray) / math.hypot(*ray))))
+    return abs(wrap(math.atan2(ray[1], ray[0]) - math.atan2(axis[1], axis[0])))
 
 
 def _is_wanted(landmark_id: LandmarkId | None, settings: SensorSettings) -> bool:

@@ -1,5 +1,6 @@
 """What goes into the pipeline and comes out, free of any message type. Stamps are seconds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -38,7 +39,7 @@ class Sightings:
     points: Array
     """Rows of `[x, y, z]`."""
     ids: list[LandmarkId | None]
-    orientations: Array | None = None
+    orientations: Sequence[Sequence[float] | Array] | None = None
     """Rows of `[w, x, y, z]`."""
     optical: bool = False
     """Whether the axes are a camera's (z forward, x right)."""

@@ -1,0 +1,26 @@
+"""`ekf-slam init`."""
+
+from argparse import Namespace
+
+from ekf_slam_ros.cli.console import warn
+from ekf_slam_ros.io.bag_survey import survey
+from ekf_slam_ros.io.bags import open_bag
+from ekf_slam_ros.io.params_writer import format_parameters
+from ekf_slam_ros.io.text_files import write_keeping_backup
+
+
+def run(arguments: Namespace) -> None:
+    with open_bag(arguments.bag) as bag:
+        found = survey(bag)
+    preamble = [
+        f"For the robot that recorded {arguments.bag.name}. The noise values are the defaults.",
+        *(f"Check: {advice}" for advice in found.advice),
+    ]
+    text = format_parameters(found.values, preamble, found.suggested)
+    write_keeping_backup(arguments.out, text, warn)
+    for name, value in found.values.items():
+        if name.endswith(".topic"):
+            print(f"{name}: {value}")
+    for advice in found.advice:
+        warn(advice)
+    print(f"wrote {arguments.out}")

@@ -1,0 +1,133 @@
+"""Says in plain words how the node is doing, and why nothing is coming out."""
+
+import math
+import time
+from collections import Counter
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from ekf_slam_ros.pipeline.health import USED
+from ekf_slam_ros.pipeline.pipeline import Pipeline
+from ekf_slam_ros.ros.pose_output import PoseOutput
+from ekf_slam_ros.ros.subscriptions import Subscriptions
+
+OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
+_SILENCE = 3.0  # s
+_CLOCK_GAP = 5.0  # s
+_DROP_SHARE = 0.25
+_DROP_MEMORY = 0.8  # per report
+
+Verdict = tuple[bytes, str]
+
+
+class Diagnostics:
+    def __init__(self, node: Node, pipeline: Pipeline, inputs: Subscriptions, output: PoseOutput) -> None:
+        self._node, self._pipeline, self._inputs, self._output = node, pipeline, inputs, output
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._started = time.monotonic()
+        self._heard: dict[str, tuple[int, float]] = {}
+        self._counted: dict[str, Counter[str]] = {}
+        self._recent: dict[str, dict[str, float]] = {}
+        self._logged: dict[str, tuple[bytes, str]] = {}
+
+    def publish(self) -> None:
+        inputs = self._inputs
+        statuses = [
+            self._status("filter", self._judge_filter(), self._filter_values()),
+            self._status("clock", self._judge_clock(), {}),
+            self._topic_status("odometry", inputs.odometry_topic, ERROR),
+            *(self._topic_status(n, topic, WARN) for n, topic in inputs.sensor_topics.items()),
+        ]
+        message = DiagnosticArray(status=statuses)
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+
+    def _judge_filter(self) -> Verdict:
+        estimator = self._pipeline.fusion.estimator
+        if self._pipeline.now is None:
+            return ERROR, f"no pose yet: waiting for odometry on {self._inputs.odometry_topic}"
+        if not estimator.placed:
+            if any(receiver.is_aligning for receiver in self._pipeline.fusion.gps.values()):
+                return WARN, "heading unknown: drive on until the GPS track shows it"
+            return WARN, "not placed in the map: waiting for mapped landmarks, GPS or initialpose"
+        if estimator.doubts:
+            return WARN, f"the pose is in doubt because of: {', '.join(estimator.doubts)}"
+        return OK, "running"
+
+    def _filter_values(self) -> dict[str, object]:
+        estimator, health = self._pipeline.fusion.estimator, self._pipeline.health
+        values: dict[str, object] = {
+            "mode": self._pipeline.settings.mode,
+            "landmarks": len(estimator.landmarks),
+            "georeferenced": estimator.georeferenced,
+            **estimator.named_calibration(),
+            **health.events,
+        }
+        if (latest := self._output.latest) is not None:
+            values["position stddev"] = f"{math.sqrt(latest.covariance[:2, :2].trace()):.3f}"
+            values["heading stddev"] = f"{math.sqrt(latest.covariance[2, 2]):.4f}"
+        return values | {f"note {n}": note for n, note in enumerate(health.notes[-5:], 1)}
+
+    def _judge_clock(self) -> Verdict:
+        simulated = self._node.get_parameter("use_sim_time").value
+        if simulated and not self._node.get_clock().now().nanoseconds:
+            return WARN, "'use_sim_time' is true, but nothing is published on /clock"
+        if (latest := self._output.latest) is not None:
+            stamp, clock = latest.stamp_ns * 1e-9, self._output.received_ns * 1e-9
+            if abs(stamp - clock) > _CLOCK_GAP:
+                return WARN, (
+                    f"clock mismatch: odometry is stamped {stamp:.1f} s but the node's clock reads "
+                    f"{clock:.1f} s; 'use_sim_time' is {str(simulated).lower()}"
+                )
+        return OK, "the stamps agree with the node's clock"
+
+    def _topic_status(self, name: str, topic: str, severity: bytes) -> DiagnosticStatus:
+        counts = self._pipeline.health.topics[topic]
+        values: dict[str, object] = {"topic": topic, "received": counts.received}
+        values[USED] = counts.messages[USED]
+        for label, outcomes in (("dropped", counts.messages), ("sightings dropped", counts.sightings)):
+            values |= {f"{label}: {why}": count for why, count in outcomes.items() if why != USED}
+        trouble = self._inputs.problems.get(name) or self._silence(topic) or self._drops(topic)
+        return self._status(name, (severity, trouble) if trouble else (OK, "receiving"), values)
+
+    def _silence(self, topic: str) -> str:
+        now, received = time.monotonic(), self._pipeline.health.topics[topic].received
+        if self._heard.setdefault(topic, (0, self._started))[0] != received:
+            self._heard[topic] = received, now
+        if received and now - self._heard[topic][1] < _SILENCE:
+            return ""
+        publishers = self._node.get_publishers_info_by_topic(topic)
+        cause = "nobody publishes it"
+        if publishers:
+            cause = f"its publisher, of {publishers[0].topic_type}, sends nothing we can hear"
+        return f"{topic} is silent: {cause}"
+
+    def _drops(self, topic: str) -> str:
+        """The main reason for dropping, if a large share of the recent messages went that way."""
+        counts = self._pipeline.health.topics[topic]
+        new, self._counted[topic] = counts.messages - self._counted.get(topic, Counter()), counts.messages.copy()
+        old = self._recent.get(topic, {})
+        recent = self._recent[topic] = {k: _DROP_MEMORY * old.get(k, 0) + new[k] for k in counts.messages}
+        reason = max(recent.keys() & counts.details.keys(), key=recent.__getitem__, default=None)
+        if reason is None or recent[reason] <= _DROP_SHARE * sum(recent.values()):
+            return ""
+        return f"{topic}: dropping messages ({reason}): {counts.details[reason]}"
+
+    def _status(self, part: str, verdict: Verdict, values: dict[str, object]) -> DiagnosticStatus:
+        level, text = verdict
+        gist = level, text.partition(":")[0]
+        if level == OK:
+            self._logged.pop(part, None)
+        elif self._logged.get(part) != gist and (
+            "clock mismatch" in text or time.monotonic() - self._started > _SILENCE
+        ):
+            self._logged[part] = gist
+            self._node.get_logger().warning(text)
+        return DiagnosticStatus(
+            level=level,
+            name=f"{self._node.get_fully_qualified_name().lstrip('/')}: {part}",
+            message=text,
+            hardware_id="none",
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+        )

@@ -1,0 +1,110 @@
+"""The live node: wires subscriptions, the pipeline, outputs and services together."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from rclpy.clock import Clock, ClockType, JumpThreshold
+from rclpy.duration import Duration
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from std_srvs.srv import Trigger
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.geometry.tangent_plane import on_earth
+from ekf_slam_ros.io.map_keeper import MapKeeper
+from ekf_slam_ros.io.params_file import NODE_NAME
+from ekf_slam_ros.io.router import Router
+from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.pipeline import Pipeline
+from ekf_slam_ros.pipeline.time_order import JUMP
+from ekf_slam_ros.ros.diagnostics import Diagnostics
+from ekf_slam_ros.ros.landmark_output import LandmarkOutput
+from ekf_slam_ros.ros.messages import interface
+from ekf_slam_ros.ros.node_parameters import declare_settings
+from ekf_slam_ros.ros.pose_output import PoseOutput
+from ekf_slam_ros.ros.running import ros_session
+from ekf_slam_ros.ros.subscriptions import Subscriptions
+
+
+class SlamNode(Node):
+    def __init__(self) -> None:
+        super().__init__(NODE_NAME, automatically_declare_parameters_from_overrides=True)
+        settings = declare_settings(self)
+        health = Health(self._warn)
+        self._keeper = MapKeeper(settings, health)
+        self._pipeline = Pipeline(settings, self._keeper.prior, health, self._before_restart)
+        self._output = PoseOutput(self, self._pipeline)
+        router = Router(self._pipeline, self._output.publish)
+        self._inputs = Subscriptions(self, settings, router, health)
+
+        steady = Clock(clock_type=ClockType.STEADY_TIME)  # these must run while /clock stands
+        diagnostics = Diagnostics(self, self._pipeline, self._inputs, self._output)
+        self.create_timer(0.1, self._inputs.discover, clock=steady)
+        self.create_timer(0.5, LandmarkOutput(self, self._pipeline).publish, clock=steady)
+        self.create_timer(1.0, self._output.publish_path, clock=steady)
+        self.create_timer(1.0, diagnostics.publish, clock=steady)
+
+        self.create_service(Trigger, "~/save_map", self._on_save_map)
+        self.create_service(Trigger, "~/reset", self._on_reset)
+        with suppress(UserError):
+            self.create_service(interface("robot_localization/srv/FromLL"), "/fromLL", self._on_from_ll)
+        if self.get_parameter("use_sim_time").value:
+            back = JumpThreshold(min_forward=None, min_backward=Duration(seconds=-JUMP))
+            self._jump_watch = self.get_clock().create_jump_callback(back, post_callback=self._on_jump)
+
+    def finish(self) -> None:
+        """Fuses what is waiting, and saves the map."""
+        self._pipeline.finish(self._inputs.odometry_topic)
+        if self._keeper.can_save:
+            self.get_logger().info(self._keeper.save(self._pipeline.export_map()))
+
+    def _warn(self, text: str) -> None:
+        self.get_logger().warning(text)
+
+    def _on_jump(self, jump: Any) -> None:
+        if jump.delta.nanoseconds < 0 and self._pipeline.now is not None:
+            self._pipeline.restart()
+
+    def _before_restart(self) -> None:
+        self._warn(self._keeper.end_run(self._pipeline.export_map()))
+        self._output.forget(time_went_back=True)
+
+    def _on_save_map(self, _: Any, response: Any) -> Any:
+        self._pipeline.flush()
+        try:
+            response.message = self._keeper.save(self._pipeline.export_map())
+            response.success = True
+        except UserError as error:
+            response.message = str(error)
+        self.get_logger().info(response.message)
+        return response
+
+    def _on_reset(self, _: Any, response: Any) -> Any:
+        self._pipeline.reset()
+        self._output.forget(time_went_back=False)
+        response.success, response.message = True, "reset to the start; the map was not saved"
+        return response
+
+    def _on_from_ll(self, request: Any, response: Any) -> Any:
+        """The service has no way to refuse, so an unknown answer is NaN, never the origin."""
+        datum, place = self._pipeline.fusion.estimator.datum, request.ll_point
+        point = [float("nan")] * 3
+        if datum is not None and on_earth(place.latitude, place.longitude):
+            altitude = place.altitude or datum.altitude  # waypoints usually leave it at zero
+            point = [*datum.to_map(place.latitude, place.longitude, altitude)[:2].tolist(), 0.0]
+        else:
+            self._warn("/fromLL has no answer: there is no datum yet, or the point is invalid")
+        response.map_point.x, response.map_point.y, response.map_point.z = point
+        return response
+
+
+def run(argv: Sequence[str]) -> None:
+    with ros_session(argv) as stop:
+        node, executor = SlamNode(), SingleThreadedExecutor()
+        executor.add_node(node)
+        try:
+            while not stop.is_set():
+                executor.spin_once(timeout_sec=0.1)
+        finally:
+            node.finish()

@@ -1,0 +1,94 @@
+"""The node's inputs, with the types of sensor topics discovered as they appear."""
+
+import traceback
+from typing import Any
+
+from rclpy.exceptions import InvalidTopicNameException
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.io.detectors import APRILTAG_CORNERS, CAMERA_INFO
+from ekf_slam_ros.io.robot_messages import INITIAL_POSE, ODOMETRY, TRANSFORMS
+from ekf_slam_ros.io.router import Handler, Router, check_sensor_type, full_type
+from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.settings import Settings
+from ekf_slam_ros.ros.messages import interface
+
+_DEPTH = 500
+
+
+class Subscriptions:
+    def __init__(self, node: Node, settings: Settings, router: Router, health: Health) -> None:
+        self._node, self._settings, self._router, self._health = node, settings, router, health
+        self.odometry_topic = self._resolved(settings.odometry.topic)
+        self.sensor_topics = {n: self._resolved(s.topic) for n, s in settings.sensor.items()}
+        self.problems: dict[str, str] = {}
+        """By sensor, why its topic cannot be read."""
+        self._unknown = set(settings.sensors)
+        self._cameras: dict[str, set[str]] = {}
+        """By AprilTag sensor, the `CameraInfo` topics it hears."""
+
+        odometry = router.odometry(self.odometry_topic)
+        self._listen(ODOMETRY, self.odometry_topic, odometry, settings.odometry.reliable)
+        self._listen(TRANSFORMS, "/tf", router.transforms("/tf", static=False), False)
+        latched = router.transforms("/tf_static", static=True)
+        self._listen(TRANSFORMS, "/tf_static", latched, True, DurabilityPolicy.TRANSIENT_LOCAL)
+        hints = self._resolved("initialpose")
+        self._listen(INITIAL_POSE, hints, router.initial_pose(hints), True)
+        for name, sensor in settings.sensor.items():
+            if sensor.type:
+                self._add_sensor(name, full_type(sensor.type))
+
+    def discover(self) -> None:
+        for name in sorted(self._unknown):
+            for publisher in self._node.get_publishers_info_by_topic(self.sensor_topics[name])[:1]:
+                try:
+                    self._add_sensor(name, publisher.topic_type)
+                except UserError as error:
+                    self.problems[name] = str(error)
+                    self._health.note(str(error))
+        for name, heard in self._cameras.items():
+            for topic in set(self._camera_topics(name)) - heard:
+                heard.add(topic)
+                self._listen(CAMERA_INFO, topic, self._router.camera_info([name], topic), False)
+
+    def _camera_topics(self, name: str) -> list[str]:
+        if named := self._settings.sensor[name].camera_info_topic:
+            return [self._resolved(named)]
+        return [t for t, types in self._node.get_topic_names_and_types() if CAMERA_INFO in types]
+
+    def _add_sensor(self, name: str, message_type: str) -> None:
+        check_sensor_type(name, message_type)
+        topic = self.sensor_topics[name]
+        handler = self._router.sensor(name, topic, message_type)
+        self._listen(message_type, topic, handler, self._settings.sensor[name].reliable)
+        self._unknown.discard(name)
+        self.problems.pop(name, None)
+        if message_type == APRILTAG_CORNERS:
+            self._cameras[name] = set()
+        self._node.get_logger().info(f"sensor '{name}' reads {message_type} on {topic}")
+
+    def _resolved(self, topic: str) -> str:
+        try:
+            return str(self._node.resolve_topic_name(topic))
+        except (InvalidTopicNameException, RuntimeError, ValueError):
+            raise UserError(f"'{topic}' is not a valid topic name") from None
+
+    def _listen(
+        self,
+        message_type: str,
+        topic: str,
+        handler: Handler,
+        reliable: bool,
+        durability: DurabilityPolicy = DurabilityPolicy.VOLATILE,
+    ) -> None:
+        def receive(message: Any) -> None:
+            try:
+                handler(message)
+            except Exception:  # a robot is better off with a logged fault than with no pose
+                self._health.drop(topic, "internal error", traceback.format_exc())
+
+        reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+        qos = QoSProfile(depth=_DEPTH, reliability=reliability, durability=durability)
+        self._node.create_subscription(interface(message_type), topic, receive, qos)

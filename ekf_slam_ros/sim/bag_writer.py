@@ -1,0 +1,72 @@
+"""Writes simulated messages as a ROS 2 bag."""
+
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rosbags import interfaces
+from rosbags.interfaces import Nodetype
+from rosbags.rosbag2 import StoragePlugin, Writer
+
+from ekf_slam_ros.io.bags import known_types
+from ekf_slam_ros.io.message_fields import Fields
+from ekf_slam_ros.sim.messages import Message, nanoseconds
+
+_EMPTY = {"string": "", "bool": False, "float32": 0.0, "float64": 0.0}
+_FOREVER = interfaces.QosTime(2**31 - 1, 999_999_999)
+_LATCHED = interfaces.Qos(
+    interfaces.QosHistory.KEEP_LAST,
+    1,
+    interfaces.QosReliability.RELIABLE,
+    interfaces.QosDurability.TRANSIENT_LOCAL,
+    _FOREVER,
+    _FOREVER,
+    interfaces.QosLiveliness.AUTOMATIC,
+    _FOREVER,
+    False,
+)
+
+
+def build_message(message_type: str, fields: Fields) -> Any:
+    """A `rosbags` message. Fields left out are zero or empty."""
+    values = dict(_blank(message_type))
+    layout = dict(known_types().fielddefs[message_type][1])
+    for name, value in fields.items():
+        values[name] = _value(layout[name], value)
+    return known_types().types[message_type](**values)
+
+
+@cache
+def _blank(message_type: str) -> Fields:
+    return {name: _value(kind, None) for name, kind in known_types().fielddefs[message_type][1]}
+
+
+def _value(kind: Any, value: Any) -> Any:
+    node, detail = kind
+    if node == Nodetype.NAME:
+        return build_message(detail, value or {})
+    if node == Nodetype.BASE:
+        return _EMPTY.get(detail[0], 0) if value is None else value
+    item, length = detail
+    if value is None:
+        value = [_value(item, None) if item[0] == Nodetype.BASE else {}] * length
+        value = value if node == Nodetype.ARRAY else []
+    if item[0] == Nodetype.BASE and item[1][0] != "string":
+        return np.asarray(value, dtype=item[1][0])
+    return [_value(item, element) for element in value]
+
+
+def write_bag(path: Path, messages: Iterable[Message], storage: str = "MCAP") -> None:
+    store = known_types()
+    with Writer(path, version=8, storage_plugin=StoragePlugin[storage]) as writer:
+        connections = {}
+        for message in messages:
+            if message.topic not in connections:
+                qos = [_LATCHED] if message.topic.endswith("tf_static") else []
+                connections[message.topic] = writer.add_connection(
+                    message.topic, message.type, typestore=store, offered_qos_profiles=qos
+                )
+            data = store.serialize_cdr(build_message(message.type, message.fields), message.type)
+            writer.write(connections[message.topic], nanoseconds(message.arrival), data)

@@ -1,0 +1,125 @@
+"""One seeded run of a scenario: the truth, and what the sensors made of it."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from transforms3d.euler import euler2mat
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.geometry.arc import arc_to_pose
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import compose, transform_points
+from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar, invert
+from ekf_slam_ros.models.motion import motion_variance
+from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
+from ekf_slam_ros.sim.scenarios import Camera, Gps, Scenario
+
+START_TIME = 1000.0
+
+
+@dataclass
+class Frame:
+    stamp: float
+    ids: list[int]
+    poses: Array
+    """Of the markers in the sensor's frame, as 4 x 4 matrices."""
+
+
+@dataclass
+class Drive:
+    scenario: Scenario
+    truth: Array
+    """Rows of `t, x, y, yaw`."""
+    arcs: Array
+    """What odometry reported for the step up to each row."""
+    landmarks: Array
+    """Rows of `x, y, yaw`; the id is the row's number."""
+    frames: list[Frame] = field(default_factory=list)
+    fixes: Array = field(default_factory=lambda: np.zeros((0, 4)))
+    """Rows of `t, east, north, stated deviation`."""
+
+    def true_map(self, with_yaw: bool = False) -> LandmarkMap:
+        means = self.landmarks[:, : 3 if with_yaw else 2]
+        landmarks = [MappedLandmark(index, mean) for index, mean in enumerate(means)]
+        return LandmarkMap(landmarks, self.scenario.gps.datum if self.scenario.gps else None)
+
+
+def simulate(scenario: Scenario, seed: int) -> Drive:
+    if seed < 0:
+        raise UserError("the seed must not be negative")
+    world, wheels, camera, sky = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(4))
+    step = 1 / scenario.rate
+    legs = [np.tile((v * step, 0, w * step), (round(t / step), 1)) for t, v, w in scenario.route]
+    arcs = np.concatenate([np.zeros((1, 3)), *legs])
+    path = integrate(np.array(scenario.start), arcs)
+    truth = np.column_stack([START_TIME + step * np.arange(len(path)), path])
+    points = scenario.layout(world, path) if scenario.layout else np.zeros((0, 2))
+    landmarks = np.column_stack([points, world.uniform(-math.pi, math.pi, len(points))])
+    drive = Drive(scenario, truth, _odometry(scenario, arcs, wheels), landmarks)
+    if scenario.camera:
+        drive.frames = _frames(scenario.camera, truth, landmarks, camera)
+    if scenario.gps:
+        drive.fixes = _fixes(scenario.gps, truth, sky)
+    return drive
+
+
+def integrate(start: Array, arcs: Array) -> Array:
+    """The pose after each arc."""
+    poses = [start]
+    for arc in arcs:
+        poses.append(compose(poses[-1], arc_to_pose(arc)))
+    return np.array(poses[1:])
+
+
+def camera_in_base(camera: Camera, optical: bool) -> Array:
+    mount = np.eye(4)
+    mount[:3, :3], mount[:3, 3] = euler2mat(*camera.roll_pitch_yaw), camera.position
+    return mount @ OPTICAL_IN_BODY if optical else mount
+
+
+def _odometry(scenario: Scenario, arcs: Array, random: np.random.Generator) -> Array:
+    variances = np.array([motion_variance(arc, *scenario.odometry_noise) for arc in arcs])
+    noisy: Array = arcs + random.normal(size=arcs.shape) * np.sqrt(variances)
+    scale, turn_scale, drift = scenario.calibration
+    noisy[:, :2] /= scale
+    noisy[:, 2] = (noisy[:, 2] - drift * noisy[:, 0]) / turn_scale
+    return noisy
+
+
+def _frames(camera: Camera, truth: Array, landmarks: Array, random: np.random.Generator) -> list[Frame]:
+    markers = np.array([from_planar(pose) for pose in landmarks])
+    markers[:, 2, 3] = random.uniform(*camera.marker_heights, len(markers))
+    mount = camera_in_base(camera, optical=False)
+    axes = invert(OPTICAL_IN_BODY) if camera.optical else np.eye(4)
+    frames = []
+    for stamp, *pose in truth[:: camera.every]:
+        seen = invert(from_planar(pose) @ mount) @ markers
+        x, y, z = seen[:, :3, 3].T
+        ranges, bearings = np.sqrt(x**2 + y**2 + z**2), np.arctan2(y, x)
+        in_view = (ranges > 0.5) & (ranges <= camera.max_range) & (abs(bearings) <= camera.fov / 2)
+        ids = np.flatnonzero(in_view)
+        noise = random.normal(size=(3, len(ids)))
+        ranges = ranges[ids] + camera.range_stddev * noise[0]
+        bearings = bearings[ids] + camera.bearing_stddev * noise[1]
+        elevations = np.arctan2(z, np.hypot(x, y))[ids]
+        turns = [from_planar((0, 0, yaw)) for yaw in camera.yaw_stddev * noise[2]]
+        poses = seen[ids] @ np.reshape(turns, (-1, 4, 4))
+        poses[:, 0, 3] = ranges * np.cos(elevations) * np.cos(bearings)
+        poses[:, 1, 3] = ranges * np.cos(elevations) * np.sin(bearings)
+        poses[:, 2, 3] = ranges * np.sin(elevations)
+        frames.append(Frame(float(stamp), ids.tolist(), axes @ poses))
+    return frames
+
+
+def _fixes(gps: Gps, truth: Array, random: np.random.Generator) -> Array:
+    memory = math.exp(-(truth[gps.every, 0] - truth[0, 0]) / gps.wander_time)
+    stated = math.hypot(gps.white, gps.wander) if gps.stated is None else gps.stated
+    wander, fixes = gps.wander * random.normal(size=2), []
+    for row in truth[:: gps.every]:
+        wander = memory * wander + gps.wander * math.sqrt(1 - memory**2) * random.normal(size=2)
+        fix = transform_points(row[1:], np.array(gps.antenna)) + wander
+        fix += gps.white * random.normal(size=2)
+        if not any(start <= row[0] - START_TIME < end for start, end in gps.outages):
+            fixes.append([row[0], *fix, stated])
+    return np.array(fixes)

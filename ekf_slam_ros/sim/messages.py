@@ -1,0 +1,85 @@
+"""A drive as the messages that a robot's drivers would send."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.io import message_fields as build
+from ekf_slam_ros.io.detectors import MARKER_ARRAY
+from ekf_slam_ros.io.message_fields import Fields
+from ekf_slam_ros.io.robot_messages import FIX, ODOMETRY, TRANSFORMS
+from ekf_slam_ros.sim.drive import Drive, Frame, camera_in_base, integrate
+
+BASE = "base_link"
+_SPHERE = 2
+
+
+@dataclass
+class Message:
+    arrival: float
+    topic: str
+    type: str
+    fields: Fields
+
+
+def nanoseconds(stamp: float) -> int:
+    return round(stamp * 1e6) * 1000
+
+
+def drive_messages(drive: Drive) -> list[Message]:
+    """In order of arrival."""
+    camera, gps, stamps = drive.scenario.camera, drive.scenario.gps, drive.truth[:, 0].tolist()
+    camera_frame = "camera_optical" if camera and camera.optical else "sensor"
+    mounts = {}
+    if camera:
+        mounts[camera_frame] = build.spatial_pose(camera_in_base(camera, camera.optical))
+    if gps:
+        mounts["gps"] = build.planar_pose((*gps.antenna, 0.0))
+    links = [build.transform(nanoseconds(stamps[0]), BASE, *mount) for mount in mounts.items()]
+    messages = [Message(stamps[0], "/tf_static", TRANSFORMS, {"transforms": links})]
+
+    poses, speeds = integrate(np.zeros(3), drive.arcs), drive.arcs * drive.scenario.rate
+    for stamp, pose, speed in zip(stamps, poses, speeds, strict=True):
+        messages.append(odometry_message(stamp, pose.tolist(), speed.tolist()))
+    messages += [marker_message(frame, camera_frame) for frame in drive.frames]
+    if gps:
+        messages += [fix_message(gps.datum, *row) for row in drive.fixes.tolist()]
+    return sorted(messages, key=lambda message: message.arrival)
+
+
+def odometry_message(stamp: float, pose: list[float], speeds: list[float]) -> Message:
+    fields = {
+        "header": build.header(nanoseconds(stamp), "odom"),
+        "child_frame_id": BASE,
+        "pose": {"pose": build.planar_pose(pose)},
+        "twist": {"twist": build.twist(speeds)},
+    }
+    return Message(stamp, "/odom", ODOMETRY, fields)
+
+
+def marker_message(frame: Frame, frame_id: str) -> Message:
+    look = {
+        "type": _SPHERE,
+        "scale": build.vector((0.2, 0.2, 0.2)),
+        "color": {"g": 1.0, "a": 1.0},
+        "lifetime": build.time(300_000_000),
+    }
+    markers = [
+        {"header": build.header(nanoseconds(frame.stamp), frame_id), "id": key}
+        | {"pose": build.spatial_pose(pose), **look}
+        for key, pose in zip(frame.ids, frame.poses, strict=True)
+    ]
+    return Message(frame.stamp, "/detections", MARKER_ARRAY, {"markers": markers})
+
+
+def fix_message(datum: TangentPlane, stamp: float, east: float, north: float, stddev: float) -> Message:
+    names = ("latitude", "longitude", "altitude")
+    fields = {
+        "header": build.header(nanoseconds(stamp), "gps"),
+        "status": {"status": 0, "service": 1},
+        **dict(zip(names, datum.to_geodetic(east, north), strict=True)),
+        "position_covariance": np.diag([1.0, 1.0, 4.0]).ravel() * stddev**2,
+        "position_covariance_type": 2 if stddev else 0,
+    }
+    return Message(stamp, "/gps/fix", FIX, fields)

@@ -1,0 +1,132 @@
+"""The worlds, routes and sensors that can be simulated."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import transform_points
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+
+Layout = Callable[[np.random.Generator, Array], Array]
+"""Makes landmark positions from a random source and the true path."""
+
+Leg = tuple[float, float, float]
+"""Duration, speed and turn rate."""
+
+
+@dataclass(frozen=True)
+class Camera:
+    range_stddev: float = 0.1
+    bearing_stddev: float = math.radians(1)
+    yaw_stddev: float = 0.05
+    max_range: float = 8.0
+    fov: float = math.tau
+    every: int = 2
+    """Odometry steps per frame."""
+    position: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    roll_pitch_yaw: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    optical: bool = False
+    marker_heights: tuple[float, float] = (0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Gps:
+    white: float = 0.3
+    wander: float = 0.9
+    wander_time: float = 60.0
+    stated: float | None = None
+    """The deviation that the messages claim; the true one if None."""
+    every: int = 2
+    antenna: tuple[float, float] = (-0.3, 0.1)
+    outages: tuple[tuple[float, float], ...] = ()
+    datum: TangentPlane = TangentPlane(48.1486, 11.5680, 520.0)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    route: Sequence[Leg]
+    layout: Layout | None = None
+    camera: Camera | None = None
+    gps: Gps | None = None
+    start: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    rate: float = 10.0
+    odometry_noise: tuple[float, float, float, float] = (0.05, 0.02, 0.02, 0.05)
+    """Along, across, yaw per metre and yaw per radian, as in the parameters."""
+    calibration: tuple[float, float, float] = (1.0, 1.0, 0.0)
+
+    def parameters(self) -> dict[str, Any]:
+        """What a user who knew this robot's noise would set."""
+        names = ("along_per_meter", "across_per_meter", "yaw_per_meter", "yaw_per_radian")
+        values: dict[str, Any] = {"sensors": []}
+        values |= {f"odometry.{n}": v for n, v in zip(names, self.odometry_noise, strict=True)}
+        if self.camera:
+            values["sensors"].append("markers")
+            for name in ("range_stddev", "bearing_stddev", "yaw_stddev"):
+                values[f"markers.{name}"] = getattr(self.camera, name)
+        if self.gps:
+            values["sensors"].append("gps")
+            values["datum"] = list(vars(self.gps.datum).values())
+        return values
+
+
+def circle(radius: float, laps: float, speed: float) -> list[Leg]:
+    return [(laps * math.tau * radius / speed, speed, speed / radius)]
+
+
+def rectangle(length: float, width: float, laps: int, speed: float) -> list[Leg]:
+    corner = (3.0, speed, math.pi / 6)
+    return [(length / speed, speed, 0.0), corner, (width / speed, speed, 0.0), corner] * 2 * laps
+
+
+def beside_path(spacing: float, lap: float) -> Layout:
+    """Landmarks 2 to 4 m to either side, in turn, of the path's first `lap` metres."""
+
+    def layout(random: np.random.Generator, path: Array) -> Array:
+        driven = np.cumsum(np.linalg.norm(np.diff(path[:, :2], axis=0), axis=1))
+        stations = path[np.searchsorted(driven, np.arange(spacing / 2, lap, spacing))]
+        offsets = random.uniform(2, 4, len(stations)) * (-1) ** np.arange(len(stations))
+        pairs = zip(stations, offsets, strict=True)
+        return np.array([transform_points(pose, np.array([0.0, side])) for pose, side in pairs])
+
+    return layout
+
+
+def scattered(count: int, centre: tuple[float, float], side: float) -> Layout:
+    return lambda random, _: random.uniform(-side / 2, side / 2, (count, 2)) + centre
+
+
+SCENARIOS = {
+    "demo": Scenario(
+        rectangle(30.0, 18.0, laps=2, speed=1.5),
+        beside_path(spacing=4.0, lap=112.0),
+        Camera(
+            range_stddev=0.05,
+            bearing_stddev=0.01,
+            max_range=10.0,
+            fov=2.0,
+            position=(0.25, 0.0, 0.5),
+            optical=True,
+            marker_heights=(0.3, 1.2),
+        ),
+        Gps(outages=((45.0, 70.0), (110.0, 130.0))),
+        start=(4.0, -3.0, 0.6),
+        calibration=(1.02, 0.96, 0.002),
+    ),
+    "loop": Scenario(
+        circle(15.0, laps=3, speed=2.0), beside_path(4.7, 94.0), Camera(max_range=6.0)
+    ),
+    "textbook": Scenario(
+        [(100.0, 1.0, 1 / 7)], scattered(20, (0.0, 7.0), 20.0), Camera(max_range=10.0, every=1)
+    ),
+}
+
+
+def scenario_named(name: str) -> Scenario:
+    if name not in SCENARIOS:
+        raise UserError(f"there is no scenario '{name}'; choose from {', '.join(SCENARIOS)}")
+    return SCENARIOS[name]
