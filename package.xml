@@ -7,6 +7,7 @@
   <maintainer email="maintainers@ekf-slam-ros.example">ekf_slam_ros maintainers</maintainer>
   <license>Apache-2.0</license>
 
+  <exec_depend>ament_index_python</exec_depend>
   <exec_depend>builtin_interfaces</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
   <exec_depend>geometry_msgs</exec_depend>
@@ -32,7 +33,9 @@
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
 
+  <test_depend>apriltag_msgs</test_depend>
   <test_depend>python3-pytest</test_depend>
+  <test_depend>robot_localization</test_depend>
   <test_depend>ros2bag</test_depend>
   <test_depend>rosbag2_storage_mcap</test_depend>
 

@@ -74,7 +74,9 @@ def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
     misfit = spokes - cmath.rect(1, yaw) * arms
     excess = float((misfit.conj() @ weights @ misfit).real) / max(1, 2 * len(track) - 3)
     # Where the heading is unknown, turning the track would only move the antenna off the fixes.
-    antenna = averaging @ fixes - cmath.rect(information / (information + 1), yaw) * averaging @ track
+    antenna = (
+        averaging @ fixes - cmath.rect(information / (information + 1), yaw) * averaging @ track
+    )
     enough = len(track) >= _MIN_FOR_HEADING
     return TrackFit(
         np.array([antenna.real, antenna.imag]),
@@ -89,7 +91,13 @@ def _error_covariance(samples: list[FixSample], track: Array, wander_time: float
     """Per axis, of the fixes against the track: GPS error, and drift counted back from now."""
     stamps, moved, turned, white, wander = np.array(
         [
-            (s.seen_from.stamp, s.seen_from.position_drift, s.seen_from.heading_drift, s.white, s.wander)
+            (
+                s.seen_from.stamp,
+                s.seen_from.position_drift,
+                s.seen_from.heading_drift,
+                s.white,
+                s.wander,
+            )
             for s in samples
         ]
     ).T

@@ -42,7 +42,9 @@ def locate_by_points(
     for guess in guesses:
         agreeing = _squared_gaps(guess, in_base, in_map) <= _AGREEMENT * variances
         if agreeing.any() and agreeing.tobytes() not in found:
-            found[agreeing.tobytes()] = _refine(guess, in_base, in_map, variances, headings, agreeing)
+            found[agreeing.tobytes()] = _refine(
+                guess, in_base, in_map, variances, headings, agreeing
+            )
     ranked = sorted(filter(None, found.values()), key=lambda located: -located.support)
     if not ranked or any(r.support == ranked[0].support and _differ(r, ranked[0]) for r in ranked):
         return None

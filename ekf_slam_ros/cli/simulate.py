@@ -9,7 +9,7 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.map_file import save_map
 from ekf_slam_ros.io.params_writer import format_parameters
 from ekf_slam_ros.io.trajectory import write_csv
-from ekf_slam_ros.sim.bag_writer import write_bag
+from ekf_slam_ros.sim.bags import write_bag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages
 from ekf_slam_ros.sim.scenarios import scenario_named
@@ -23,7 +23,9 @@ def run(arguments: Namespace) -> None:
     drive = simulate(scenario_named(arguments.scenario), arguments.seed)
     ours = params.is_file() and params.read_bytes().startswith(f"# {_SIGNATURE}".encode())
     if not ours and (bag.exists() or params.exists()):
-        raise UserError(f"{out} holds a bag or parameters that are not simulated; use another --out")
+        raise UserError(
+            f"{out} holds a bag or parameters that are not simulated; use another --out"
+        )
     out.mkdir(parents=True, exist_ok=True)
     shutil.rmtree(bag, ignore_errors=True)
     about = f"{_SIGNATURE} scenario {arguments.scenario}, seed {arguments.seed}."

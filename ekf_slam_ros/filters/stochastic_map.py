@@ -130,7 +130,7 @@ class StochasticMap:
     def _rows_by_role(self) -> tuple[list[tuple[int, Indices]], Indices]:
         if self._layout is None:
             pairs: dict[int, list[tuple[int, int]]] = {}
-            angles = []
+            angles: list[int] = []
             for block in self._blocks:
                 if block.pivot is not None:
                     pair = (block.start, block.start + 1)

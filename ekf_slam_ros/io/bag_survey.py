@@ -69,13 +69,15 @@ def _sensor_names(bag: Bag) -> dict[str, str]:
     return names
 
 
-def _sample(bag: Bag, odometry: str, sensors: list[str]) -> tuple[dict[str, _Stream], FrameTree, str]:
+def _sample(
+    bag: Bag, odometry: str, sensors: list[str]
+) -> tuple[dict[str, _Stream], FrameTree, str]:
     streams: dict[str, _Stream] = defaultdict(_Stream)
     tree, base, now = FrameTree(), "base_link", None
     counts: Counter[str] = Counter()
     first_pose = None
     tf = [t for t in of_type(bag.topics, [TRANSFORMS]) if re.search("(^|/)tf(_static)?$", t)]
-    for topic, _, message in bag.messages([odometry, *sensors, *tf]):
+    for topic, message in bag.messages([odometry, *sensors, *tf]):
         counts[topic] += 1
         if all(counts[t] >= min(_SAMPLE, bag.topics[t].count) for t in (odometry, *sensors)):
             break
@@ -88,7 +90,10 @@ def _sample(bag: Bag, odometry: str, sensors: list[str]) -> tuple[dict[str, _Str
                     link = robot_messages.read_transform(stamped, True, lambda _: None)
                     tree.add(link.parent, link.child, link.child_in_parent, None)
             elif topic == odometry:
-                base, now = fields.frame(message.child_frame_id) or base, fields.stamp(message.header)
+                base, now = (
+                    fields.frame(message.child_frame_id) or base,
+                    fields.stamp(message.header),
+                )
                 pose = fields.xyz(message.pose.pose.position)
                 first_pose = first_pose or pose
                 stream.traits |= {"has poses"} if pose != first_pose else set()

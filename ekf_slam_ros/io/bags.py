@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
@@ -31,30 +31,39 @@ class Topic:
     count: int
 
 
-class Bag:
+class Bag(Protocol):
+    """Recorded messages, on disk or in memory."""
+
+    topics: dict[str, Topic]
+    damage: str | None
+    """Why reading stopped early, if it did."""
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
+        """Topic and message, in the order of recording. An unreadable message is None."""
+
+
+class _StoredBag:
     def __init__(self, reader: AnyReader, path: Path) -> None:
         self._reader = reader
-        self.path = path
+        self._path = path
         self.damage: str | None = None
-        """Why reading stopped early, if it did."""
         self.topics: dict[str, Topic] = {}
         for connection in reader.connections:
             kind = connection.msgtype.replace("tf/msg/tfMessage", "tf2_msgs/msg/TFMessage")
             self.topics.setdefault(connection.topic, Topic(kind, 0)).count += connection.msgcount
 
-    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, int, Any]]:
-        """Topic, time of recording in nanoseconds, and message, which is None if unreadable."""
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
         connections = [c for c in self._reader.connections if c.topic in topics]
         # Damaged bytes raise whatever the storage library or decompressor underneath raises.
         try:
-            for connection, time, raw in self._reader.messages(connections) if connections else ():
+            for connection, _, raw in self._reader.messages(connections) if connections else ():
                 try:
                     message = self._reader.deserialize(raw, connection.msgtype)
                 except Exception:
                     message = None
-                yield connection.topic, time, message
+                yield connection.topic, message
         except Exception as error:
-            self.damage = f"{self.path} is damaged ({error}); used what came before the damage"
+            self.damage = f"{self._path} is damaged ({error}); used what came before the damage"
 
 
 @contextmanager
@@ -69,7 +78,7 @@ def open_bag(path: Path) -> Iterator[Bag]:
     except Exception as error:
         raise UserError(f"cannot read {path} as a bag: {error}") from None
     try:
-        yield Bag(reader, path)
+        yield _StoredBag(reader, path)
     finally:
         reader.close()
 

@@ -166,7 +166,9 @@ def _mrpt(message: Any, _: Detector) -> list[Sightings]:
     values[~np.isfinite(values).all(axis=1) | (values[:, 0] < 0)] = math.nan
     ranges, yaws, pitches = values.T
     level = ranges * np.cos(pitches)
-    points = np.column_stack([level * np.cos(yaws), level * np.sin(yaws), -ranges * np.sin(pitches)])
+    points = np.column_stack(
+        [level * np.cos(yaws), level * np.sin(yaws), -ranges * np.sin(pitches)]
+    )
     result = _sightings(message.header, (None if i.id == -1 else i.id for i in seen), points)
     mount = message.sensor_pose_on_robot
     result.sensor_in_base = spatial_pose(
@@ -179,7 +181,9 @@ def _mrpt(message: Any, _: Detector) -> list[Sightings]:
 def _logical_camera(message: Any, _: Detector) -> list[Sightings]:
     """Every model but the ground and the robot. The message's own `pose` is the truth: unread."""
     robot = fields.frame(message.header.frame_id).replace("::", "/").partition("/")[0]
-    models = [m for m in _limited(message.model) if m.name != robot and m.name.lower() not in _SCENERY]
+    models = [
+        m for m in _limited(message.model) if m.name != robot and m.name.lower() not in _SCENERY
+    ]
     result = _posed(message.header, [_entry(model.name, model.pose) for model in models])
     result.may_show_robot = True
     return [result]

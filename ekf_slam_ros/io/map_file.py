@@ -58,7 +58,9 @@ def load_map(
     """Reads a map file or a CSV survey, whose latitudes are laid out about `datum` if given."""
     if path.suffix.lower() in (".csv", ".tsv"):
         rows = read_table(path, _is_survey_header, "id,x,y or id,latitude,longitude")
-        entries = [(f"line {n}", {_COLUMNS.get(k, k): v for k, v in row.items()}) for n, row in rows]
+        entries = [
+            (f"line {n}", {_COLUMNS.get(k, k): v for k, v in row.items()}) for n, row in rows
+        ]
         return _from_entries(path, entries, datum, on_datum=False)
 
     text = read_text(path)

@@ -47,7 +47,7 @@ def replay(
     odometry = odometry_topic(bag.topics, settings)
 
     total = sum(bag.topics[topic].count for topic in routes)
-    for topic, _, message in progress(bag.messages(routes), total):
+    for topic, message in progress(bag.messages(routes), total):
         if message is None:
             health.topics[topic].received += 1
             health.drop(topic, "unreadable", "its bytes do not fit its type's definition")

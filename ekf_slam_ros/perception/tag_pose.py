@@ -36,8 +36,8 @@ def _from_homography(corners: Array) -> tuple[Array, Array]:
     equations = np.zeros((4, 2, 8))
     equations[:, 0, :3] = equations[:, 1, 3:6] = plane
     equations[:, :, 6:] = -corners[:, :, None] * plane[:, None, :2]
-    homography = np.append(np.linalg.solve(equations.reshape(8, 8), corners.ravel()), 1)
-    homography = homography.reshape(3, 3)
+    solved = np.linalg.solve(equations.reshape(8, 8), corners.ravel())
+    homography = np.append(solved, 1).reshape(3, 3)
     left, scales, right = np.linalg.svd(homography[:, :2], full_matrices=False)
     if scales[1] < 1e-9:
         raise np.linalg.LinAlgError

@@ -13,7 +13,6 @@ from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.reframe import relocate
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion
 from ekf_slam_ros.pipeline.records import (
     UNKNOWN_VARIANCE,

@@ -42,7 +42,9 @@ class GpsNoise:
         """Forgets the receiver's present error, but not what it is like."""
         self._started = False
 
-    def observe(self, misstep: Array, drift: float, stated: float, elapsed: float, memory: float) -> None:
+    def observe(
+        self, misstep: Array, drift: float, stated: float, elapsed: float, memory: float
+    ) -> None:
         """Takes a fix's step less the odometry's, which may have drifted by variance `drift`.
 
         Each filter follows `gap`, the fixes' running offset from the track, and its `wander` part.
@@ -69,7 +71,11 @@ class GpsNoise:
         self._lingering -= self._cross * weight * self._gap
         self._lingering_var -= self._cross**2 * weight
         kept = 1 - self._gap_var * weight
-        self._gap, self._cross, self._gap_var = self._gap * kept, self._cross * kept, self._gap_var * kept
+        self._gap, self._cross, self._gap_var = (
+            self._gap * kept,
+            self._cross * kept,
+            self._gap_var * kept,
+        )
         jumped = missed & self._missed
         self._gap[jumped], self._gap_var[jumped], self._cross[jumped] = 0, white[jumped], 0
         self._missed = missed

@@ -75,7 +75,9 @@ class MarkerFusion:
             self._correct_headings(frame, {i: mapped[i] for i in fused})
         return fused
 
-    def _gate(self, innovation: Innovation, landmarks: list[Landmark]) -> tuple[Indices, Innovation]:
+    def _gate(
+        self, innovation: Innovation, landmarks: list[Landmark]
+    ) -> tuple[Indices, Innovation]:
         probability = self._estimator.settings.gate_probability
         distinct = len(set(landmarks)) == len(landmarks)
         if distinct and surely_compatible(innovation, probability):
@@ -122,7 +124,7 @@ class MarkerFusion:
         passed = distances(innovation) <= gate(1, estimator.settings.gate_probability)
         if passed.any():
             estimator.correct(innovation.select(np.flatnonzero(passed)))
-        for (index, marker), good in zip(posed.items(), passed):
+        for (index, marker), good in zip(posed.items(), passed, strict=True):
             misses = max(0, self._heading_misses[marker] + (-1 if good else 1))
             if misses >= _MOVED_MISSES and estimator.may_map and not marker.exact:
                 seed_landmark(estimator, marker, frame, index, first_row=2)

@@ -55,6 +55,7 @@ class Pipeline:
         self.mounts = Mounts(settings, health)
         self._prior = prior
         self._before_restart = before_restart
+        self._start_hint: PoseHint | None = None
         self.reset()
 
     def reset(self) -> None:
@@ -132,7 +133,7 @@ class Pipeline:
         self._steps = OdometrySteps(self.settings.odometry, self.health)
         self._queue: MeasurementQueue[_Pending] = MeasurementQueue(self.settings.max_delay)
         self._unmounted: deque[_Pending] = deque()
-        self._start_hint: PoseHint | None = None
+        self._start_hint = None
         self._running = False
 
     def _end_run(self) -> None:

@@ -95,7 +95,9 @@ def _objection(
         return "outside fov"
     if sightings.may_show_robot and math.hypot(*point) < _ROBOT_RADIUS:
         return "the robot itself"
-    if (settings.only_ids or settings.ignore_ids) and not _is_wanted(sightings.ids[index], settings):
+    if (settings.only_ids or settings.ignore_ids) and not _is_wanted(
+        sightings.ids[index], settings
+    ):
         return "ignored id"
     return None
 

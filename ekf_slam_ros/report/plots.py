@@ -40,7 +40,9 @@ def map_figure(rows: Array, landmark_map: LandmarkMap, truth: Array | None = Non
     if landmarks := landmark_map.landmarks:
         points = np.array([item.mean[:2] for item in landmarks])
         axes.plot(*points.T, "+", color=_LANDMARK, ms=6, label="landmarks")
-        outlines = [ellipse_outline(i.mean, i.covariance) for i in landmarks if i.covariance is not None]
+        outlines = [
+            ellipse_outline(i.mean, i.covariance) for i in landmarks if i.covariance is not None
+        ]
         axes.add_collection(LineCollection(outlines, colors=_LANDMARK, lw=0.7), autolim=False)
     for item in landmarks if len(landmarks) <= _MAX_LABELS else ():
         label = "" if item.id is None else str(item.id)[:20].replace("$", r"\$")

@@ -55,7 +55,9 @@ def drive_node(
 
             while not (player.is_heard() and node.count_publishers("ekf_slam/pose")):
                 if wait(0.1) or time.monotonic() - heard[0] > _STARTUP:
-                    raise UserError("the node did not show up on DDS; is loopback multicast blocked?")
+                    raise UserError(
+                        "the node did not show up on DDS; is loopback multicast blocked?"
+                    )
             time.sleep(_QUIET)
             player.play(speed, wait)
             while time.monotonic() - heard[0] < _QUIET:

@@ -22,7 +22,9 @@ Verdict = tuple[bytes, str]
 
 
 class Diagnostics:
-    def __init__(self, node: Node, pipeline: Pipeline, inputs: Subscriptions, output: PoseOutput) -> None:
+    def __init__(
+        self, node: Node, pipeline: Pipeline, inputs: Subscriptions, output: PoseOutput
+    ) -> None:
         self._node, self._pipeline, self._inputs, self._output = node, pipeline, inputs, output
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._started = time.monotonic()
@@ -86,7 +88,10 @@ class Diagnostics:
         counts = self._pipeline.health.topics[topic]
         values: dict[str, object] = {"topic": topic, "received": counts.received}
         values[USED] = counts.messages[USED]
-        for label, outcomes in (("dropped", counts.messages), ("sightings dropped", counts.sightings)):
+        for label, outcomes in (
+            ("dropped", counts.messages),
+            ("sightings dropped", counts.sightings),
+        ):
             values |= {f"{label}: {why}": count for why, count in outcomes.items() if why != USED}
         trouble = self._inputs.problems.get(name) or self._silence(topic) or self._drops(topic)
         return self._status(name, (severity, trouble) if trouble else (OK, "receiving"), values)
@@ -106,9 +111,14 @@ class Diagnostics:
     def _drops(self, topic: str) -> str:
         """The main reason for dropping, if a large share of the recent messages went that way."""
         counts = self._pipeline.health.topics[topic]
-        new, self._counted[topic] = counts.messages - self._counted.get(topic, Counter()), counts.messages.copy()
+        new, self._counted[topic] = (
+            counts.messages - self._counted.get(topic, Counter()),
+            counts.messages.copy(),
+        )
         old = self._recent.get(topic, {})
-        recent = self._recent[topic] = {k: _DROP_MEMORY * old.get(k, 0) + new[k] for k in counts.messages}
+        recent = self._recent[topic] = {
+            k: _DROP_MEMORY * old.get(k, 0) + new[k] for k in counts.messages
+        }
         reason = max(recent.keys() & counts.details.keys(), key=recent.__getitem__, default=None)
         if reason is None or recent[reason] <= _DROP_SHARE * sum(recent.values()):
             return ""

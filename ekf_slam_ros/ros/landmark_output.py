@@ -53,7 +53,9 @@ def _shapes(landmark: MappedLandmark) -> dict[str, Fields]:
     color = _EXACT if landmark.covariance is None else _ESTIMATED
     pose = build.planar_pose((x, y, yaw[0] if yaw else 0.0))
     kind, size = (Marker.ARROW, (0.5, 0.1, 0.1)) if yaw else (Marker.SPHERE, (0.2, 0.2, 0.2))
-    shapes = {"landmarks": {"type": kind, "pose": pose, "scale": build.vector(size), "color": color}}
+    shapes = {
+        "landmarks": {"type": kind, "pose": pose, "scale": build.vector(size), "color": color}
+    }
     if landmark.id is not None:
         shapes["labels"] = {
             "type": Marker.TEXT_VIEW_FACING,

@@ -104,10 +104,14 @@ class PoseOutput:
             ahead_ns = now_ns - self.received_ns + round(settings.transform_tolerance * 1e9)
             self._tf_stamp_ns = max(self._tf_stamp_ns + 1000, estimate.stamp_ns + ahead_ns)
             pose = build.planar_pose(compose(estimate.base_in_map, inverse(estimate.base_in_odom)))
-            links.append(build.transform(self._tf_stamp_ns, settings.map_frame, mounts.odom_frame, pose))
+            links.append(
+                build.transform(self._tf_stamp_ns, settings.map_frame, mounts.odom_frame, pose)
+            )
         if settings.publish_odom_tf and fresh:
             pose = build.planar_pose(estimate.base_in_odom)
-            links.append(build.transform(estimate.stamp_ns, mounts.odom_frame, mounts.base_frame, pose))
+            links.append(
+                build.transform(estimate.stamp_ns, mounts.odom_frame, mounts.base_frame, pose)
+            )
         if links:
             self._tf.publish(fill(self._tf_message, {"transforms": links}))
         self._sent_ns = now_ns

@@ -48,10 +48,14 @@ class SlamNode(Node):
         self.create_service(Trigger, "~/save_map", self._on_save_map)
         self.create_service(Trigger, "~/reset", self._on_reset)
         with suppress(UserError):
-            self.create_service(interface("robot_localization/srv/FromLL"), "/fromLL", self._on_from_ll)
+            self.create_service(
+                interface("robot_localization/srv/FromLL"), "/fromLL", self._on_from_ll
+            )
         if self.get_parameter("use_sim_time").value:
             back = JumpThreshold(min_forward=None, min_backward=Duration(seconds=-JUMP))
-            self._jump_watch = self.get_clock().create_jump_callback(back, post_callback=self._on_jump)
+            self._jump_watch = self.get_clock().create_jump_callback(
+                back, post_callback=self._on_jump
+            )
 
     def finish(self) -> None:
         """Fuses what is waiting, and saves the map."""

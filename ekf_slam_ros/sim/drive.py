@@ -87,7 +87,9 @@ def _odometry(scenario: Scenario, arcs: Array, random: np.random.Generator) -> A
     return noisy
 
 
-def _frames(camera: Camera, truth: Array, landmarks: Array, random: np.random.Generator) -> list[Frame]:
+def _frames(
+    camera: Camera, truth: Array, landmarks: Array, random: np.random.Generator
+) -> list[Frame]:
     markers = np.array([from_planar(pose) for pose in landmarks])
     markers[:, 2, 3] = random.uniform(*camera.marker_heights, len(markers))
     mount = camera_in_base(camera, optical=False)

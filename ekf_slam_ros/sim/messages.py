@@ -73,7 +73,9 @@ def marker_message(frame: Frame, frame_id: str) -> Message:
     return Message(frame.stamp, "/detections", MARKER_ARRAY, {"markers": markers})
 
 
-def fix_message(datum: TangentPlane, stamp: float, east: float, north: float, stddev: float) -> Message:
+def fix_message(
+    datum: TangentPlane, stamp: float, east: float, north: float, stddev: float
+) -> Message:
     names = ("latitude", "longitude", "altitude")
     fields = {
         "header": build.header(nanoseconds(stamp), "gps"),

@@ -12,6 +12,8 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 
+DATUM = TangentPlane(48.1486, 11.5680, 520.0)
+
 Layout = Callable[[np.random.Generator, Array], Array]
 """Makes landmark positions from a random source and the true path."""
 
@@ -44,7 +46,7 @@ class Gps:
     every: int = 2
     antenna: tuple[float, float] = (-0.3, 0.1)
     outages: tuple[tuple[float, float], ...] = ()
-    datum: TangentPlane = TangentPlane(48.1486, 11.5680, 520.0)
+    datum: TangentPlane = DATUM
 
 
 @dataclass(frozen=True)

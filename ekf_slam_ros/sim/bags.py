@@ -1,6 +1,6 @@
-"""Writes simulated messages as a ROS 2 bag."""
+"""Simulated messages as a ROS 2 bag, on disk or in memory."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from rosbags import interfaces
 from rosbags.interfaces import Nodetype
 from rosbags.rosbag2 import StoragePlugin, Writer
 
-from ekf_slam_ros.io.bags import known_types
+from ekf_slam_ros.io.bags import Topic, known_types
 from ekf_slam_ros.io.message_fields import Fields
 from ekf_slam_ros.sim.messages import Message, nanoseconds
 
@@ -70,3 +70,17 @@ def write_bag(path: Path, messages: Iterable[Message], storage: str = "MCAP") ->
                 )
             data = store.serialize_cdr(build_message(message.type, message.fields), message.type)
             writer.write(connections[message.topic], nanoseconds(message.arrival), data)
+
+
+class MemoryBag:
+    def __init__(self, messages: Iterable[Message]) -> None:
+        self._messages = sorted(messages, key=lambda message: message.arrival)
+        self.damage: str | None = None
+        self.topics: dict[str, Topic] = {}
+        for message in self._messages:
+            self.topics.setdefault(message.topic, Topic(message.type, 0)).count += 1
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
+        for message in self._messages:
+            if message.topic in topics:
+                yield message.topic, build_message(message.type, message.fields)

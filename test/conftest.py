@@ -1,0 +1,30 @@
+import os
+
+import pytest
+
+# Before numpy or rclpy load: one BLAS thread, and DDS kept on this machine in a private domain.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+if os.environ.get("ROS_DISTRO") == "humble":
+    os.environ["ROS_LOCALHOST_ONLY"] = "1"
+os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 40)
+
+
+@pytest.fixture
+def figure(request):
+    """Records a measured value, to be printed at the end of the run, and returns it."""
+
+    def record(name, value):
+        request.node.user_properties.append((name, float(value)))
+        return value
+
+    return record
+
+
+def pytest_terminal_summary(terminalreporter):
+    reports = terminalreporter.getreports("passed") + terminalreporter.getreports("failed")
+    figures = sorted(item for report in reports for item in report.user_properties)
+    if figures:
+        terminalreporter.section("figures")
+    for name, value in figures:
+        terminalreporter.write_line(f"{name}: {value:.4g}")
