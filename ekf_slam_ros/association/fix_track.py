@@ -66,13 +66,12 @@ def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
     good = _inliers(track, fixes, covariance.diagonal())
     track, fixes, covariance = track[good], fixes[good], covariance[np.ix_(good, good)]
 
-    weights = np.linalg.inv(covariance)
-    averaging = weights.sum(axis=0) / weights.sum()
-    arms, spokes = track - averaging @ track, fixes - averaging @ fixes
-    information = max(float((arms.conj() @ weights @ arms).real), 1e-12)
-    yaw = cmath.phase(arms.conj() @ weights @ spokes)
-    misfit = spokes - cmath.rect(1, yaw) * arms
-    excess = float((misfit.conj() @ weights @ misfit).real) / max(1, 2 * len(track) - 3)
+    yaw, information, averaging, misfit, excess = _solve(track, fixes, covariance)
+    scale = excess
+    if excess > 1 and len(track) >= _MIN_FOR_HEADING:  # it jitters more than it says: allow for it
+        jitter = np.mean(np.abs(np.diff(misfit)) ** 2) / 4
+        covariance += jitter * np.eye(len(track))
+        yaw, information, averaging, _, scale = _solve(track, fixes, covariance)
     # Where the heading is unknown, turning the track would only move the antenna off the fixes.
     antenna = (
         averaging @ fixes - cmath.rect(information / (information + 1), yaw) * averaging @ track
@@ -81,10 +80,24 @@ def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
     return TrackFit(
         np.array([antenna.real, antenna.imag]),
         yaw,
-        max(1.0, excess) / information if enough else math.inf,
+        max(1.0, scale) / information if enough else math.inf,
         samples[-1].seen_from.heading_drift - samples[0].seen_from.heading_drift,
         excess,
     )
+
+
+def _solve(
+    track: Array, fixes: Array, covariance: Array
+) -> tuple[float, float, Array, Array, float]:
+    """The turn, its information, the weights of the best mean, the misfit and its excess."""
+    weights = np.linalg.inv(covariance)
+    averaging = weights.sum(axis=0) / weights.sum()
+    arms, spokes = track - averaging @ track, fixes - averaging @ fixes
+    information = max(float((arms.conj() @ weights @ arms).real), 1e-12)
+    yaw = cmath.phase(arms.conj() @ weights @ spokes)
+    misfit = spokes - cmath.rect(1, yaw) * arms
+    excess = float((misfit.conj() @ weights @ misfit).real) / max(1, 2 * len(track) - 3)
+    return yaw, information, averaging, misfit, excess
 
 
 def _error_covariance(samples: list[FixSample], track: Array, wander_time: float) -> Array:

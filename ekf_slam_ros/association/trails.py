@@ -15,7 +15,6 @@ EXPIRY = 30.0  # s without a sighting
 _AGREEMENT = 16.0  # squared deviations
 _TOLERANCE = 0.05  # m, so that noise set too small cannot prevent all agreement
 _RIVAL_TIME = 3.0  # s
-_RIVAL_RATIO = 3
 
 
 @dataclass(slots=True)
@@ -74,12 +73,12 @@ class Trails:
         return seen
 
     def is_misread(self, trail: Trail) -> bool:
-        """Whether another id, absent just now, is seen at the same spot far more often."""
+        """Whether another id, absent just now, is seen at the same spot more often."""
         for rival in reversed(self._trails.values()):
             age = trail.seen_from.stamp - rival.seen_from.stamp
             if age > EXPIRY:
                 break
-            outvoted = rival.votes > _RIVAL_RATIO * trail.votes
+            outvoted = rival.votes > trail.votes
             variance = trail.variance + rival.variance
             if 0 < age <= _RIVAL_TIME and outvoted and rival.agrees(trail.point, variance):
                 return True

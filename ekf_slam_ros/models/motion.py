@@ -54,9 +54,14 @@ class Motion:
         (x, y, _), (xx, _, x_yaw, yy, y_yaw, yaw) = self._end, self._spread
         return max(xx - 2 * y * x_yaw + y * y * yaw, yy + 2 * x * y_yaw + x * x * yaw), yaw
 
-    def extend(self, reported: Array, variance: Array) -> None:
-        """Adds one arc, as odometry reported it. Its noise enters evenly along it."""
+    def extend(self, reported: Array, variance: Array, steady: Array | None = None) -> None:
+        """Adds one arc, as odometry reported it. Its noise enters evenly along it.
+
+        The derivative by the calibration is taken at `steady`, the same arc without its noise.
+        Taken at a noisy arc, it would teach the filter to shrink the noise by shrinking the scale.
+        """
         forward, left, reported_turn = reported.tolist()
+        driven, _, turned = (reported if steady is None else steady).tolist()
         scale, turn_scale, drift = self.calibration
         x, y, yaw = self._end
         start, turn = complex(x, y), turn_scale * reported_turn + drift * forward
@@ -77,11 +82,11 @@ class Motion:
         self._spread = xx, xy, x_yaw, yy, y_yaw, yaw_yaw + heading
 
         by_turn = scale * unscaled * complex(*chord_slopes(turn)) - 1j * end
-        self._by_scale += chord
+        self._by_scale += chord + (driven - forward) * complex(math.cos(yaw), math.sin(yaw))
         shift, angle = self._by_turn_scale
-        self._by_turn_scale = shift + by_turn * reported_turn, angle + reported_turn
+        self._by_turn_scale = shift + by_turn * turned, angle + turned
         shift, angle = self._by_drift
-        self._by_drift = shift + by_turn * forward, angle + forward
+        self._by_drift = shift + by_turn * driven, angle + driven
         self._end = end.real, end.imag, yaw + turn
         self.distance += math.hypot(forward, left)
 

@@ -38,6 +38,25 @@ def expect_points(
     return rows[:, :, 0], rows[:, :, 1:]
 
 
+def straight_residuals(
+    base_in_map: Array, origins_in_base: Array, landmarks: Array, measured: Array
+) -> tuple[Array, Array]:
+    """Residuals along and across each measured ray, in the units of range and bearing.
+
+    They stay linear however far the landmark is from where it is seen, as when a long loop
+    closes. Also returns the derivatives of the expected values, as `expect_points` does.
+    """
+    ranges, bearings = measured.T
+    along = np.column_stack([np.cos(bearings), np.sin(bearings)])
+    axes = np.stack([along, quarter_turn(along) / ranges[:, None]], axis=1)
+    to_base = rotation(-base_in_map[2])
+    in_base = (landmarks - base_in_map[:2]) @ to_base.T
+    gaps = origins_in_base + ranges[:, None] * along - in_base
+    by_yaw = -axes @ quarter_turn(in_base)[:, :, None]
+    jacobians = np.concatenate([-axes @ to_base, by_yaw, axes @ to_base], axis=2)
+    return (axes @ gaps[:, :, None])[:, :, 0], jacobians
+
+
 def expect_headings(base_in_map: Array, marker_yaws: Array) -> tuple[Array, Array]:
     """Expected headings of markers in the base, with derivatives as in `expect_points`."""
     jacobians = np.tile([0.0, 0.0, -1.0, 1.0], (len(marker_yaws), 1, 1))

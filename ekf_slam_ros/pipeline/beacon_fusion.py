@@ -58,7 +58,7 @@ class BeaconFusion:
         estimator.doubts.pop(_DOUBT, None)
         if len(misses) >= _LOST_SHARE * _RECENT:
             estimator.doubts[_DOUBT] = np.array([max(misses) ** 2, max(misses) ** 2, 1.0])
-        if not estimator.placed or _DOUBT in estimator.doubts:
+        if (not estimator.placed or _DOUBT in estimator.doubts) and not estimator.is_exact:
             self._find_robot()
         return outcomes
 

@@ -14,6 +14,7 @@ from ekf_slam_ros.filters.reframe import relocate
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion
+from ekf_slam_ros.pipeline.hindsight import Hindsight
 from ekf_slam_ros.pipeline.records import (
     UNKNOWN_VARIANCE,
     LandmarkId,
@@ -24,6 +25,9 @@ from ekf_slam_ros.pipeline.settings import Settings
 
 _CALIBRATION_STDDEV = (0.05, 0.1, 0.01)
 _CALIBRATION_MEMORY = 5000.0  # m over which the calibration may change by that much again
+_DISTRUST_STEP = 10.0  # factor on the odometry's variance, each time it proves wrong
+_MAX_DISTRUST = 1000.0
+_DISTRUST_TIME = 10.0  # s
 _MAX_START_VARIANCE = (1e8, 1e8, math.pi**2)
 _REPORTED_FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
 
@@ -35,6 +39,7 @@ class Landmark:
     born: float = -math.inf
     """The stamp at which it was mapped; minus infinity if it was loaded."""
     exact: bool = False
+    fused_at: float = -math.inf
 
     @property
     def loaded(self) -> bool:
@@ -65,6 +70,8 @@ class Estimator:
         self.last_match = self.last_fix = self.oldest_matched = -math.inf
         """When a sighting and a fix were last fused, and the birth of the oldest landmark then."""
 
+        self._distrust = 1.0
+        self._past_calibration = Hindsight()
         self._start_calibration()
         if settings.mode == "localization":
             self.state.held_from = self.state.size
@@ -72,7 +79,7 @@ class Estimator:
         self.datum = prior.datum
         self.has_prior_map = bool(prior.landmarks)
         self.has_fixed_frame = self.has_prior_map or self.datum is not None
-        self.anchored = settings.mode == "mapping"
+        self.anchored = self.is_exact
         self.placed = self.anchored or not self.has_fixed_frame
 
     @property
@@ -92,6 +99,11 @@ class Estimator:
         return self.datum is not None and self.placed
 
     @property
+    def is_exact(self) -> bool:
+        """Whether odometry is taken as the true pose."""
+        return self.settings.mode == "mapping"
+
+    @property
     def may_map(self) -> bool:
         return self.settings.mode != "localization"
 
@@ -101,8 +113,13 @@ class Estimator:
 
     def predict(self, motion: Motion, stamp: float) -> None:
         pose, jacobian, noise = motion.apply(self.pose)
+        if self._distrust > 1:
+            noise *= self._distrust
+            self._distrust **= math.exp((self.waypoint.stamp - stamp) / _DISTRUST_TIME)
         self.state.assign(self.robot.span, pose, noise, jacobian, self._moving_rows)
-        self.loosen_calibration(motion.distance / _CALIBRATION_MEMORY)
+        aged = motion.distance / _CALIBRATION_MEMORY
+        self.state.add_variance(self._calibration, aged * self._calibration_variance)
+        self._past_calibration.record(stamp, self.calibration)
         self.waypoint = self.waypoint.after(motion, stamp)
 
     def correct(self, innovation: Innovation) -> bool:
@@ -114,14 +131,15 @@ class Estimator:
         if not self.placed:
             return pose, UNKNOWN_VARIANCE * np.eye(3)
         moving = slice(self.robot.start, self._calibration.span.stop)
-        covariance = jacobian.dot(self.state.covariance[moving, moving]).dot(jacobian.T) + noise
+        covariance = jacobian.dot(self.state.covariance[moving, moving]).dot(jacobian.T)
+        covariance += self._distrust * noise
         for doubt in self.doubts.values():
             covariance += np.diag(doubt)
         return pose, covariance + _REPORTED_FLOOR
 
     def place(self, pose: Array, covariance: Array) -> None:
         """Takes the user's word for where the robot is."""
-        if self.settings.mode == "mapping":
+        if self.is_exact:
             covariance = np.zeros((3, 3))
         variances = covariance.diagonal().clip(1e-30)
         shrink = np.sqrt(np.minimum(variances, _MAX_START_VARIANCE) / variances)
@@ -137,9 +155,11 @@ class Estimator:
         """Those whose place in the map rests on the robot's start alone."""
         return [] if self.anchored else [item for item in self.landmarks if not item.loaded]
 
-    def loosen_calibration(self, share: float) -> None:
-        """Adds this share of the calibration's starting variance."""
-        self.state.add_variance(self._calibration, share * self._calibration_variance)
+    def suspect_odometry(self) -> None:
+        """Trusts the odometry less for a while, and unlearns what it lately taught."""
+        self._distrust = min(_DISTRUST_STEP * self._distrust, _MAX_DISTRUST)
+        if (past := self._past_calibration.rewind()) is not None:
+            self.calibration[:] = past[1]
 
     def add_landmark(self, landmark_id: LandmarkId | None, size: int, born: float) -> Landmark:
         """A landmark with rows of its own, for the caller to assign."""
@@ -166,7 +186,7 @@ class Estimator:
 
     def _start_calibration(self) -> None:
         settings = self.settings
-        learning = settings.calibrate and bool(settings.sensors) and settings.mode != "mapping"
+        learning = settings.calibrate and bool(settings.sensors) and not self.is_exact
         stddev = np.maximum(_CALIBRATION_STDDEV, (0, 0, settings.odometry.yaw_per_meter / 3))
         self._calibration_variance = stddev**2 * learning
         start = np.array(PERFECT_CALIBRATION)

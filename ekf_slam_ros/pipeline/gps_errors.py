@@ -1,6 +1,8 @@
 """One receiver's error: its size, stated and learnt, and the wandering part in the state."""
 
 import math
+import statistics
+from collections import deque
 
 import numpy as np
 
@@ -11,10 +13,14 @@ from ekf_slam_ros.models.gps import wander_memory
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.gps_noise import GpsNoise
 from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.hindsight import Hindsight
 from ekf_slam_ros.pipeline.records import Fix
 
 _MIN_VARIANCE = 1e-6  # m^2
 _NEW_SOLUTION = 9.0  # ratio of stated variances that marks a change such as RTK to plain
+_SPIKE = 6.0  # times the usual misstep
+_MAX_SPIKES = 3  # in a row; more are a jump
+_SCALE_ERROR = 0.015
 _COHERENT_TIME = 10.0  # s over which a heading error keeps pushing the track one way
 
 
@@ -29,6 +35,9 @@ class GpsErrors:
         self._stated = np.zeros((2, 2))
         self._stamp: float | None = None
         self._previous: FixSample | None = None
+        self._missteps: deque[float] = deque(maxlen=25)
+        self._spikes = 0
+        self._past = Hindsight()
         self._covered = 0.0
         """The largest wander multiple that the state's covariance allows for."""
 
@@ -64,7 +73,7 @@ class GpsErrors:
             self._stated = fix.covariance + _MIN_VARIANCE * np.eye(2)
         ratio = self._stated.trace() / before if before else math.inf
         if self._stamp is None or not 1 / _NEW_SOLUTION < ratio < _NEW_SOLUTION:
-            self._learnt = self._new_record()
+            self._learnt, self._past = self._new_record(), Hindsight()
             self.restart()
         else:
             memory = wander_memory(fix.stamp - self._stamp, self._settings.wander_time)
@@ -73,11 +82,16 @@ class GpsErrors:
             fresh = (1 - memory**2) * self._shares[1] * self._stated
             state.assign(self._block.span, kept * state.mean[rows], fresh, kept * np.eye(2), rows)
         self._stamp = fix.stamp
+        self._past.record(fix.stamp, self._estimator.state.mean[self._block.span])
 
-    def restart(self) -> None:
-        """Forgets all that was known of the present wander."""
+    def restart(self, keep_estimate: bool = False) -> None:
+        """Reopens the wander, about zero or about what it was before the trouble began."""
+        wander = np.zeros(2)
+        if keep_estimate and (past := self._past.rewind()) is not None:
+            elapsed = self._estimator.waypoint.stamp - past[0]
+            wander = past[1] * wander_memory(elapsed, self._settings.wander_time)
         self._covered = self._shares[1]
-        self._estimator.state.assign(self._block.span, np.zeros(2), self._covered * self._stated)
+        self._estimator.state.assign(self._block.span, wander, self._covered * self._stated)
         self._learnt.restart()
         self._previous = None
 
@@ -97,17 +111,31 @@ class GpsErrors:
     def _compare(self, sample: FixSample, track_yaw: float, yaw_variance: float) -> None:
         previous, self._previous = self._previous, sample
         if previous is None or not self._estimator.settings.calibrate:
+            self._spikes = 0
             return
         elapsed = sample.seen_from.stamp - previous.seen_from.stamp
         if not 0 < elapsed < _COHERENT_TIME:
             self._learnt.restart()
             return
+        now, then = sample.seen_from, previous.seen_from
         step = rotation(track_yaw) @ (sample.antenna_in_track - previous.antenna_in_track)
-        drift = sample.seen_from.drift_since(previous.seen_from, 0.0)
-        drift += (yaw_variance + 0.02**2) * float(step @ step) * _COHERENT_TIME / elapsed
-        memory = wander_memory(elapsed, self._settings.wander_time)
         misstep = sample.position - previous.position - step
-        self._learnt.observe(misstep, drift, self._stated.trace() / 2, elapsed, memory)
+        if self._is_spike(math.hypot(*misstep)):
+            self._previous = previous if self._spikes <= _MAX_SPIKES else None
+            return
+        slopes = np.array([_SCALE_ERROR**2, yaw_variance + _SCALE_ERROR**2])
+        drift = now.drift_since(then, 0.0) + slopes * (step @ step) * _COHERENT_TIME / elapsed
+        memory = wander_memory(elapsed, self._settings.wander_time)
+        along_and_across = rotation(-track_yaw - now.base_in_track[2]) @ misstep
+        self._learnt.observe(along_and_across, drift, self._stated.trace() / 2, elapsed, memory)
+
+    def _is_spike(self, misstep: float) -> bool:
+        """Whether a fix is far wilder than those before it, and so says nothing of their noise."""
+        self._missteps.append(misstep)
+        usual = max(statistics.median_low(self._missteps), math.sqrt(2 * self.white))
+        usual = usual if len(self._missteps) > 4 else min(usual, 1.5)
+        self._spikes = self._spikes + 1 if misstep > _SPIKE * usual else 0
+        return self._spikes > 0
 
     def _cover(self) -> None:
         """Makes up for earlier fixes that were trusted more than the receiver deserves.

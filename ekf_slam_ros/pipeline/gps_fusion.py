@@ -1,6 +1,8 @@
 """Fuses one receiver's fixes: aligns the map with the Earth, corrects, and recovers."""
 
 import math
+from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +26,9 @@ _PATIENCE_WITH_LANDMARKS = 30.0  # s, while only landmarks that no fix has seen 
 _MIN_RUN = 4
 _AGREEING = 3.0  # excess misfit up to which refused fixes agree with each other
 _TURNED = 0.15**2  # heading variance added when the robot turns out to be elsewhere
+_PULL_MEMORY = 0.9  # per fix
+_PULL_LIMIT = 25.0  # squared deviations
+_FIRST_SLACK = 10.0  # m
 _VOUCHING_TIME = 3.0  # s
 _JUMP_MEMORY = 20.0  # s over which the fear of having followed a false jump fades
 _MAX_DISTANCE = 1e6  # m from the datum
@@ -36,20 +41,22 @@ class GpsFusion:
         self._estimator = estimator
         self._health = health
         self._errors = GpsErrors(name, estimator, health)
+        self._lone: deque[tuple[Fix, FixSample]] = deque(maxlen=5)
         self._unaligned: list[FixSample] = []
         self._refused: list[FixSample] = []
         self._jump = (-math.inf, 0.0)
+        self._pull = np.zeros(2)
         self.up = 0.0
         """The antenna's latest height over the tangent plane."""
 
     @property
     def is_aligning(self) -> bool:
-        return bool(self._unaligned)
+        return bool(self._unaligned or self._lone)
 
     def expect(self) -> None:
         """Notes that a usable fix has come: the map frame will be the Earth's, not the start's."""
         estimator = self._estimator
-        if estimator.settings.mode == "mapping":
+        if estimator.is_exact:
             raise UnusableInputError("not used", "mode 'mapping' takes odometry as the truth")
         if estimator.datum is None and estimator.has_prior_map:
             raise UnusableInputError("map has no datum", "set 'datum' to tie the map to the Earth")
@@ -62,10 +69,14 @@ class GpsFusion:
     def fuse(self, fix: Fix, antenna: Array) -> None:
         """Raises `UnusableInputError` if the fix is refused."""
         estimator = self._estimator
-        position = self._in_map(fix)
-        self._errors.advance(fix)
         now = estimator.waypoint
         in_track = transform_points(now.base_in_track, antenna)
+        self._errors.advance(fix)
+        if estimator.datum is None:
+            estimator.placed = False
+        if not estimator.placed and not self._unaligned:
+            self._confirm_first(fix, in_track)
+        position = self._in_map(fix)
         sample = FixSample(position, in_track, now, self._errors.white, self._errors.wander)
         if estimator.anchored:
             self._errors.learn(sample)
@@ -78,12 +89,26 @@ class GpsFusion:
             gap = np.linalg.norm(self._innovation(position, antenna).residual)
             raise UnusableInputError("outlier", f"the fix is {gap:.1f} m from the estimate")
 
+    def _confirm_first(self, fix: Fix, in_track: Array) -> None:
+        """Starts from the first fix that a later one agrees with, so a wild one is no datum."""
+        estimator, errors = self._estimator, self._errors
+        for earlier, sample in self._lone:
+            altitude = earlier.altitude if math.isfinite(earlier.altitude) else 0.0
+            plane = TangentPlane(earlier.latitude, earlier.longitude, altitude)
+            gap = np.linalg.norm(plane.to_map(fix.latitude, fix.longitude, altitude))
+            reach = 1.5 * math.dist(in_track, sample.antenna_in_track) + _FIRST_SLACK
+            if gap <= reach + 2 * math.sqrt(errors.white + errors.wander):
+                estimator.datum = estimator.datum or plane
+                self._unaligned = [replace(sample, position=self._in_map(earlier))]
+                self._lone.clear()
+                return
+        now = estimator.waypoint
+        self._lone.append((fix, FixSample(np.zeros(2), in_track, now, errors.white, errors.wander)))
+        raise UnusableInputError("unconfirmed", "")
+
     def _in_map(self, fix: Fix) -> Array:
         estimator = self._estimator
-        if estimator.datum is None:
-            altitude = fix.altitude if math.isfinite(fix.altitude) else 0.0
-            estimator.datum = TangentPlane(fix.latitude, fix.longitude, altitude)
-            estimator.placed = False
+        assert estimator.datum is not None
         place = estimator.datum.to_map(fix.latitude, fix.longitude, fix.altitude)
         if (distance := np.linalg.norm(place)) > _MAX_DISTANCE:
             raise UnusableInputError("far from datum", f"the fix is {distance / 1e3:.0f} km away")
@@ -104,11 +129,30 @@ class GpsFusion:
         if not (fits and estimator.correct(innovation)):
             return False
         estimator.last_fix = now = estimator.waypoint.stamp
+        if self._keeps_pulling(innovation) and now - estimator.last_match > _VOUCHING_TIME:
+            self._give_way(position, antenna)
         self._refused = self._refused[2:]
         if not self._refused:
             when, size = self._jump
             self._doubt(size * math.exp((when - now) / _JUMP_MEMORY))
         return True
+
+    def _keeps_pulling(self, innovation: Innovation) -> bool:
+        """Whether fixes that each pass the gate all pull one way, as when the wheels slip."""
+        whitened = innovation.residual[0] / np.sqrt(innovation.covariance.diagonal())
+        self._pull = _PULL_MEMORY * self._pull + math.sqrt(1 - _PULL_MEMORY**2) * whitened
+        return bool(self._pull @ self._pull > _PULL_LIMIT)
+
+    def _give_way(self, position: Array, antenna: Array) -> None:
+        """Books the pull to the odometry, before it is mistaken for wander or calibration."""
+        estimator = self._estimator
+        estimator.suspect_odometry()
+        self._errors.restart(keep_estimate=True)
+        self._pull = np.zeros(2)
+        wide = 100 * (self._errors.white + self._errors.wander)
+        estimator.state.add_variance(estimator.robot, np.array([wide, wide, 0.0]))
+        estimator.correct(self._innovation(position, antenna))
+        self._health.event("slip", "the fixes keep pulling one way; trusting the odometry less")
 
     def _align(self, sample: FixSample, antenna: Array) -> None:
         """Follows the fixes until the track shows the heading, or bears out the one given."""
@@ -118,7 +162,8 @@ class GpsFusion:
         drift_bound = fit.yaw_variance < min(_ROUGHLY_ALIGNED, fit.drift_variance / 2)
         if fit.yaw_variance <= _ALIGNED or drift_bound:
             self._errors.learn_from(self._unaligned, fit.track_yaw)
-            if not estimator.placed or self._contradicts_heading(fit):
+            refused = len(self._refused) > len(self._unaligned) / 2
+            if not estimator.placed or refused or self._contradicts_heading(fit):
                 self._move(fit, antenna, estimator.loose_landmarks())
                 self._health.event("aligned", f"'{self._name}' has found the heading")
             estimator.placed = estimator.anchored = True
@@ -148,7 +193,7 @@ class GpsFusion:
             return False
         unseen = [item for item in estimator.landmarks if item.born > estimator.last_fix]
         self._move(fit, antenna, unseen if estimator.anchored else estimator.loose_landmarks())
-        estimator.loosen_calibration(0.25)
+        estimator.suspect_odometry()
         self._jump = now, gap**2
         self._health.event("relocalised", f"a run of fixes moved the robot by {gap:.1f} m")
         return True
@@ -170,8 +215,8 @@ class GpsFusion:
         wide = 100 * (self._errors.white + self._errors.wander)
         covariance = yaw_variance * np.outer(swing, swing) + np.diag([wide, wide, 0.0])
         estimator.relocate(pose, covariance, carried)
-        self._errors.restart()
-        self._refused = []
+        self._errors.restart(keep_estimate=estimator.anchored)
+        self._refused, self._pull = [], np.zeros(2)
 
     def _doubt(self, variance: float) -> None:
         if variance > 1e-4:

@@ -1,7 +1,7 @@
 """Learns how a receiver really errs, by comparing its steps with the odometry's.
 
 A bank of tiny Kalman filters runs side by side, one for each guess at the white and the
-wandering deviation, as multiples of the stated one. Each block of a few seconds casts one
+wandering variance, as multiples of the stated one. Each block of a few seconds casts one
 bounded vote, so a spell of wheel slip or multipath cannot outvote the receiver's record.
 """
 
@@ -11,8 +11,9 @@ import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
 
-_WHITE = 0.32 * 1.5 ** np.arange(-4, 14)
-_WANDER = 0.95 * 1.5 ** np.arange(-3, 13)
+# A constant offset shows in no step, so no guess is below the stated total.
+_TOTALS = 2.0 ** np.arange(17)  # variances
+_WHITE_SHARES = np.append(0.5 ** np.arange(1, 10), [0.75, 0.9, 0.98])
 _BLOCK_TIME = 3.0  # s
 _BLOCK_FIXES = 5
 _VOTE = 4.0  # the most log-likelihood that one block can hold against a guess
@@ -23,14 +24,11 @@ _OUTLIER_DENSITY = 0.05 / (math.pi * 100.0**2)  # 1/m^2
 
 class GpsNoise:
     def __init__(self, wander_share: float) -> None:
-        white, wander = (grid.ravel() ** 2 for grid in np.meshgrid(_WHITE, _WANDER))
-        # A constant offset shows in no step, so never believe less than the stated total.
-        possible = white + wander >= 0.99
-        self._white, self._wander = white[possible], wander[possible]
-        off_white = np.log(self._white / max(1 - wander_share, 0.01))
-        off_wander = np.log(self._wander / max(wander_share, 0.1))
-        self._prior = -0.5 * np.abs(off_white) - 1.5 * np.abs(off_wander)
-        self._prior = self._prior.clip(-1.5 * _VOTE)
+        totals, shares = (grid.ravel() for grid in np.meshgrid(_TOTALS, _WHITE_SHARES))
+        self._white, self._wander = totals * shares, totals * (1 - shares)
+        usual = min(max(1 - wander_share, 0.01), 0.9)
+        odd_share = np.abs(np.log(shares / (1 - shares) * (1 - usual) / usual))
+        self._prior = -0.5 * odd_share - 2.0 * (totals > 1) - 0.3 * np.log(totals)
         self._score = np.zeros(len(self._white))
         self._block = np.zeros(len(self._white))
         self._block_time, self._block_fixes = 0.0, 0
@@ -43,29 +41,31 @@ class GpsNoise:
         self._started = False
 
     def observe(
-        self, misstep: Array, drift: float, stated: float, elapsed: float, memory: float
+        self, misstep: Array, drift: Array, stated: float, elapsed: float, memory: float
     ) -> None:
-        """Takes a fix's step less the odometry's, which may have drifted by variance `drift`.
+        """Takes a fix's step less the odometry's, and the variance the latter may have gained.
 
-        Each filter follows `gap`, the fixes' running offset from the track, and its `wander` part.
+        Both are given along and across the robot's heading. Each filter follows `gap`, the
+        fixes' running offset from the track, and the `lingering` part of that which is wander.
         """
         white, wander = self._white * stated, self._wander * stated
         if not self._started:
             self._started = True
-            self._gap = np.zeros(len(white), dtype=complex)
-            self._lingering = np.zeros(len(white), dtype=complex)
-            self._gap_var, self._cross, self._lingering_var = white.copy(), 0 * white, wander.copy()
+            self._gap, self._lingering, self._cross = np.zeros((3, 2, len(white)))
+            self._gap_var, self._lingering_var = np.tile(white, (2, 1)), np.tile(wander, (2, 1))
             self._missed = np.zeros(len(white), dtype=bool)
         fade, fresh = 1 - memory, wander * (1 - memory**2)
-        self._gap -= fade * self._lingering + complex(*misstep)
+        self._gap -= fade * self._lingering + misstep[:, None]
         self._lingering *= memory
-        self._gap_var += fade * (fade * self._lingering_var - 2 * self._cross) + fresh + drift
+        self._gap_var += fade * (fade * self._lingering_var - 2 * self._cross) + fresh
+        self._gap_var += drift[:, None]
         self._cross = memory * (self._cross - fade * self._lingering_var) + fresh
         self._lingering_var = memory**2 * self._lingering_var + fresh
 
         variance = self._gap_var + white
-        surprise = np.abs(self._gap) ** 2 / variance
-        self._block += np.log(np.exp(-surprise / 2) / (math.tau * variance) + _OUTLIER_DENSITY)
+        surprise = (self._gap**2 / variance).sum(axis=0)
+        density = np.exp(-surprise / 2) / (math.tau * np.sqrt(variance.prod(axis=0)))
+        self._block += np.log(density + _OUTLIER_DENSITY)
         missed = surprise > _OUTLIER
         weight = ~missed / variance
         self._lingering -= self._cross * weight * self._gap
@@ -77,7 +77,8 @@ class GpsNoise:
             self._gap_var * kept,
         )
         jumped = missed & self._missed
-        self._gap[jumped], self._gap_var[jumped], self._cross[jumped] = 0, white[jumped], 0
+        self._gap[:, jumped] = self._cross[:, jumped] = 0.0
+        self._gap_var[:, jumped] = white[jumped]
         self._missed = missed
 
         self._block_time += elapsed
@@ -92,5 +93,12 @@ class GpsNoise:
         belief = self._score + self._prior
         weights = np.exp(belief - belief.max())
         weights /= weights.sum()
-        self.white = math.exp(weights @ np.log(self._white))
-        self.wander = math.exp(weights @ np.log(self._wander))
+        self.white = _quantile(self._white, weights, 0.5)
+        # Steps show the wander only faintly, and too little of it does more harm than too much.
+        self.wander = _quantile(self._wander, weights, 0.75)
+
+
+def _quantile(values: Array, weights: Array, share: float) -> float:
+    order = values.argsort()
+    below = weights[order].cumsum() - weights[order] / 2
+    return float(np.interp(share, below, values[order]))

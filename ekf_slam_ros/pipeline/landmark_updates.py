@@ -1,5 +1,6 @@
 """The filter's side of a sighting: innovations against landmarks, and a landmark's first value."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,9 +8,16 @@ import numpy as np
 from ekf_slam_ros.filters.innovation import Innovation, stack_jacobians
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import wrap
-from ekf_slam_ros.models.sighting import expect_headings, expect_points, place_landmark
+from ekf_slam_ros.models.sighting import (
+    expect_headings,
+    expect_points,
+    place_landmark,
+    straight_residuals,
+)
 from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
+
+_CURVED = 0.3  # share of the range; beyond it a residual is no longer linear in range and bearing
 
 
 def point_innovation(
@@ -21,14 +29,20 @@ def point_innovation(
 ) -> Innovation:
     """Range and bearing, or range alone, of these sightings against these landmarks."""
     rows = np.array([(item.block.start, item.block.start + 1) for item in landmarks])
-    expected, jacobians = expect_points(
-        estimator.pose, frame.origins.take(sightings, 0), estimator.state.mean[rows]
-    )
-    residual = frame.measured.take(sightings, 0)[:, :2] - expected
+    origins, points = frame.origins.take(sightings, 0), estimator.state.mean[rows]
+    measured = frame.measured.take(sightings, 0)[:, :2]
+    variances = frame.variances.take(sightings, 0)[:, :2]
+    expected, jacobians = expect_points(estimator.pose, origins, points)
+    residual = measured - expected
     residual[:, 1] = wrap(residual[:, 1])
-    used = slice(2 if use_bearing else 1)
-    variances = frame.variances.take(sightings, 0)[:, used]
-    return _innovation(estimator, residual[:, used], jacobians[:, used], rows, variances)
+    if not use_bearing:
+        return _innovation(estimator, residual[:, :1], jacobians[:, :1], rows, variances[:, :1])
+    pairs = zip(residual.tolist(), measured.tolist(), strict=True)
+    if far := [i for i, ((a, b), (r, _)) in enumerate(pairs) if math.hypot(a / r, b) > _CURVED]:
+        residual[far], jacobians[far] = straight_residuals(
+            estimator.pose, origins[far], points[far], measured[far]
+        )
+    return _innovation(estimator, residual, jacobians, rows, variances)
 
 
 def heading_innovation(

@@ -1,13 +1,14 @@
 """Fuses sightings that carry an id."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from ekf_slam_ros.association.gates import distances, gate, jointly_compatible, surely_compatible
 from ekf_slam_ros.association.trails import Trail, Trails
 from ekf_slam_ros.filters.innovation import Innovation
-from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.arrays import Indices, Mask
 from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
 from ekf_slam_ros.pipeline.health import USED, Health
@@ -20,7 +21,7 @@ from ekf_slam_ros.pipeline.marker_recovery import MarkerRecovery
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
 
 _INSISTENT = 2  # refusals after which a sighting may be right and the filter too sure
-_OVERCONFIDENCE = 25.0  # factor by which the filter's variance may then be too small
+_OVERCONFIDENCE = 100.0  # factor by which the filter's variance may then be too small
 _MOVED_MISSES = 10
 _MOVED_TIME = 3.0  # s
 _VOUCHING_TIME = 1.0  # s for which a fused measurement speaks for the pose
@@ -85,8 +86,9 @@ class MarkerFusion:
         limit = gate(2, probability)
         surprise = distances(innovation)
         passed = surprise <= limit
-        if not passed.all():
-            passed |= self._soften_insistent(innovation, landmarks, surprise, limit)
+        closing = np.zeros_like(passed) if passed.all() else self._closing(innovation, landmarks)
+        closing &= ~passed
+        passed |= closing
         if not distinct:
             for index, landmark in enumerate(landmarks):
                 twins = [i for i, other in enumerate(landmarks) if other is landmark]
@@ -94,24 +96,24 @@ class MarkerFusion:
         chosen = np.flatnonzero(passed)
         if len(chosen) < len(landmarks):
             innovation = innovation.select(chosen)
-        kept = jointly_compatible(innovation, probability)
+        allowance = _OVERCONFIDENCE if closing.any() else 1.0
+        lenient = replace(innovation, spread=allowance * innovation.spread)
+        kept = jointly_compatible(lenient, probability)
         return chosen[kept], innovation if len(kept) == len(chosen) else innovation.select(kept)
 
-    def _soften_insistent(
-        self, innovation: Innovation, landmarks: list[Landmark], surprise: Array, limit: float
-    ) -> Array:
-        """Lets in, with less weight, repeated sightings that an overconfident state explains.
+    def _closing(self, innovation: Innovation, landmarks: list[Landmark]) -> Mask:
+        """Which sightings keep coming, of landmarks long unseen, and fit if we were too sure.
 
-        Without this a filter that has drifted would refuse the very sightings that can mend it.
+        Without this a filter that has drifted would refuse the very sightings that mend it.
         """
-        plausible = (surprise > limit) & (distances(innovation, _OVERCONFIDENCE) <= limit)
-        for index in np.flatnonzero(plausible):
-            trail = self._trails.get(landmarks[index].id)
-            plausible[index] = trail is not None and trail.misses >= _INSISTENT
-            if plausible[index]:
-                own = slice(2 * index, 2 * index + 2)
-                excess = 2 * surprise[index] / limit - 1
-                innovation.noise[own, own] += excess * innovation.covariance[own, own]
+        limit = gate(2, self._estimator.settings.gate_probability)
+        plausible: Mask = distances(innovation, _OVERCONFIDENCE) <= limit
+        for index, (landmark, unsure) in enumerate(
+            zip(landmarks, _unsure(innovation), strict=True)
+        ):
+            trail = self._trails.get(landmark.id)
+            insistent = trail is not None and trail.misses >= _INSISTENT
+            plausible[index] &= insistent and unsure and not self._recovery.was_tracked(landmark)
         return plausible
 
     def _correct_headings(self, frame: PlanarFrame, fused: dict[int, Landmark]) -> None:
@@ -163,12 +165,19 @@ class MarkerFusion:
             or landmark.exact
             or self._recovery.is_disputed
             or self._trails.is_misread(trail)
+            or not self._is_out_of_reach(frame, index, landmark)
         ):
             return "outlier"
         seed_landmark(estimator, landmark, frame, index)
         trail.misses = 0
         self._health.event("landmark moved", f"landmark {landmark.id!r} has moved; mapped it anew")
         return USED
+
+    def _is_out_of_reach(self, frame: PlanarFrame, index: int, landmark: Landmark) -> bool:
+        """Whether no drift of ours explains the sighting, or we are sure enough not to have any."""
+        innovation = point_innovation(self._estimator, frame, np.array([index]), [landmark])
+        beyond = distances(innovation, 10 * _OVERCONFIDENCE)[0] > gate(2, 0.9999)
+        return bool(beyond or not _unsure(innovation)[0])
 
     def _unmapped(self, frame: PlanarFrame, index: int, trail: Trail | None) -> str:
         estimator = self._estimator
@@ -188,3 +197,9 @@ class MarkerFusion:
         seed_landmark(estimator, landmark, frame, index)
         trail.misses = 0
         return USED
+
+
+def _unsure(innovation: Innovation) -> Mask:
+    """For each sighting, whether the state knows it less well than the sensor does."""
+    ratios = innovation.spread.diagonal() / innovation.noise.diagonal()
+    return np.asarray(ratios.reshape(-1, 2).max(axis=1) > 1.0)

@@ -15,7 +15,9 @@ WIDENING = 100.0
 
 _MAX_WITNESSES = 10
 _SAME_TIME = 1.0  # s within which sightings speak of the same situation
-_RETRY = 0.2  # s
+_TRACKED = 3.0  # s
+_RETRY = 0.09  # s
+_NEAR_MISS = 20.0  # deviations of a sighting
 _PATIENCE = 10.0  # s for which one landmark must insist, with none against it, to be believed
 _PATIENT_MISSES = 10
 _DOUBT = "markers"
@@ -35,20 +37,25 @@ class MarkerRecovery:
     def may_fuse(self, landmark: Landmark) -> bool:
         return self._estimator.placed or not landmark.loaded
 
+    def was_tracked(self, landmark: Landmark) -> bool:
+        """Whether it was fused a moment ago, so that any drift since is the odometry's alone."""
+        return self._estimator.waypoint.stamp - landmark.fused_at <= _TRACKED
+
     def review(self, seen: list[Landmark], fused: list[Landmark]) -> bool:
         """Weighs a frame's refused landmarks against its fused ones. True if the robot moved."""
         estimator = self._estimator
         now = estimator.waypoint.stamp
         self._tally(seen, fused, now)
         seeking = estimator.has_prior_map and not estimator.anchored
-        if not (self._refused_at or seeking or self.is_disputed):
+        if not (self._refused_at or seeking or self.is_disputed) or estimator.is_exact:
             return False
         witnesses = self._witnesses(seeking)
         backing = [item for item in self._fused_at if item.loaded or not seeking]
         if seeking and len(backing) >= 2:
             estimator.anchored = True
         insisting = {k: t for k, t in witnesses.items() if now - t.seen_from.stamp <= _SAME_TIME}
-        self.is_disputed = estimator.placed and len(insisting) > len(backing)
+        repeated = [trail for trail in insisting.values() if trail.misses > 1]
+        self.is_disputed = estimator.placed and len(repeated) > len(backing)
         self._report_doubt(insisting if self.is_disputed else {})
         if not insisting or 0 <= now - self._last_try < _RETRY:
             return False
@@ -63,8 +70,9 @@ class MarkerRecovery:
         for landmark in seen:
             self._refused_at.pop(landmark, None)
             if landmark in fused:
-                self._fused_at[landmark] = now
+                self._fused_at[landmark] = landmark.fused_at = now
             else:
+                self._fused_at.pop(landmark, None)
                 self._refused_at[landmark] = now
         self._fused_at = {k: t for k, t in self._fused_at.items() if now - t <= _SAME_TIME}
 
@@ -76,7 +84,8 @@ class MarkerRecovery:
         witnesses = {}
         for landmark in reversed(self._refused_at):
             trail = self._trails.get(landmark.id)
-            if trail is not None and trail.misses >= needed and not self._trails.is_misread(trail):
+            misses = 1 if self.was_tracked(landmark) else needed
+            if trail is not None and trail.misses >= misses and not self._trails.is_misread(trail):
                 witnesses[landmark] = trail
         loaded = {landmark: trail for landmark, trail in witnesses.items() if landmark.loaded}
         return dict(list((loaded if seeking and loaded else witnesses).items())[:_MAX_WITNESSES])
@@ -119,7 +128,7 @@ class MarkerRecovery:
         unsure = max(estimator.state.marginal(i.block.rows[:2]).trace() for i in self._refused_at)
         covariance = WIDENING * (located.covariance + np.diag([unsure, unsure, 0.0]))
         if estimator.placed:
-            estimator.loosen_calibration(0.25)
+            estimator.suspect_odometry()
         carried = estimator.loose_landmarks() if anchoring else ()
         estimator.relocate(located.base_in_map, covariance, carried)
         if anchoring:
@@ -132,14 +141,17 @@ class MarkerRecovery:
         now = estimator.waypoint.stamp
         landmark, trail = next(iter(insisting.items()))
         quiet = now - max(estimator.last_match, estimator.last_fix, trail.since)
-        if quiet < _PATIENCE or trail.misses < _PATIENT_MISSES:
-            return False
         gap = self._gap(landmark, trail)
+        near = gap**2 <= _NEAR_MISS**2 * trail.variance and trail.misses > 2
+        patient = quiet >= _PATIENCE and trail.misses >= _PATIENT_MISSES
+        if not (patient or (near and now - estimator.last_fix > _SAME_TIME)):
+            return False
         self._health.event(
             "reopened", f"only landmark {landmark.id!r} is seen, and {gap:.2f} m off; believing it"
         )
         turn = min(gap / max(trail.reach, 1.0), 0.5)
         estimator.state.add_variance(estimator.robot, np.array([gap, gap, turn]) ** 2)
+        estimator.suspect_odometry()
         self._settle()
         return True
 

@@ -33,7 +33,7 @@ class OdometryHistory:
         self._ahead.append(step)
         self.end = step.end
         if self._pending is not None:
-            self._pending.extend(step.arc, step.variance)
+            self._pending.extend(step.arc, step.variance, step.steady)
 
     def pending(self, calibration: Array) -> Motion:
         """All the motion ahead of the filter. O(1) per step while the filter stands still."""
@@ -76,5 +76,5 @@ class OdometryHistory:
 def _compound(steps: list[Step], calibration: Array) -> Motion:
     motion = Motion(calibration)
     for step in steps:
-        motion.extend(step.arc, step.variance)
+        motion.extend(step.arc, step.variance, step.steady)
     return motion

@@ -18,6 +18,8 @@ _SLACK = 0.5  # m or rad by which a step may always differ from the one expected
 _SPEED_CHANGE = 5.0  # m/s or rad/s by which a robot may change speed between two messages
 _ACCELERATION = 2.0  # m/s^2, on top of that
 _COAST = 1.0  # s for which a speed is trusted to have lasted
+_STEADY_TIME = 1.0  # s
+_CHANGED = 16.0  # squared deviations
 _MAX_TWIST_VARIANCE = 1e3  # drivers use larger values to mean "unknown"
 
 
@@ -27,10 +29,12 @@ class Step:
     end: float
     arc: Array
     variance: Array
+    steady: Array
+    """The arc as the steps before it predict it, so free of this step's noise."""
 
     def part(self, start: float, end: float) -> "Step":
         share = (end - start) / (self.end - self.start)
-        return Step(start, end, self.arc * share, self.variance * share)
+        return Step(start, end, self.arc * share, self.variance * share, self.steady * share)
 
 
 class OdometrySteps:
@@ -41,6 +45,7 @@ class OdometrySteps:
         self._health = health
         self._last_stamp: float | None = None
         self._velocity = np.zeros(3)
+        self._mean_speed = [0.0, 0.0, 0.0]
         self.child_in_odom = np.zeros(3)
 
     def step_to(self, message: Odometry, base_in_child: Array | None) -> Step | None:
@@ -61,7 +66,19 @@ class OdometrySteps:
         if base_in_child is not None:
             moved = compose(inverse(base_in_child), compose(arc_to_pose(arc), base_in_child))
             arc = pose_to_arc(moved)
-        return Step(start, message.stamp, arc, self._variance(arc, message, duration) + doubt)
+        variance = self._variance(arc, message, duration) + doubt
+        return Step(start, message.stamp, arc, variance, self._steadied(arc, variance, duration))
+
+    def _steadied(self, arc: Array, variance: Array, duration: float) -> Array:
+        """The recent mean speed times the duration, unless the speed has plainly changed."""
+        blend, steady = 1 - math.exp(-duration / _STEADY_TIME), []
+        for axis, (moved, spread) in enumerate(zip(arc.tolist(), variance.tolist(), strict=True)):
+            expected = self._mean_speed[axis] * duration
+            if (moved - expected) ** 2 >= _CHANGED * spread or duration > _STEADY_TIME:
+                expected = moved
+            steady.append(expected)
+            self._mean_speed[axis] = (expected + blend * (moved - expected)) / duration
+        return np.array(steady)
 
     def _from_twist(self, message: Odometry, duration: float) -> tuple[Array, Array | float]:
         assert message.twist is not None

@@ -90,7 +90,7 @@ def _odometry(scenario: Scenario, arcs: Array, random: np.random.Generator) -> A
 def _frames(
     camera: Camera, truth: Array, landmarks: Array, random: np.random.Generator
 ) -> list[Frame]:
-    markers = np.array([from_planar(pose) for pose in landmarks])
+    markers = np.reshape([from_planar(pose) for pose in landmarks], (-1, 4, 4))
     markers[:, 2, 3] = random.uniform(*camera.marker_heights, len(markers))
     mount = camera_in_base(camera, optical=False)
     axes = invert(OPTICAL_IN_BODY) if camera.optical else np.eye(4)

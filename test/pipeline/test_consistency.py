@@ -24,7 +24,7 @@ def test_three_laps_of_a_circle(figure):
 
 
 def test_the_textbook_filter_is_overconfident_where_the_invariant_is_not(figure):
-    poor = replace(SCENARIOS["loop"], odometry_noise=(0.1, 0.03, 0.08, 0.1), rate=4.0)
+    poor = replace(SCENARIOS["loop"], odometry_noise=(0.05, 0.02, 0.03, 0.05), rate=5.0)
     drives = [simulate(poor, seed) for seed in range(30)]
     scores = {
         name: figure(
@@ -57,7 +57,8 @@ def test_gps_covariance_covers_the_truth(name, figure):
         shares.append(coverage(rows, drive.truth))
         scores.append(nees(rows, drive.truth, size=2).mean() / 2)
     assert figure(f"GPS coverage, {name}", np.mean(shares)) >= 0.85
-    assert figure(f"GPS NEES, {name}", np.mean(scores)) > 0.1  # and not by inflation
+    # And not by inflation. A slow offset cannot be ruled out, so white errors get a wide ellipse.
+    assert figure(f"GPS NEES, {name}", np.mean(scores)) > (0.3 if receiver.wander else 0.04)
 
 
 def test_wandering_gps_with_markers(figure):

@@ -156,7 +156,9 @@ def test_a_second_run_on_a_saved_map_stays_honest(mode, tmp_path, figure):
     for seed in range(12):
         first = simulate(replace(SMALL, route=circle(6.0, 0.5, 1.5), layout=None), seed)
         whole = simulate(SMALL, seed)
-        first = simulate(replace(first.scenario, layout=lambda *_, w=whole: w.landmarks[:, :2]), seed)
+        first = simulate(
+            replace(first.scenario, layout=lambda *_, w=whole: w.landmarks[:, :2]), seed
+        )
         run(first, {"map.save": path})
         second = simulate(replace(SMALL, layout=first.scenario.layout), seed + 100)
         rows = during(run(second, {"map.load": path, "mode": mode}).trajectory, 3)
