@@ -28,3 +28,12 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.section("figures")
     for name, value in figures:
         terminalreporter.write_line(f"{name}: {value:.4g}")
+
+
+@pytest.fixture
+def peer(tmp_path):
+    from support.live import Peer
+
+    peer = Peer(tmp_path)
+    yield peer
+    peer.close()

@@ -29,7 +29,7 @@ from ekf_slam_ros.pipeline.records import (
 from ekf_slam_ros.pipeline.settings import Settings
 from ekf_slam_ros.pipeline.time_order import MAX_QUEUED, MeasurementQueue, OdometryClock
 
-MAX_LEAD = 10.0  # s by which a measurement may be ahead of the odometry
+MAX_LEAD = 60.0  # s by which a measurement may be ahead of the odometry
 
 
 @dataclass
@@ -38,6 +38,7 @@ class _Pending:
     topic: str
     record: Sightings | Fix
     mount: Array | None = None
+    waited: bool = False
 
 
 class Pipeline:
@@ -185,8 +186,11 @@ class Pipeline:
                 self.health.drop(item.topic, problem.reason, problem.detail)
                 continue
             if item.mount is None:
+                item.waited = True
                 self._unmounted.append(item)
-            elif (crowded_out := self._queue.push(stamp, item.sensor, item, now)) is not None:
+                continue
+            arrival = None if item.waited and not patient else now  # a wait in vain is no latency
+            if (crowded_out := self._queue.push(stamp, item.sensor, item, arrival)) is not None:
                 self._drop_crowded(crowded_out)
 
     def _check_timely(self, stamp: float, now: float) -> None:
@@ -236,7 +240,7 @@ class Pipeline:
         self.health.drop(item.topic, "queue full", detail)
 
     def _drop_waiting(self, reason: str, detail: str) -> None:
-        while (item := self._queue.pop(np.inf)) is not None:
+        while (item := self._queue.pop(np.inf, flush=True)) is not None:
             self._unmounted.append(item)
         for item in self._unmounted:
             self.health.drop(item.topic, reason, detail)

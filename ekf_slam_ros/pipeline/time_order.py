@@ -2,6 +2,8 @@
 
 import heapq
 import math
+from collections import deque
+from dataclasses import dataclass, field
 from itertools import count
 from typing import Generic, TypeVar
 
@@ -61,8 +63,42 @@ def _continues(previous: Odometry, message: Odometry, backwards: bool) -> bool:
     return _RESOLUTION_NS <= gap_ns <= (10 * JUMP * 1e9 if backwards else math.inf)
 
 
+@dataclass
+class _Source:
+    """One sensor's habits."""
+
+    first: float
+    newest: float
+    intervals: deque[float] = field(default_factory=lambda: deque(maxlen=10))
+    lateness: float = 0.0
+    late_at: float = 0.0
+    shuffled_at: float = -math.inf
+
+    def note(self, stamp: float, now: float | None) -> None:
+        if stamp < self.newest:
+            self.shuffled_at = stamp
+        elif stamp > self.newest:
+            self.intervals.append(stamp - self.newest)
+            self.newest = stamp
+        if now is not None and now - stamp > self._recent_lateness(now):
+            self.lateness, self.late_at = now - stamp, now
+
+    def may_precede(self, stamp: float, now: float) -> bool:
+        """Whether a message that belongs before this stamp may still come."""
+        if now < self.first + _WARM_UP and now - stamp < _WARM_UP_HOLD:
+            return True
+        if now - stamp >= _MARGIN * self._recent_lateness(now):
+            return False
+        due = self.newest + 0.8 * min(self.intervals, default=0.0)
+        return due <= stamp or now - self.shuffled_at < _FORGET_TIME
+
+    def _recent_lateness(self, now: float) -> float:
+        lateness = self.lateness * math.exp(-abs(now - self.late_at) / _FORGET_TIME)
+        return lateness if lateness > 1e-3 else 0.0
+
+
 class MeasurementQueue(Generic[Item]):
-    """Holds measurements just as long as others have lately been late, then yields them in order.
+    """Yields measurements in stamp order, holding one only while an older one may still come.
 
     Sensors that are on time cost no delay at all.
     """
@@ -71,34 +107,26 @@ class MeasurementQueue(Generic[Item]):
         self._max_delay = max_delay
         self._heap: list[tuple[float, str, int, Item]] = []
         self._arrivals = count()
-        self._lateness = 0.0
-        self._lateness_stamp = 0.0
-        self._sources: set[str] = set()
-        self._warm_until = -math.inf
-
-    def __len__(self) -> int:
-        return len(self._heap)
+        self._sources: dict[str, _Source] = {}
 
     def push(self, stamp: float, source: str, item: Item, now: float | None) -> Item | None:
         """Queues an item. Returns the oldest one if that had to make room."""
         if source not in self._sources:
-            self._sources.add(source)
-            self._warm_until = max(self._warm_until, stamp + _WARM_UP)
-        if now is not None and now - stamp > self._recent_lateness(now):
-            self._lateness, self._lateness_stamp = now - stamp, now
+            self._sources[source] = _Source(stamp, stamp)
+        self._sources[source].note(stamp, now)
         heapq.heappush(self._heap, (stamp, source, next(self._arrivals), item))
         return heapq.heappop(self._heap)[-1] if len(self._heap) > MAX_QUEUED else None
 
     def pop(self, now: float, flush: bool = False) -> Item | None:
-        """The oldest item, if it has waited long enough for any older one."""
-        hold = _MARGIN * self._recent_lateness(now)
-        if now < self._warm_until:
-            hold = max(hold, _WARM_UP_HOLD)
-        hold = 0.0 if flush else min(hold, self._max_delay)
-        if self._heap and self._heap[0][0] <= now - hold:
-            return heapq.heappop(self._heap)[-1]
-        return None
+        """The oldest item, if its turn has come or `flush` says not to wait.
 
-    def _recent_lateness(self, now: float) -> float:
-        lateness = self._lateness * math.exp(-abs(now - self._lateness_stamp) / _FORGET_TIME)
-        return lateness if lateness > 1e-3 else 0.0
+        Items stamped `now` wait for the next odometry, so that neither their order nor the pose
+        depends on which of several simultaneous messages the network delivered first.
+        """
+        if not self._heap or (stamp := self._heap[0][0]) > now:
+            return None
+        if not flush and now - stamp < self._max_delay:
+            sources = self._sources.values()
+            if stamp == now or any(source.may_precede(stamp, now) for source in sources):
+                return None
+        return heapq.heappop(self._heap)[-1]

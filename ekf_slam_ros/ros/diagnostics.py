@@ -105,7 +105,7 @@ class Diagnostics:
         publishers = self._node.get_publishers_info_by_topic(topic)
         cause = "nobody publishes it"
         if publishers:
-            cause = f"its publisher, of {publishers[0].topic_type}, sends nothing we can hear"
+            cause = f"it has a publisher of {publishers[0].topic_type}, but nothing arrives"
         return f"{topic} is silent: {cause}"
 
     def _drops(self, topic: str) -> str:

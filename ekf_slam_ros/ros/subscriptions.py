@@ -16,6 +16,7 @@ from ekf_slam_ros.pipeline.settings import Settings
 from ekf_slam_ros.ros.messages import interface
 
 _DEPTH = 500
+_CATCH_UP = 3  # messages per sensor and odometry message
 
 
 class Subscriptions:
@@ -29,8 +30,14 @@ class Subscriptions:
         self._cameras: dict[str, set[str]] = {}
         """By AprilTag sensor, the `CameraInfo` topics it hears."""
 
-        odometry = router.odometry(self.odometry_topic)
-        self._listen(ODOMETRY, self.odometry_topic, odometry, settings.odometry.reliable)
+        self._measurements: list[Any] = []
+        on_odometry = router.odometry(self.odometry_topic)
+
+        def in_turn(message: Any) -> None:
+            self._catch_up()
+            on_odometry(message)
+
+        self._listen(ODOMETRY, self.odometry_topic, in_turn, settings.odometry.reliable)
         self._listen(TRANSFORMS, "/tf", router.transforms("/tf", static=False), False)
         latched = router.transforms("/tf_static", static=True)
         self._listen(TRANSFORMS, "/tf_static", latched, True, DurabilityPolicy.TRANSIENT_LOCAL)
@@ -53,6 +60,16 @@ class Subscriptions:
                 heard.add(topic)
                 self._listen(CAMERA_INFO, topic, self._router.camera_info([name], topic), False)
 
+    def _catch_up(self) -> None:
+        """Takes the measurements that have arrived, since the executor serves odometry first."""
+        for subscription in self._measurements:
+            for _ in range(_CATCH_UP):
+                with subscription.handle:
+                    taken = subscription.handle.take_message(subscription.msg_type, False)
+                if taken is None:
+                    break
+                subscription.callback(taken[0])
+
     def _camera_topics(self, name: str) -> list[str]:
         if named := self._settings.sensor[name].camera_info_topic:
             return [self._resolved(named)]
@@ -62,7 +79,8 @@ class Subscriptions:
         check_sensor_type(name, message_type)
         topic = self.sensor_topics[name]
         handler = self._router.sensor(name, topic, message_type)
-        self._listen(message_type, topic, handler, self._settings.sensor[name].reliable)
+        reliable = self._settings.sensor[name].reliable
+        self._measurements.append(self._listen(message_type, topic, handler, reliable))
         self._unknown.discard(name)
         self.problems.pop(name, None)
         if message_type == APRILTAG_CORNERS:
@@ -82,7 +100,7 @@ class Subscriptions:
         handler: Handler,
         reliable: bool,
         durability: DurabilityPolicy = DurabilityPolicy.VOLATILE,
-    ) -> None:
+    ) -> Any:
         def receive(message: Any) -> None:
             try:
                 handler(message)
@@ -91,4 +109,4 @@ class Subscriptions:
 
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=_DEPTH, reliability=reliability, durability=durability)
-        self._node.create_subscription(interface(message_type), topic, receive, qos)
+        return self._node.create_subscription(interface(message_type), topic, receive, qos)

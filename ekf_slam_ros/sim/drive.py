@@ -99,7 +99,12 @@ def _frames(
         seen = invert(from_planar(pose) @ mount) @ markers
         x, y, z = seen[:, :3, 3].T
         ranges, bearings = np.sqrt(x**2 + y**2 + z**2), np.arctan2(y, x)
-        in_view = (ranges > 0.5) & (ranges <= camera.max_range) & (abs(bearings) <= camera.fov / 2)
+        in_view = (
+            (ranges > 0.5)
+            & (abs(z) <= np.hypot(x, y))
+            & (ranges <= camera.max_range)
+            & (abs(bearings) <= camera.fov / 2)
+        )
         ids = np.flatnonzero(in_view)
         noise = random.normal(size=(3, len(ids)))
         ranges = ranges[ids] + camera.range_stddev * noise[0]

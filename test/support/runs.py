@@ -24,6 +24,17 @@ SMALL = Scenario(
     Camera(range_stddev=0.05, bearing_stddev=0.01, max_range=7.0, position=(0.2, 0.1, 0.0)),
 )
 OUTDOORS = replace(SMALL, gps=Gps(), start=(3.0, -2.0, 2.0))
+CAMERA_DRIVE = replace(
+    SMALL,
+    camera=replace(
+        SMALL.camera,
+        fov=1.8,
+        position=(0.2, 0.1, 0.6),
+        roll_pitch_yaw=(0.03, -0.15, 0.2),
+        optical=True,
+        marker_heights=(0.2, 1.8),
+    ),
+)
 GPS_ONLY = Scenario(rectangle(40.0, 25.0, laps=1, speed=1.5), gps=Gps(), start=(5.0, 2.0, -2.4))
 
 

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+
+from ekf_slam_ros.geometry.arc import arc_to_pose
+from ekf_slam_ros.geometry.pose import compose, wrap
+from ekf_slam_ros.models.gps import expect_fix
+from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion, motion_variance
+from ekf_slam_ros.models.sighting import (
+    expect_headings,
+    expect_points,
+    flatten_ray,
+    place_landmark,
+    straight_residuals,
+)
+from support.numerics import YAWS, assert_jacobian
+
+NOISE = (0.05, 0.02, 0.03, 0.04)
+ORIGIN = np.array([[0.3, -0.2]])
+
+
+def compound(arcs, calibration=PERFECT_CALIBRATION):
+    motion = Motion(np.array(calibration))
+    for arc in np.array(arcs, dtype=float):
+        motion.extend(arc, motion_variance(arc, *NOISE))
+    return motion
+
+
+@pytest.mark.parametrize("yaw", YAWS)
+@pytest.mark.parametrize("turn", [0.0, 1e-9, 9.9e-4, 0.4])
+def test_motion_jacobian(yaw, turn):
+    arcs = [(0.5, 0.1, turn), (0.2, 0.0, -2 * turn), (-0.3, 0.0, turn)]
+    at = np.array([1.0, 2.0, yaw, 1.03, 0.9, 0.02 * turn])
+    jacobian = compound(arcs, at[3:]).apply(at[:3])[1]
+    assert_jacobian(jacobian, lambda x: compound(arcs, x[3:]).apply(x[:3])[0], at)
+
+
+@pytest.mark.parametrize("turn", [0.0, 1.0])
+def test_motion_noise_does_not_depend_on_the_message_rate(turn):
+    coarse, fine = (compound([(4 / n, 0, turn / n)] * n).apply(np.zeros(3)) for n in (4, 400))
+    assert np.allclose(coarse[0], fine[0])
+    assert np.allclose(coarse[2], fine[2], rtol=1e-3, atol=1e-9)
+    assert fine[2][2, 2] == pytest.approx(4 * 0.03**2 + turn * 0.04**2)
+
+
+def test_motion_noise_matches_sampling():
+    random, arc, start = np.random.default_rng(0), np.array([0.1, 0, 0.05]), np.array([0, 0, 1.0])
+    ends = []
+    for noise in random.normal(size=(1500, 20, 3)) * np.sqrt(motion_variance(arc, *NOISE)):
+        pose = start
+        for step in arc + noise:
+            pose = compose(pose, arc_to_pose(step))
+        ends.append(pose)
+    motion = compound([arc] * 20)
+    whiten = np.linalg.inv(np.linalg.cholesky(motion.apply(start)[2]))
+    assert np.allclose(whiten @ np.cov(np.transpose(ends)) @ whiten.T, np.eye(3), atol=0.12)
+    own = motion.apply(np.zeros(3))[2].diagonal()
+    assert motion.drift == pytest.approx((own[:2].max(), own[2]))
+
+
+@pytest.mark.parametrize("yaw", YAWS)
+@pytest.mark.parametrize("landmark", [(4.0, 1.0), (-3.0, 1.8), (1.0, -6.0)])
+def test_sighting_jacobians(yaw, landmark):
+    at = np.array([1.0, 2.0, yaw, *landmark])
+    expected, jacobians = expect_points(at[:3], ORIGIN, at[None, 3:])
+    assert_jacobian(jacobians[0], lambda x: expect_points(x[:3], ORIGIN, x[None, 3:])[0], at)
+
+    residual, straight = straight_residuals(at[:3], ORIGIN, at[None, 3:], expected)
+    assert np.allclose(residual, 0)
+    assert np.allclose(straight, jacobians)
+    far = expected + np.array([2.0, 1.0])
+    assert_jacobian(
+        straight_residuals(at[:3], ORIGIN, at[None, 3:], far)[1][0],
+        lambda x: -straight_residuals(x[:3], ORIGIN, x[None, 3:], far)[0],
+        at,
+    )
+
+
+@pytest.mark.parametrize("yaw", YAWS)
+@pytest.mark.parametrize("angle", YAWS)
+def test_placing_a_landmark_inverts_seeing_it(yaw, angle):
+    pose, measured = np.array([1.0, 2.0, yaw]), np.array([3.0, angle, -angle])
+    marker, by_pose, by_measured = place_landmark(pose, ORIGIN[0], measured)
+    assert_jacobian(by_pose, lambda x: place_landmark(x, ORIGIN[0], measured)[0], pose)
+    assert_jacobian(by_measured, lambda z: place_landmark(pose, ORIGIN[0], z)[0], measured)
+    heading, jacobians = expect_headings(pose, marker[2:])
+    seen = np.append(expect_points(pose, ORIGIN, marker[None, :2])[0], heading)
+    assert np.allclose(wrap(seen - measured), 0)
+    assert_jacobian(jacobians[0], lambda x: expect_headings(x[:3], x[3:])[0], [*pose, marker[2]])
+
+
+@pytest.mark.parametrize("yaw", YAWS)
+def test_fix_jacobian(yaw):
+    at = np.array([1.0, 2.0, yaw, 0.5, -0.5])
+    jacobian = expect_fix(at[:3], ORIGIN[0], at[3:])[1]
+    assert_jacobian(jacobian, lambda x: expect_fix(x[:3], ORIGIN[0], x[3:])[0], at)
+
+
+def test_a_ray_straight_up_has_only_angular_noise():
+    assert flatten_ray((3.0, 4.0, 0.0), 0.1, 0.01) == pytest.approx((5, np.arctan2(4, 3), 0, 0.01))
+    assert flatten_ray((0.0, 0.0, 2.0), 0.1, 0.01) == pytest.approx((2, 0, 2, 0.02**2))

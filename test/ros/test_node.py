@@ -1,0 +1,244 @@
+"""The real node over real DDS."""
+
+import math
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ekf_slam_ros.geometry.pose import compose, difference
+from ekf_slam_ros.io import fields
+from ekf_slam_ros.io import message_fields as build
+from ekf_slam_ros.io.bags import open_bag
+from ekf_slam_ros.io.detectors import APRILTAG_CORNERS
+from ekf_slam_ros.io.map_file import load_map
+from ekf_slam_ros.io.params_file import read_parameters
+from ekf_slam_ros.io.robot_messages import TRANSFORMS
+from ekf_slam_ros.sim.drive import integrate, simulate
+from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds, odometry_message
+from ekf_slam_ros.sim.scenarios import DATUM, circle
+from support.bench import TAGS, sighting_message
+from support.data import ROOT, example, recording
+from support.detectors import TAG_SIZE, as_detector
+from support.live import BEST_EFFORT, NAV2_POSE, POSE, needs
+from support.runs import CAMERA_DRIVE, OUTDOORS, initial_pose_message, run, run_messages
+
+CLOCK = "rosgraph_msgs/msg/Clock"
+
+
+def planar(pose):
+    return fields.planar_pose(pose, print)
+
+
+def link_pose(link):
+    turn, move = link.transform.rotation, link.transform.translation
+    return np.array([move.x, move.y, 2 * math.atan2(turn.z, turn.w)])
+
+
+def links(heard, child):
+    return [t for message in heard for t in message.transforms if t.child_frame_id == child]
+
+
+def parked(start=100.0, steps=30, tags=TAGS):
+    stamps = [start + 0.1 * step for step in range(steps)]
+    pairs = [
+        (odometry_message(t, [0] * 3, [0] * 3), sighting_message(t, (0, 0, 0), tags))
+        for t in stamps
+    ]
+    return [message for pair in pairs for message in pair]
+
+
+def clock(stamp):
+    return Message(stamp, "/clock", CLOCK, {"clock": build.time(nanoseconds(stamp))})
+
+
+def test_a_drive_ends_where_replay_does_and_every_output_agrees(peer, figure):
+    drive = simulate(OUTDOORS, 0)
+    tf = peer.listen("/tf", TRANSFORMS)
+    odometry = peer.listen("/ekf_slam/odometry", "nav_msgs/msg/Odometry")
+    fixes = peer.listen("/ekf_slam/fix", "sensor_msgs/msg/NavSatFix")
+    paths = peer.listen("/ekf_slam/path", "nav_msgs/msg/Path", 5)
+    markers = peer.listen("/ekf_slam/landmarks", "visualization_msgs/msg/MarkerArray", 5)
+    peer.start(drive.scenario.parameters() | {"path_length": 50, "publish_odom_tf": True})
+    assert not tf
+    peer.play(drive_messages(drive))
+    peer.idle(2.0)
+
+    expected, last = run(drive), peer.heard["/ekf_slam/pose"][-1]
+    pose = planar(last.pose.pose)
+    gap = math.dist(pose[:2], expected.trajectory[-1, 1:3])
+    assert figure("live against replay, simulated", gap) < 0.01
+    assert last.header.frame_id == "map"
+    assert fields.stamp(last.header) == drive.truth[-1, 0]
+    covariance = last.pose.covariance[[0, 1, 5, 7, 11, 35]]
+    assert np.allclose(covariance, expected.trajectory[-1, 4:], rtol=0.05, atol=1e-4)
+
+    base_in_odom = integrate(np.zeros(3), drive.arcs)[-1]
+    assert links(tf, "odom")[-1].header.frame_id == "map"
+    assert np.allclose(difference(compose(link_pose(links(tf, "odom")[-1]), base_in_odom), pose), 0)
+    assert np.allclose(difference(link_pose(links(tf, "base_link")[-1]), base_in_odom), 0)
+    assert (odometry[-1].child_frame_id, odometry[-1].pose.pose) == ("base_link", last.pose.pose)
+    assert odometry[-1].twist.twist.linear.x == pytest.approx(10 * drive.arcs[-1, 0])
+    assert np.allclose(
+        DATUM.to_map(fixes[-1].latitude, fixes[-1].longitude)[:2], pose[:2], atol=1e-3
+    )
+    assert len(paths[-1].poses) == 50
+    shown = {ns: [m for m in markers[-1].markers if m.ns == ns] for ns in ("labels", "ellipses")}
+    assert [m.text for m in shown["labels"]] == [str(item.id) for item in expected.map.landmarks]
+    assert len(shown["ellipses"]) == 12
+    peer.heard["/ekf_slam/pose"].clear()
+    peer.wait(lambda late=peer.listen("ekf_slam/pose", POSE, NAV2_POSE): late)
+
+
+def test_a_real_recording_ends_where_replay_does(peer, figure):
+    def plain(value):
+        if isinstance(value, list):
+            return [plain(item) for item in value]
+        names = getattr(value, "__dataclass_fields__", None)
+        wanted = [n for n in names or () if n.islower() and n not in ("texture", "mesh_file")]
+        return {n: plain(getattr(value, n)) for n in wanted if n[0] != "_"} if names else value
+
+    messages = []
+    with open_bag(recording("woods") / "bag") as bag:
+        for topic, message in bag.messages(list(bag.topics)):
+            messages.append(Message(len(messages), topic, bag.topics[topic].type, plain(message)))
+            if len(messages) == 3000:
+                break
+    parameters = read_parameters(example("woods"))
+    peer.start(parameters)
+    peer.play(messages)
+    live = planar(peer.heard["/ekf_slam/pose"][-1].pose.pose)
+    gap = math.dist(live[:2], run_messages(messages, parameters).trajectory[-1, 1:3])
+    assert figure("live against replay, woods", gap) < 0.01
+
+
+def test_apriltag_corners_from_best_effort_publishers_in_a_namespace(peer):
+    needs("apriltag_msgs")
+    drive = simulate(replace(CAMERA_DRIVE, route=circle(6.0, 1.05, 1.5)), 0)
+    messages = as_detector(drive, APRILTAG_CORNERS)
+    renamed = [replace(m, topic=m.topic if "tf" in m.topic else f"/r1{m.topic}") for m in messages]
+    parameters = drive.scenario.parameters() | {"markers.tag_size": TAG_SIZE}
+    peer.start(parameters, "-r", "__ns:=/r1", "-r", "__node:=slam", name="/r1/slam")
+    peer.play(renamed, BEST_EFFORT, poses="/r1/slam/pose")
+    live = planar(peer.heard["/r1/slam/pose"][-1].pose.pose)
+    assert math.dist(live[:2], run(drive).trajectory[-1, 1:3]) < 0.05
+    assert "markers.tag_size: 0.3" in peer.log
+
+
+def test_the_transform_stays_fresh_and_increasing_when_odometry_pauses(peer):
+    tf = peer.listen("/tf", TRANSFORMS)
+    peer.start({"transform_tolerance": 2.0})
+    peer.connect(parked())
+    peer.play(parked(time.time() + 1.0, steps=3))
+    peer.wait(lambda: len(tf) > 60)
+    peer.play(parked(fields.stamp(peer.heard["/ekf_slam/pose"][-1].header) + 0.1, steps=3))
+    stamps = [fields.stamp_ns(link.header) for link in links(tf, "odom")]
+    first = fields.stamp_ns(peer.heard["/ekf_slam/pose"][0].header)
+    assert stamps[0] == first + 2 * 10**9
+    assert stamps[60] > stamps[0] + 2 * 10**9
+    assert (np.diff(stamps) > 0).all()
+
+
+def test_services_initialpose_and_live_parameters(peer, tmp_path):
+    peer.start({"map.save": str(tmp_path / "map.yaml"), "calibrate": False})
+    peer.play(parked())
+    assert peer.call("/ekf_slam/save_map").success
+    assert [item.id for item in load_map(tmp_path / "map.yaml").landmarks] == list(TAGS)
+    assert peer.call("/ekf_slam/reset").success
+    peer.wait(lambda: peer.heard["/diagnostics"][-1].status[0].values[1].value == "0")
+
+    def set_parameter(name, **value):
+        change = {"parameters": [{"name": name, "value": value}]}
+        service = "rcl_interfaces/srv/SetParameters"
+        return peer.call("/ekf_slam/set_parameters", service, change).results[0]
+
+    assert set_parameter("odometry.along_per_meter", type=2, integer_value=2).successful
+    assert "from 0" in set_parameter("odometry.along_per_meter", type=3, double_value=-1.0).reason
+    assert not set_parameter("mode", type=4, string_value="mapping").successful
+    peer.play([initial_pose_message(0.0, (5, 6, 0), (0.1, 0.1, 0.1))])
+    peer.idle(0.5)
+    peer.play([odometry_message(200 + 0.1 * n, [0.25 * n, 0, 0], [0] * 3) for n in range(5)])
+    last = peer.heard["/ekf_slam/pose"][-1].pose
+    assert np.allclose(planar(last.pose), [6, 6, 0])
+    assert last.covariance[0] == pytest.approx(4.01)
+
+
+def test_from_ll(peer):
+    needs("robot_localization")
+    peer.start({"datum": list(vars(DATUM).values())})
+    latitude, longitude, _ = DATUM.to_geodetic(300.0, -40.0)
+    request = {"ll_point": {"latitude": latitude, "longitude": longitude}}
+    point = peer.call("/fromLL", "robot_localization/srv/FromLL", request).map_point
+    assert np.allclose([point.x, point.y], [300, -40], atol=1e-3)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_saves_the_map_and_exits_cleanly(number, peer, tmp_path):
+    peer.start({"map.save": str(tmp_path / "map.yaml")})
+    peer.play(parked())
+    peer.process.send_signal(number)
+    assert peer.process.wait(30) == 0
+    assert len(load_map(tmp_path / "map.yaml").landmarks) == 3
+    assert "Traceback" not in peer.log
+
+
+def test_a_fast_clock_that_falls_back_saves_and_resets(peer, tmp_path):
+    path = tmp_path / "map.yaml"
+    peer.start({"map.save": str(path)}, "-p", "use_sim_time:=true")
+    peer.diagnosis("clock", "nothing is published on /clock")
+    ticks = [clock(197.0 + 0.001 * tick) for tick in range(3000)]
+    peer.play(sorted(ticks + parked(197.0), key=lambda message: message.arrival))
+    assert len(peer.heard["/ekf_slam/pose"]) == 30
+    peer.send(clock(160.0))
+    peer.wait(path.exists)
+    peer.play(parked(160.0, tags={9: (1.0, 1.0)}))
+    assert "earlier, larger map" in peer.call("/ekf_slam/save_map").message
+    assert len(load_map(path).landmarks) == 3
+
+
+def test_diagnostics_say_why_nothing_comes_out(peer):
+    peer.start()
+    peer.diagnosis("filter", "waiting for odometry on /odom")
+    peer.diagnosis("gps", "/gps/fix is silent: nobody publishes it")
+    assert "map.save" in peer.call("/ekf_slam/save_map").message
+    messages = drive_messages(simulate(OUTDOORS, 0))[1:40]
+    peer.play(messages)
+    status = peer.diagnosis("markers", "no transform from 'base_link' to 'sensor'")
+    assert any(item.key == "dropped: no transform" for item in status.values)
+    peer.diagnosis("filter", "heading unknown")
+    assert "'use_sim_time' is false" in peer.diagnosis("clock", "stamped 1001.8").message
+    assert "use_sim_time" in peer.log
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["-p", "odometry.yaw_per_metre:=1"], "did you mean 'odometry.yaw_per_meter'"),
+        (["-p", "map.load:=none.yaml"], "cannot read none.yaml"),
+        (["-p", "markers.topic:=a b"], "not a valid topic"),
+        (["-p", "markers.type:=fiducial_msgs/msg/FiducialTransformArray"], "install and source"),
+        (["--params-file", "none.yaml"], "none.yaml"),
+    ],
+)
+def test_a_bad_setting_stops_the_node_with_one_message(arguments, words):
+    command = [sys.executable, "-m", "ekf_slam_ros", "node", "--ros-args", *arguments]
+    outcome = subprocess.run(command, capture_output=True, text=True, timeout=60, cwd=ROOT)
+    assert outcome.returncode == 2
+    assert words in outcome.stderr
+    assert "Traceback" not in outcome.stderr
+
+
+def test_the_live_simulator_drives_the_node(peer):
+    peer.start(read_parameters(ROOT / "config" / "demo.yaml"), "-p", "use_sim_time:=true")
+    command = [sys.executable, "-m", "ekf_slam_ros", "simulator", "--ros-args", "-p", "speed:=4"]
+    with subprocess.Popen(command, cwd=ROOT) as simulator:
+        try:
+            poses = peer.heard["/ekf_slam/pose"]
+            peer.wait(lambda: poses and poses[-1].pose.covariance[0] < 10)
+        finally:
+            simulator.terminate()
+    assert simulator.returncode == 0
