@@ -1,6 +1,5 @@
 """Adapters from each detector's message to `Sightings`."""
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -163,7 +162,7 @@ def _mrpt(message: Any, _: Detector) -> list[Sightings]:
     """Pitch is about +y, so a positive one looks down."""
     seen = _limited(message.sensed_data)
     values = np.array([(item.range, item.yaw, item.pitch) for item in seen]).reshape(-1, 3)
-    values[~np.isfinite(values).all(axis=1) | (values[:, 0] < 0)] = math.nan
+    values[~np.isfinite(values).all(axis=1) | (values[:, 0] < 0)] = np.nan
     ranges, yaws, pitches = values.T
     level = ranges * np.cos(pitches)
     points = np.column_stack(

@@ -68,7 +68,7 @@ def landmark_id(raw: Any) -> LandmarkId | None:
     """Ids that spell a whole number become that number, so maps carry over between detectors."""
     if not isinstance(raw, str):
         return None if raw is None else int(raw)
-    text = raw.strip()
+    text = raw.rstrip("\0").strip()
     if len(text) > MAX_ID_LENGTH:
         raise UnusableInputError("too large", f"an id is over {MAX_ID_LENGTH} characters long")
     whole = _WHOLE.fullmatch(text)

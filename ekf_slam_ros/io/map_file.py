@@ -61,6 +61,12 @@ def load_map(
         entries = [
             (f"line {n}", {_COLUMNS.get(k, k): v for k, v in row.items()}) for n, row in rows
         ]
+        if not rows:
+            raise UserError(f"{path} has a header but no landmarks")
+        if rows[-1][1].get("id", "").lower() in ("total", "sum"):
+            raise UserError(
+                f"{path}, line {rows[-1][0]}: a row of totals is no landmark; remove it"
+            )
         return _from_entries(path, entries, datum, on_datum=False)
 
     text = read_text(path)

@@ -150,6 +150,22 @@ def test_maps_load_as_people_save_them(name, text, encoding, tmp_path):
     assert_same(load_map(tmp_path / name), LandmarkMap(expected))
 
 
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("id,x,y\n", "no landmarks"),
+        ("id,x\n7,1\n", "no header row"),
+        ("id,x,y\n7,1,5,2,5\n", "line 2.*semicolons"),
+        ("id,x,y\n7,1,2\nTotal,1,2\n", "line 3.*totals"),
+        ("id,x,y\nS\xfcd,1,2\n", "line 2.*UTF-8"),
+    ],
+)
+def test_a_doubtful_survey_is_refused_with_its_cause(text, words, tmp_path):
+    (tmp_path / "a.csv").write_bytes(text.encode("cp1252"))
+    with pytest.raises(UserError, match=words):
+        load_map(tmp_path / "a.csv")
+
+
 def keeper(**parameters):
     named = {name.replace("_", "."): value for name, value in parameters.items()}
     return MapKeeper(parse_settings(named), Health())

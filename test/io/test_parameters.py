@@ -1,3 +1,4 @@
+import runpy
 from pathlib import Path
 
 import pytest
@@ -81,3 +82,8 @@ def test_written_files_read_back_the_same(tmp_path):
     settings = parse_settings({"map.save": 'a: "b"\n#é', "markers.range_stddev": 1e-7})
     values = {k: v for k, v in effective_parameters(settings).items() if v is not None}
     assert read(tmp_path, format_parameters(values, ["one\nmode: x"], ["datum"])) == settings
+
+
+def test_the_reference_is_up_to_date(capsys):
+    runpy.run_path(CONFIG.parent / "scripts" / "write_parameter_reference.py", run_name="__main__")
+    assert capsys.readouterr().out == (CONFIG.parent / "docs" / "parameters.md").read_text("utf-8")

@@ -90,8 +90,8 @@ def test_a_drive_ends_where_replay_does_and_every_output_agrees(peer, figure):
     shown = {ns: [m for m in markers[-1].markers if m.ns == ns] for ns in ("labels", "ellipses")}
     assert [m.text for m in shown["labels"]] == [str(item.id) for item in expected.map.landmarks]
     assert len(shown["ellipses"]) == 12
-    peer.heard["/ekf_slam/pose"].clear()
-    peer.wait(lambda late=peer.listen("ekf_slam/pose", POSE, NAV2_POSE): late)
+    late_joiner = peer.listen("ekf_slam/pose", POSE, NAV2_POSE)
+    peer.wait(lambda: late_joiner)
 
 
 def test_a_real_recording_ends_where_replay_does(peer, figure):
