@@ -12,7 +12,7 @@ from ekf_slam_ros.pipeline.settings import (
     Spec,
 )
 
-INTRODUCTION = """<!-- Generated: python scripts/write_parameter_reference.py > docs/parameters.md -->
+INTRODUCTION = """<!-- The output of: python scripts/write_parameter_reference.py -->
 # Parameters
 
 One ROS 2 parameter file, with the key `/**`, serves the node and `ekf-slam replay`. A misspelt

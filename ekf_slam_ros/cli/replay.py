@@ -36,7 +36,8 @@ def run(arguments: Namespace) -> None:
         print(f"{name}: used {topic['used']}" + (f"; dropped {dropped}" if dropped else ""))
     if not result.summary["placed"]:
         warn("the robot was never placed in the map; see docs/troubleshooting.md")
-    print(f"{len(result.trajectory)} poses and {len(result.map.landmarks)} landmarks in {out}")
+    counts = len(result.trajectory), len(result.map.points), len(result.map.lines)
+    print("{} poses, {} landmarks and {} lines in {}".format(*counts, out))
 
 
 def write_results(result: Result, out: Path) -> None:

@@ -1,6 +1,7 @@
 """One Gaussian over robots, their calibration and the landmarks, and who owns which rows."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -57,6 +58,8 @@ class StochasticMap:
 
     def marginal(self, rows: Indices) -> Array:
         """The covariance of these rows."""
+        if len(self._mean) > 20 * len(rows):
+            return self._covariance[rows[:, None], rows]
         return self._covariance.T.take(rows, 0).take(rows, 1)
 
     def add(self, size: int, pivot: Block | None = None) -> Block:
@@ -74,6 +77,18 @@ class StochasticMap:
         block = self.add(3)
         block.pivot = block
         return block
+
+    def remove(self, blocks: Collection[Block]) -> None:
+        """Marginalises these blocks out. The others move up."""
+        self._blocks = [block for block in self._blocks if block not in blocks]
+        kept = np.concatenate([block.rows for block in self._blocks])
+        self._move_to(len(self._mean), kept)
+        self.size, self._layout = 0, None
+        for block in self._blocks:
+            if block.start != self.size:
+                block.start = self.size
+                block.__post_init__()
+            self.size += block.size
 
     def assign(
         self,

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.io.anonymous import LASER_SCAN, POINT_CLOUD, POSE_ARRAY
 from ekf_slam_ros.io.bags import Topic
 from ekf_slam_ros.io.detectors import ADAPTERS, APRILTAG_CORNERS, CAMERA_INFO
 from ekf_slam_ros.io.robot_messages import FIX, INITIAL_POSE, ODOMETRY, TRANSFORMS
@@ -11,12 +12,14 @@ from ekf_slam_ros.io.router import Handler, Router, check_sensor_type, full_type
 from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.settings import Settings
 
-_NOT_RAW = ("truth", "filtered", "ekf_slam", "costmap")
+_NOT_RAW = ("truth", "filtered", "ekf_slam", "costmap", "particle")
+_LAST = {POSE_ARRAY: 1, LASER_SCAN: 2, POINT_CLOUD: 3}  # these are less often landmarks
 
 
 def of_type(topics: Mapping[str, Topic], types: Collection[str]) -> list[str]:
     """In the bag's order, less those whose names mark them as truth or as a filter's output."""
     found = [name for name, topic in topics.items() if topic.type in types and topic.count]
+    found.sort(key=lambda name: _LAST.get(topics[name].type, 0))
     return [name for name in found if not any(word in name.lower() for word in _NOT_RAW)]
 
 

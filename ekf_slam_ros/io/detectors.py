@@ -10,7 +10,7 @@ from transforms3d.quaternions import mat2quat
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.spatial import spatial_pose
-from ekf_slam_ros.io import fields
+from ekf_slam_ros.io import anonymous, fields
 from ekf_slam_ros.perception.tag_pose import solve_tag
 from ekf_slam_ros.pipeline.records import Sightings
 from ekf_slam_ros.pipeline.settings import SensorSettings
@@ -19,7 +19,6 @@ MARKER_ARRAY = "visualization_msgs/msg/MarkerArray"
 APRILTAG_CORNERS = "apriltag_msgs/msg/AprilTagDetectionArray"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 
-MAX_SIGHTINGS = 1000
 _MAX_CAMERAS = 64
 _TEXT_MARKER = 9
 _SCENERY = ("ground_plane", "ground plane", "groundplane", "ground", "floor", "sun")
@@ -68,7 +67,7 @@ def _entry(raw_id: Any, pose: Any) -> _Entry:
 
 
 def _limited(items: Any) -> Any:
-    fields.check_size(items, MAX_SIGHTINGS)
+    fields.check_size(items, fields.MAX_SIGHTINGS)
     return items
 
 
@@ -200,4 +199,7 @@ ADAPTERS: dict[str, Callable[[Any, Detector], list[Sightings]]] = {
     "cartographer_ros_msgs/msg/LandmarkList": _cartographer,
     "mrpt_msgs/msg/ObservationRangeBearing": _mrpt,
     "ros_gz_interfaces/msg/LogicalCameraImage": _logical_camera,
+    anonymous.POSE_ARRAY: lambda message, _: [anonymous.read_pose_array(message)],
+    anonymous.POINT_CLOUD: lambda message, _: [anonymous.read_point_cloud(message)],
+    anonymous.LASER_SCAN: lambda message, own: [anonymous.read_laser_scan(message, own.settings)],
 }

@@ -14,6 +14,7 @@ from ekf_slam_ros.pipeline.records import LandmarkId
 Note = Callable[[str], None]
 
 MAX_MAGNITUDE = 1e9
+MAX_SIGHTINGS = 1000
 MAX_ID_LENGTH = 256
 _WHOLE = re.compile(r"([+-]?[0-9]{1,20})(\.0*)?")
 

@@ -15,13 +15,16 @@ from ekf_slam_ros.geometry.tangent_plane import TangentPlane, on_earth
 from ekf_slam_ros.io import fields, map_correlations
 from ekf_slam_ros.io.tables import parse_number, read_table
 from ekf_slam_ros.io.text_files import parse_yaml, read_text, write_atomically
+from ekf_slam_ros.models.line import end_points, tangent
+from ekf_slam_ros.perception.scan_features import CORNER, CYLINDER, LINE
 from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
 
 FORMAT_VERSION = 1
 _FIRST_LINE = "# ekf_slam_ros map"
 _LAST_LINE = "# end of map"
 _KEYS = ("format_version", "datum", "landmarks", "lines", "correlations")
-_ENTRY_KEYS = ("id", "x", "y", "yaw", "covariance", "latitude", "longitude", "altitude")
+_ENTRY_KEYS = ("id", "x", "y", "yaw", "covariance", "latitude", "longitude", "altitude", "radius")
+_LINE_KEYS = ("start", "end", "anchor", "covariance", "angle", "distance")
 _COLUMNS = {"lat": "latitude", "lon": "longitude", "lng": "longitude", "long": "longitude"}
 
 
@@ -30,8 +33,10 @@ def save_map(landmark_map: LandmarkMap, path: Path) -> None:
     lines = [_FIRST_LINE, f"format_version: {FORMAT_VERSION}"]
     if (datum := landmark_map.datum) is not None:
         lines.append(f"datum: {_flow({key: float(value) for key, value in vars(datum).items()})}")
-    lines.append("landmarks:" if landmark_map.landmarks else "landmarks: []")
-    lines += [f"  - {_flow(_entry(landmark))}" for landmark in landmark_map.landmarks]
+    lines.append("landmarks:" if landmark_map.points else "landmarks: []")
+    lines += [f"  - {_flow(_entry(landmark))}" for landmark in landmark_map.points]
+    lines += ["lines:"] if landmark_map.lines else []
+    lines += [f"  - {_flow(_line_entry(line))}" for line in landmark_map.lines]
     reference = map_correlations.store(landmark_map.joint_covariance, path)
     if reference:
         lines.append(f"correlations: {_flow(reference)}")
@@ -47,9 +52,23 @@ def _flow(entry: dict[str, Any]) -> str:
 def _entry(landmark: MappedLandmark) -> dict[str, Any]:
     entry: dict[str, Any] = {} if landmark.id is None else {"id": landmark.id}
     entry.update(zip(("x", "y", "yaw"), landmark.mean.tolist(), strict=False))
-    if landmark.covariance is not None:
-        entry["covariance"] = landmark.covariance.ravel().tolist()
-    return entry
+    if landmark.kind == CYLINDER:
+        entry["radius"] = float(landmark.radius)
+    elif landmark.kind == CORNER:
+        entry["kind"] = CORNER
+    return entry | _covariance_entry(landmark)
+
+
+def _line_entry(line: MappedLandmark) -> dict[str, Any]:
+    (x, y, normal), (start, end) = line.mean.tolist(), end_points(line.mean, line.extent).tolist()
+    polar = {"angle": normal, "distance": x * math.cos(normal) + y * math.sin(normal)}
+    return {"start": start, "end": end, **polar, "anchor": [x, y], **_covariance_entry(line)}
+
+
+def _covariance_entry(landmark: MappedLandmark) -> dict[str, Any]:
+    return (
+        {} if landmark.covariance is None else {"covariance": landmark.covariance.ravel().tolist()}
+    )
 
 
 def load_map(
@@ -83,6 +102,9 @@ def load_map(
         own_datum = _place(_mapping(tree["datum"], _ENTRY_KEYS, f"{path}, datum"), f"{path}, datum")
     entries = [(f"landmark entry {n}", entry) for n, entry in enumerate(tree["landmarks"], 1)]
     result = _from_entries(path, entries, own_datum or datum, on_datum=own_datum is not None)
+    if not isinstance(lines := tree.get("lines", []), list):
+        raise UserError(f"{path} needs a list under 'lines'")
+    result.landmarks += [_line(raw, f"{path}, line entry {n}") for n, raw in enumerate(lines, 1)]
     if "correlations" in tree:
         result.joint_covariance = map_correlations.fetch(tree["correlations"], path, result, warn)
     return result
@@ -112,11 +134,34 @@ def _from_entries(
             position = [_number(entry, "x", where), _number(entry, "y", where)]
         mean = np.array(position + ([_number(entry, "yaw", where)] if "yaw" in entry else []))
         landmark = MappedLandmark(_id(entry, where), mean, _covariance(entry, len(mean), where))
+        if "radius" in entry:
+            landmark.kind, landmark.radius = CYLINDER, _number(entry, "radius", where)
+        elif entry.get("kind") == CORNER:
+            landmark.kind = CORNER
         if landmark.id is not None and landmark.id in seen:
             raise UserError(f"{where}: that id is in the map twice")
         seen.add(landmark.id)
         result.landmarks.append(landmark)
     return result
+
+
+def _line(raw: Any, where: str) -> MappedLandmark:
+    """Its ends define it; `angle` and `distance` are written only for the reader."""
+    entry = _mapping(raw, _LINE_KEYS, where)
+    start, end = (_numbers(entry, key, 2, where) for key in ("start", "end"))
+    if math.dist(start, end) < 1e-3:
+        raise UserError(f"{where}: 'start' and 'end' must differ")
+    normal = math.atan2(end[0] - start[0], start[1] - end[1])
+    anchor = _numbers(entry, "anchor", 2, where) if "anchor" in entry else (start + end) / 2
+    low, high = ((np.array([start, end]) - anchor) @ tangent(normal)).tolist()
+    mean = np.append(start - low * tangent(normal), normal)
+    return MappedLandmark(None, mean, _covariance(entry, 3, where), LINE, extent=(low, high))
+
+
+def _numbers(entry: dict[str, Any], key: str, count: int, where: str) -> Array:
+    if not isinstance(values := entry.get(key), list) or len(values) != count:
+        raise UserError(f"{where}: '{key}' must list {count} numbers")
+    return np.array([_number({key: value}, key, where) for value in values])
 
 
 def _mapping(raw: Any, known: tuple[str, ...], where: str) -> dict[str, Any]:
@@ -161,11 +206,7 @@ def _id(entry: dict[str, Any], where: str) -> int | str | None:
 def _covariance(entry: dict[str, Any], size: int, where: str) -> Array | None:
     if "covariance" not in entry:
         return None
-    values = entry["covariance"]
-    if not isinstance(values, list) or len(values) != size**2:
-        raise UserError(f"{where}: 'covariance' must list {size**2} numbers, row by row")
-    numbers = [_number({"covariance": value}, "covariance", where) for value in values]
-    matrix = np.array(numbers).reshape(size, size)
+    matrix = _numbers(entry, "covariance", size**2, where).reshape(size, size)
     slack = 1e-6 * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
         raise UserError(f"{where}: 'covariance' must be symmetric, with no negative variance")

@@ -1,5 +1,6 @@
 """Carries out `map.load` and `map.save`, and never trades a stored map for a poorer one."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from ekf_slam_ros.geometry.pose import compose, compose_jacobians
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io.map_file import load_map, save_map
 from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
+from ekf_slam_ros.pipeline.records import LandmarkMap
 from ekf_slam_ros.pipeline.settings import Settings
 
 
@@ -74,7 +75,7 @@ def _about(landmark_map: LandmarkMap, datum: TangentPlane) -> LandmarkMap:
             turns.append(turn[:size, :size])
             covariance = turns[-1] @ covariance @ turns[-1].T
         mean = compose(old_in_new, np.append(item.mean, np.zeros(3 - size)))[:size]
-        result.landmarks.append(MappedLandmark(item.id, mean, covariance))
+        result.landmarks.append(replace(item, mean=mean, covariance=covariance))
     if landmark_map.joint_covariance is not None:
         change = sparse.block_diag(turns, format="csr")
         result.joint_covariance = change @ (change @ landmark_map.joint_covariance).T

@@ -70,10 +70,12 @@ def replay(
 
 def _summary(pipeline: Pipeline, rows: Array, seconds: float) -> dict[str, Any]:
     estimator, recorded = pipeline.fusion.estimator, float(rows[:, 0].max() - rows[:, 0].min())
+    landmark_map = pipeline.export_map(with_correlations=False)
     return {
         "version": __version__,
         "poses": len(rows),
-        "landmarks": len(estimator.landmarks),
+        "landmarks": len(landmark_map.points),
+        "lines": len(landmark_map.lines),
         "placed": estimator.placed,
         "georeferenced": estimator.georeferenced,
         "calibration": estimator.named_calibration(),

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from weakref import WeakSet
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from ekf_slam_ros.filters.ekf import FILTERS
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.reframe import relocate
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion
+from ekf_slam_ros.perception.scan_features import LINE, POINT
 from ekf_slam_ros.pipeline.hindsight import Hindsight
 from ekf_slam_ros.pipeline.records import (
     UNKNOWN_VARIANCE,
@@ -28,6 +30,7 @@ _CALIBRATION_MEMORY = 5000.0  # m over which the calibration may change by that 
 _DISTRUST_STEP = 10.0  # factor on the odometry's variance, each time it proves wrong
 _MAX_DISTRUST = 1000.0
 _DISTRUST_TIME = 10.0  # s
+_LOADED_TRUST = 30.0
 _MAX_START_VARIANCE = (1e8, 1e8, math.pi**2)
 _REPORTED_FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
 
@@ -40,6 +43,19 @@ class Landmark:
     """The stamp at which it was mapped; minus infinity if it was loaded."""
     exact: bool = False
     fused_at: float = -math.inf
+    alive: bool = True
+    is_identified: bool = False
+    """Whether a sensor has matched it by its id, so that no anonymous sighting is of it."""
+
+    kind: str = POINT
+    radius: float = math.nan
+    extent: tuple[float, float] = (0.0, 0.0)
+    sensor: str = ""
+    """The one that mapped it, and so can vouch that it has gone."""
+    hits: int = 1
+    trust: float = _LOADED_TRUST
+    distinct: WeakSet["Landmark"] = field(default_factory=WeakSet)
+    """Close neighbours that were seen together with it."""
 
     @property
     def loaded(self) -> bool:
@@ -70,6 +86,7 @@ class Estimator:
         self.last_match = self.last_fix = self.oldest_matched = -math.inf
         """When a sighting and a fix were last fused, and the birth of the oldest landmark then."""
 
+        self._nameless: tuple[bool, list[Landmark], Indices, Array] | None = None
         self._distrust = 1.0
         self._past_calibration = Hindsight()
         self._start_calibration()
@@ -164,21 +181,62 @@ class Estimator:
     def add_landmark(self, landmark_id: LandmarkId | None, size: int, born: float) -> Landmark:
         """A landmark with rows of its own, for the caller to assign."""
         landmark = Landmark(landmark_id, self.state.add(size, self.robot), born)
+        landmark.is_identified = landmark_id is not None and not landmark.loaded
         self.landmarks.append(landmark)
+        self._nameless = None
         if landmark_id is not None:
             self.by_id[landmark_id] = landmark
         return landmark
+
+    def remove_landmarks(self, gone: Sequence[Landmark]) -> None:
+        """Only anonymous landmarks are ever removed."""
+        if gone:
+            for landmark in gone:
+                landmark.alive = False
+            self.landmarks = [item for item in self.landmarks if item.alive]
+            self.state.remove([item.block for item in gone])
+            self._nameless = None
+
+    def extend(self, line: Landmark, low: float, high: float) -> None:
+        """Lets a line reach at least that far either way."""
+        line.extent = min(line.extent[0], low), max(line.extent[1], high)
+        if self._nameless is not None and line in self._nameless[1]:
+            self._nameless[3][self._nameless[1].index(line)] = max(map(abs, line.extent))
+
+    def nameless(self) -> tuple[list[Landmark], Indices, Array]:
+        """The landmarks an anonymous sighting may be of, their first rows, and their reach."""
+        if self._nameless is None or self._nameless[0] != self.placed:
+            usable = [
+                i for i in self.landmarks if not i.is_identified and (self.placed or not i.loaded)
+            ]
+            starts = np.array([item.block.start for item in usable], dtype=int)
+            lengths = np.array([max(map(abs, item.extent)) for item in usable])
+            self._nameless = self.placed, usable, starts, lengths
+        return self._nameless[1:]
+
+    def note_match(self, landmarks: Sequence[Landmark], by_id: bool = False) -> None:
+        self.last_match = self.waypoint.stamp
+        self.oldest_matched = min(item.born for item in landmarks)
+        for landmark in landmarks:
+            landmark.fused_at = self.last_match
+            if by_id and not landmark.is_identified:
+                landmark.is_identified, self._nameless = True, None
+        if not (by_id or self.anchored) and sum(item.loaded for item in landmarks) > 2:
+            self.anchored = True
 
     def export_map(self, with_correlations: bool = True) -> LandmarkMap:
         """A copy of the map. Landmarks not yet tied to a loaded map are left out of it."""
         adrift = self.has_prior_map and not self.placed
         landmarks = [item for item in self.landmarks if item.loaded or not adrift]
+        landmarks.sort(key=lambda item: item.kind == LINE)
         mean, covariance = self.state.mean, self.state.covariance
         result = LandmarkMap(datum=self.datum if self.placed or adrift else None)
         for item in landmarks:
             span = item.block.span
             own = None if item.exact else covariance[span, span].copy()
-            result.landmarks.append(MappedLandmark(item.id, mean[span].copy(), own))
+            result.landmarks.append(
+                MappedLandmark(item.id, mean[span].copy(), own, item.kind, item.radius, item.extent)
+            )
         uncertain = [item.block.rows for item in landmarks if not item.exact]
         if with_correlations and len(uncertain) > 1:
             result.joint_covariance = self.state.marginal(np.concatenate(uncertain))
@@ -199,6 +257,7 @@ class Estimator:
         for entry in prior.landmarks:
             landmark = self.add_landmark(entry.id, len(entry.mean), -math.inf)
             landmark.exact = entry.covariance is None
+            landmark.kind, landmark.radius, landmark.extent = entry.kind, entry.radius, entry.extent
             span = landmark.block.span
             self.state.mean[span] = entry.mean
             self.state.covariance[span, span] = 0.0 if landmark.exact else entry.covariance

@@ -9,6 +9,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, compose_jacobians, inverse
 from ekf_slam_ros.geometry.spatial import from_planar
 from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.pipeline.anonymous_fusion import AnonymousFusion
 from ekf_slam_ros.pipeline.beacon_fusion import BeaconFusion
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.gps_fusion import GpsFusion
@@ -40,6 +41,7 @@ class Fusion:
         self._health = health
         self._markers = MarkerFusion(self.estimator, health)
         self._beacons = BeaconFusion(self.estimator, health)
+        self._anonymous: dict[str, AnonymousFusion] = {}
         self._placed_at = -np.inf
 
     @property
@@ -85,6 +87,7 @@ class Fusion:
         self._placed_at = self.history.start
         self._markers = MarkerFusion(self.estimator, self._health)
         self._beacons = BeaconFusion(self.estimator, self._health)
+        self._anonymous.clear()
         for receiver in self.gps.values():
             receiver.forget_track()
 
@@ -103,7 +106,9 @@ class Fusion:
         frame, outcomes = flatten(record, mount, self._settings.sensor[name])
         if late is not None:
             _blur(frame, late)
-        for outcome in self._fuse_frame(name, frame) if frame.ids else ():
+        for outcome in (
+            self._fuse_frame(name, frame) if frame.ids or name in self._anonymous else ()
+        ):
             outcomes[outcome] += 1
         for reason, count in outcomes.items():
             self._health.count_sightings(topic, reason, count, _EXPLANATIONS.get(reason, ""))
@@ -113,9 +118,15 @@ class Fusion:
     def _fuse_frame(self, name: str, frame: PlanarFrame) -> list[str]:
         if not self._settings.sensor[name].use_bearing:
             return self._beacons.fuse(frame)
-        if None in frame.ids:
-            raise UnusableInputError("no id", "sightings without an id cannot be used")
-        return self._markers.fuse(frame)
+        named = [index for index, key in enumerate(frame.ids) if key is not None]
+        if named and len(named) == len(frame.ids):
+            return self._markers.fuse(frame)
+        if name not in self._anonymous:
+            self._anonymous[name] = AnonymousFusion(name, self.estimator, self._health)
+        if not named:
+            return self._anonymous[name].fuse(frame)
+        nameless = frame.subset([index for index, key in enumerate(frame.ids) if key is None])
+        return self._markers.fuse(frame.subset(named)) + self._anonymous[name].fuse(nameless)
 
     def _advance(self, stamp: float) -> None:
         if stamp > self.history.start or stamp > self.estimator.waypoint.stamp:

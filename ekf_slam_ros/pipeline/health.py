@@ -63,7 +63,7 @@ class Health:
                 topics[name]["sightings"] = _split(topic.sightings)
             if topic.details:
                 topics[name]["explanations"] = dict(topic.details)
-        return {"topics": topics, "events": dict(self.events), "notes": list(self.notes)}
+        return {"topics": topics, "events": dict(+self.events), "notes": list(self.notes)}
 
     def _explain(self, topic: str, what: str, reason: str, detail: str) -> None:
         if detail:

@@ -70,8 +70,7 @@ class MarkerFusion:
         if not len(chosen) or not estimator.correct(innovation):
             return []
         fused: list[int] = sightings[chosen].tolist()
-        estimator.last_match = estimator.waypoint.stamp
-        estimator.oldest_matched = min(mapped[i].born for i in fused)
+        estimator.note_match([mapped[i] for i in fused], by_id=True)
         if frame.measured.shape[1] == 3:
             self._correct_headings(frame, {i: mapped[i] for i in fused})
         return fused

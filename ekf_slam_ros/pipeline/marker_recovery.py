@@ -70,7 +70,7 @@ class MarkerRecovery:
         for landmark in seen:
             self._refused_at.pop(landmark, None)
             if landmark in fused:
-                self._fused_at[landmark] = landmark.fused_at = now
+                self._fused_at[landmark] = now
             else:
                 self._fused_at.pop(landmark, None)
                 self._refused_at[landmark] = now

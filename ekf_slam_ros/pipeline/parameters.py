@@ -144,5 +144,7 @@ def _check_together(settings: Settings) -> None:
     for name, sensor in settings.sensor.items():
         if len(sensor.tag_ids) != len(sensor.tag_sizes):
             raise UserError(f"'{name}.tag_ids' and '{name}.tag_sizes' must be equally long")
+        if not sensor.radii or sensor.radii[0] > sensor.radii[1]:
+            raise UserError(f"'{name}.radii' must be [least, greatest]")
         if not sensor.use_bearing and not sensor.use_ids:
             raise UserError(f"'{name}.use_bearing: false' needs ids to tell the beacons apart")

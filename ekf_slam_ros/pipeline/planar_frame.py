@@ -12,6 +12,8 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import wrap
 from ekf_slam_ros.geometry.spatial import headings
 from ekf_slam_ros.models.sighting import flatten_ray
+from ekf_slam_ros.perception.scan import Scan
+from ekf_slam_ros.perception.scan_features import LINE, Shape
 from ekf_slam_ros.pipeline.records import LandmarkId, Sightings
 from ekf_slam_ros.pipeline.settings import SensorSettings
 
@@ -20,6 +22,8 @@ MIN_VARIANCE = 1e-8
 
 _MIN_RANGE = 1e-3  # m; detectors report a failed pose as all zeros
 _MAX_RANGE = 1e6  # m
+_PLAIN = Shape()
+_WALL_BEND = 0.005  # rad
 _ROBOT_RADIUS = 0.2  # m
 
 
@@ -35,6 +39,32 @@ class PlanarFrame:
     """The sightings as positions in the base."""
     point_variances: Array
     """Their variances, in the worse direction."""
+    shapes: list[Shape]
+    """For a line, the heading is its normal, and the range's variance is its offset's."""
+    scan: Scan | None
+    sensor_in_base: Array
+
+    def free_beyond(self, points_in_base: Array) -> Array:
+        """How far past each point the scan's beams went; NaN where it cannot tell."""
+        assert self.scan is not None
+        x, y = ((points_in_base - self.sensor_in_base[:2, 3]) @ self.sensor_in_base[:2, :2]).T
+        return self.scan.free_range(np.arctan2(y, x)) - np.hypot(x, y)
+
+    def subset(self, indices: list[int]) -> "PlanarFrame":
+        arrays = (self.origins, self.measured, self.variances, self.points, self.point_variances)
+        origins, measured, variances, points, point_variances = (a[indices] for a in arrays)
+        ids, shapes = [self.ids[i] for i in indices], [self.shapes[i] for i in indices]
+        return PlanarFrame(
+            ids,
+            origins,
+            measured,
+            variances,
+            points,
+            point_variances,
+            shapes,
+            self.scan,
+            self.sensor_in_base,
+        )
 
     def has_heading(self, index: int) -> bool:
         return self.measured.shape[1] == 3 and bool(np.isfinite(self.measured[index, 2]))
@@ -67,13 +97,35 @@ def flatten(
         table += (variance, bearing_variance, *point, max(variance, bearing_variance * distance**2))
     rows = np.array(table).reshape(-1, 9)
     ids = [sightings.ids[index] if settings.use_ids else None for index in kept]
-    frame = PlanarFrame(ids, rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8])
-    if settings.use_yaw and sightings.orientations is not None and kept:
+    shapes = [sightings.shapes[i] for i in kept] if sightings.shapes else [_PLAIN] * len(kept)
+    columns = rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8]
+    frame = PlanarFrame(ids, *columns, shapes, sightings.scan, sensor_in_base)
+    if sightings.scan is not None:
+        _add_lines(frame, settings.line_stddev)
+    elif settings.use_yaw and sightings.orientations is not None and kept:
         yaw_variances = np.full(len(kept), max(settings.yaw_stddev**2, MIN_VARIANCE))
         yaws = _headings(np.array(sightings.orientations)[kept], turn)
         frame.measured = np.column_stack([frame.measured, yaws])
         frame.variances = np.column_stack([frame.variances, yaw_variances])
     return frame, skipped
+
+
+def _add_lines(frame: PlanarFrame, stddev: float) -> None:
+    """Gives each line the normal that faces the scanner, whichever way up that is mounted."""
+    frame.measured = np.column_stack([frame.measured, np.full(len(frame.ids), np.nan)])
+    frame.variances = np.column_stack([frame.variances, np.ones(len(frame.ids))])
+    for index, shape in enumerate(frame.shapes):
+        if shape.kind == LINE:
+            x, y = frame.sensor_in_base[:2, :2] @ (
+                math.cos(shape.direction),
+                math.sin(shape.direction),
+            )
+            normal = math.atan2(x, -y)
+            away = math.cos(normal - frame.measured[index, 1]) > 0
+            frame.measured[index, 2] = wrap(normal + math.pi * away)
+            offset = frame.point_variances[index] = shape.offset_variance + stddev**2
+            angle = shape.angle_variance + (stddev / shape.size) ** 2 + _WALL_BEND**2
+            frame.variances[index, ::2] = offset, angle
 
 
 def _objection(

@@ -1,5 +1,6 @@
 """What goes into the pipeline and comes out, free of any message type. Stamps are seconds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.perception.scan import Scan
+from ekf_slam_ros.perception.scan_features import LINE, POINT, Shape
 
 LandmarkId = int | str
 
@@ -47,6 +50,8 @@ class Sightings:
     """For messages that carry their own mount."""
     may_show_robot: bool = False
     """Whether the robot itself can be among the things seen, as in a simulator."""
+    shapes: list[Shape] | None = None
+    scan: Scan | None = None
 
 
 @dataclass
@@ -98,6 +103,10 @@ class MappedLandmark:
     """`[x, y]` or `[x, y, yaw]`."""
     covariance: Array | None = None
     """None if known exactly."""
+    kind: str = POINT
+    radius: float = math.nan
+    extent: tuple[float, float] = (0.0, 0.0)
+    """How far a line reaches either way from `mean`, which is `[x, y, normal]`."""
 
 
 @dataclass
@@ -106,3 +115,12 @@ class LandmarkMap:
     datum: TangentPlane | None = None
     joint_covariance: Array | None = None
     """Over all the landmarks that have a covariance, in order."""
+
+    @property
+    def points(self) -> list[MappedLandmark]:
+        """The landmarks that are not lines. They come first."""
+        return [item for item in self.landmarks if item.kind != LINE]
+
+    @property
+    def lines(self) -> list[MappedLandmark]:
+        return [item for item in self.landmarks if item.kind == LINE]

@@ -41,6 +41,7 @@ def _names(default: tuple[str, ...], doc: str, **spec: Any) -> Any:
     return _setting(default, doc, kind=str, listed=True, **spec)
 
 
+_FEATURES = ("cylinders", "corners", "lines")
 _RELIABLE = "Subscribe reliably. Best effort hears every publisher, but may lose messages"
 
 
@@ -101,6 +102,20 @@ class SensorSettings:
     )
     only_ids: tuple[str, ...] = _names((), "If set, only ids like these (`tag_*`) are landmarks")
     ignore_ids: tuple[str, ...] = _names((), "Ids like these are not landmarks")
+
+    features: tuple[str, ...] = _names(_FEATURES, "What to find in a laser scan", choices=_FEATURES)
+    beam_stddev: float = _noise(0.015, "Scatter of a laser's returns about a wall", "m", low=1e-4)
+    line_stddev: float = _noise(0.02, "Error of a seen wall beyond that of its fit", "m")
+    min_line_length: float = _setting(0.7, "Shorter lines are not used", "m", low=0.05, live=True)
+    radii: tuple[float, ...] = _setting(
+        (0.03, 0.4),
+        "Least and greatest radius of a cylinder",
+        "m",
+        kind=float,
+        listed=True,
+        length=2,
+        low=0,
+    )
 
     tag_size: float = _setting(0.0, "Edge of an AprilTag's black square", "m", low=0, high=100)
     tag_ids: tuple[int, ...] = _setting((), "Tags of another size", kind=int, listed=True)

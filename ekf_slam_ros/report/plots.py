@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.ellipse import ellipse_outline
 from ekf_slam_ros.io.trajectory import covariances
+from ekf_slam_ros.models.line import end_points
 from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, LandmarkMap
 
 _MAX_POINTS = 6000
@@ -37,7 +38,9 @@ def map_figure(rows: Array, landmark_map: LandmarkMap, truth: Array | None = Non
     outlines = list(map(ellipse_outline, samples[:, 1:3], covariances(samples)))
     axes.add_collection(LineCollection(outlines, colors=_PATH, lw=0.6, alpha=0.5), autolim=False)
 
-    if landmarks := landmark_map.landmarks:
+    if walls := [end_points(line.mean, line.extent) for line in landmark_map.lines]:
+        axes.add_collection(LineCollection(walls, colors=_TRUTH, lw=1.6, label="walls"))
+    if landmarks := landmark_map.points:
         points = np.array([item.mean[:2] for item in landmarks])
         axes.plot(*points.T, "+", color=_LANDMARK, ms=6, label="landmarks")
         outlines = [

@@ -1,6 +1,7 @@
 """An estimate's error against the truth. Nothing here feeds back into the estimator."""
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.ellipse import CHI_SQUARE_95
@@ -33,10 +34,12 @@ def path_error(rows: Array, truth: Array, fit: bool = True) -> float:
 
 
 def map_error(estimate: LandmarkMap, truth: LandmarkMap, fit: bool = True) -> float:
-    """RMS position error of the landmarks, paired by id."""
-    true_points = {item.id: item.mean[:2] for item in truth.landmarks}
-    pairs = np.array([(item.mean[:2], true_points[item.id]) for item in estimate.landmarks])
-    return rms(gaps(pairs[:, 0], pairs[:, 1], fit))
+    """RMS position error of the landmarks, paired by id, or else with the nearest true one."""
+    ours, theirs = (np.array([i.mean[:2] for i in side.points]) for side in (estimate, truth))
+    places = {item.id: index for index, item in enumerate(truth.points) if item.id is not None}
+    nearest = cKDTree(theirs).query(ours)[1]
+    paired = [places.get(i.id, near) for i, near in zip(estimate.points, nearest, strict=True)]  # type: ignore[arg-type]
+    return rms(gaps(ours, theirs[paired], fit))
 
 
 def nees(rows: Array, truth: Array, size: int = 3) -> Array:

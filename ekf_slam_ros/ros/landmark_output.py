@@ -7,6 +7,8 @@ from visualization_msgs.msg import Marker, MarkerArray
 from ekf_slam_ros.geometry.ellipse import ellipse_outline
 from ekf_slam_ros.io import message_fields as build
 from ekf_slam_ros.io.message_fields import Fields
+from ekf_slam_ros.models.line import end_points
+from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
 from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.pipeline.records import MappedLandmark
 from ekf_slam_ros.ros.messages import LATCHED, fill
@@ -51,8 +53,20 @@ def _shapes(landmark: MappedLandmark) -> dict[str, Fields]:
     """A landmark's markers, by namespace."""
     x, y, *yaw = landmark.mean.tolist()
     color = _EXACT if landmark.covariance is None else _ESTIMATED
+    if landmark.kind == LINE:
+        ends = [build.vector(end) for end in end_points(landmark.mean, landmark.extent).tolist()]
+        return {
+            "lines": {
+                "type": Marker.LINE_LIST,
+                "scale": {"x": 0.05},
+                "color": color,
+                "points": ends,
+            }
+        }
     pose = build.planar_pose((x, y, yaw[0] if yaw else 0.0))
     kind, size = (Marker.ARROW, (0.5, 0.1, 0.1)) if yaw else (Marker.SPHERE, (0.2, 0.2, 0.2))
+    if landmark.kind == CYLINDER:
+        kind, size = Marker.CYLINDER, (2 * landmark.radius, 2 * landmark.radius, 0.5)
     shapes = {
         "landmarks": {"type": kind, "pose": pose, "scale": build.vector(size), "color": color}
     }

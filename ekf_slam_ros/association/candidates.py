@@ -1,0 +1,76 @@
+"""Sightings that match no landmark, followed until they prove to stand still."""
+
+import math
+from dataclasses import dataclass
+
+from ekf_slam_ros.association.dead_reckoning import Waypoint
+from ekf_slam_ros.geometry.pose import wrap
+from ekf_slam_ros.perception.scan_features import LINE
+
+MAX_CANDIDATES = 200
+_AGREEMENT = 9.0  # squared deviations
+_TOLERANCE = 0.02  # m
+_MISSES = 2  # frames in a row, and one more for each sighting beyond the first
+_EXPIRY = 10.0  # s
+
+
+@dataclass(slots=True)
+class Candidate:
+    """Where it was first seen, in the map. Anything that moves soon stops agreeing with that."""
+
+    kind: str
+    x: float
+    y: float
+    variance: float
+    normal: float
+    size: float
+    reach: float
+    seen_from: Waypoint
+    hits: int = 1
+    misses: int = 0
+
+    def gap_to(self, seen: "Candidate", drift: float) -> float:
+        """As a share of the gap allowed."""
+        dx, dy = seen.x - self.x, seen.y - self.y
+        allowed = _TOLERANCE + math.sqrt(_AGREEMENT * (self.variance + seen.variance + drift))
+        if self.kind != seen.kind:
+            return math.inf
+        if self.kind != LINE:
+            return math.hypot(dx, dy) / allowed
+        cos, sin = math.cos(self.normal), math.sin(self.normal)
+        along, turned = abs(dy * cos - dx * sin), abs(wrap(seen.normal - self.normal))
+        if along > self.size + seen.size or turned > 0.05 + allowed / max(self.size, seen.size):
+            return math.inf
+        return abs(dx * cos + dy * sin) / (allowed + 0.03 * along)
+
+
+class Candidates:
+    def __init__(self) -> None:
+        self._candidates: list[Candidate] = []
+
+    def __len__(self) -> int:
+        return len(self._candidates)
+
+    def observe(self, frame: list[Candidate], now: Waypoint, held: bool) -> list[Candidate]:
+        """Each sighting's candidate. If the pose is `held` by landmarks, drift does not add up."""
+        waiting = [c for c in self._candidates if now.stamp - c.seen_from.stamp <= _EXPIRY]
+        result = []
+        for seen in frame:
+            gaps = [
+                c.gap_to(seen, 0.0 if held else now.drift_since(c.seen_from, c.reach))
+                for c in waiting
+            ]
+            if gaps and min(gaps) <= 1:
+                candidate = waiting.pop(gaps.index(min(gaps)))
+                candidate.hits, candidate.misses = candidate.hits + 1, 0
+                result.append(candidate)
+            else:
+                result.append(seen)
+        for candidate in waiting:
+            candidate.misses += 1
+        alive = [c for c in waiting if c.misses < _MISSES + c.hits]
+        self._candidates = (result + alive)[:MAX_CANDIDATES]
+        return result
+
+    def remove(self, candidate: Candidate) -> None:
+        self._candidates = [c for c in self._candidates if c is not candidate]

@@ -1,0 +1,130 @@
+"""Joint compatibility branch and bound (Neira and Tardos, 2001), with a bounded search.
+
+A hypothesis pairs sightings with landmarks. Each pairing must pass the gate given those before
+it, and scores the log of its likelihood over that of a stray sighting. Only what all hypotheses
+near the best agree on is accepted, so an ambiguous sighting is left out, not guessed.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.geometry.arrays import Array
+
+MARGIN = 3.0
+"""Log-likelihood by which a hypothesis must beat another to rule it out."""
+
+MAX_NODES = 250
+_PINNED = 6.0  # times the sensor's own gate area, under which a pairing no longer moves the pose
+
+
+@dataclass(slots=True)
+class Pair:
+    sighting: int
+    landmark: int | None
+    """Pairs with the same number exclude each other; None for a wall, seen in many pieces."""
+    log_stray: float
+    """The log density of a stray sighting, in the measurement's units."""
+
+
+def match(innovation: Innovation, pairs: list[Pair], limit: float) -> list[int]:
+    """The pairs to accept. Those of one sighting must be adjacent, the surest sightings first."""
+    return _Search(innovation, pairs, limit).run()
+
+
+class _Search:
+    def __init__(self, innovation: Innovation, pairs: list[Pair], limit: float) -> None:
+        self._innovation, self._pairs, self._limit = innovation, pairs, limit
+        noise = innovation.noise.diagonal()
+        self._noise_area = np.sqrt(noise[::2] * noise[1::2]).tolist()
+        starts = [i for i, p in enumerate(pairs) if not i or p.sighting != pairs[i - 1].sighting]
+        self._groups = list(zip(starts, [*starts[1:], len(pairs)], strict=True))
+        ideal = [
+            -math.log(math.tau * area) - pair.log_stray
+            for area, pair in zip(self._noise_area, pairs, strict=True)
+        ]
+        best = [max(0.0, *ideal[start:stop]) for start, stop in self._groups]
+        self._bound = [*np.cumsum(best[::-1])[::-1].tolist(), 0.0]
+        self._leaves: list[tuple[float, tuple[int, ...]]] = []
+        self._best = -math.inf
+        self._nodes = 0
+
+    def run(self) -> list[int]:
+        self._descend(0, self._innovation.residual.ravel(), self._innovation.covariance, 0, (), 0.0)
+        near = [set(chosen) for score, chosen in self._leaves if score > self._best - MARGIN]
+        agreed = set.intersection(*near) if near else set()
+        if self._nodes > MAX_NODES:  # rivals may have been missed: keep what needs no support
+            covariance = self._innovation.covariance
+            agreed = {i for i in agreed if self._is_pinned(i, _area(covariance, 2 * i))}
+        return sorted(agreed)
+
+    def _is_pinned(self, pair: int, area: float) -> bool:
+        return bool(area <= _PINNED * self._noise_area[pair])
+
+    def _descend(
+        self,
+        level: int,
+        residual: Array,
+        covariance: Array,
+        first: int,
+        chosen: tuple[int, ...],
+        score: float,
+    ) -> None:
+        """`residual` and `covariance` are those of the pairs from `first` on, given `chosen`."""
+        for at in range(level, len(self._groups)):
+            if score + self._bound[at] <= self._best - MARGIN:
+                return
+            options = self._options(at, residual, covariance, first, chosen)
+            if not options:
+                continue
+            rest, pinned = self._groups[at][1], all(option[2] for option in options)
+            if pinned and chosen and len(options) > 1 and options[1][0] > options[0][0] - MARGIN:
+                score += max(0.0, options[0][0])  # a toss-up that the rest cannot settle
+                continue
+            for gain, pair, _ in options[:1] if pinned and chosen else options:
+                self._nodes += 1
+                if self._nodes > MAX_NODES and self._leaves:
+                    return
+                if pinned and chosen:
+                    break
+                given = _conditioned(residual, covariance, 2 * (pair - first), 2 * (rest - first))
+                self._descend(at + 1, *given, rest, (*chosen, pair), score + gain)
+            if pinned and chosen and gain > 0:
+                given = _conditioned(residual, covariance, 2 * (pair - first), 2 * (rest - first))
+                (residual, covariance), first = given, rest
+                chosen, score = (*chosen, pair), score + gain
+        self._leaves.append((score, chosen))
+        self._best = max(self._best, score)
+
+    def _options(
+        self, level: int, residual: Array, covariance: Array, first: int, chosen: tuple[int, ...]
+    ) -> list[tuple[float, int, bool]]:
+        """Gain, pair and whether it is pinned, for a sighting's compatible pairs; best first."""
+        taken = {self._pairs[pair].landmark for pair in chosen} - {None}
+        options = []
+        for pair in range(*self._groups[level]):
+            row = 2 * (pair - first)
+            u, v = residual[row : row + 2].tolist()
+            (a, b), (_, c) = covariance[row : row + 2, row : row + 2].tolist()
+            area = math.sqrt(max(a * c - b * b, 1e-300))
+            distance = (c * u * u - 2 * b * u * v + a * v * v) / area**2
+            if distance <= self._limit and self._pairs[pair].landmark not in taken:
+                gain = -distance / 2 - math.log(math.tau * area) - self._pairs[pair].log_stray
+                options.append((gain, pair, self._is_pinned(pair, area)))
+        return sorted(options, reverse=True)
+
+
+def _area(covariance: Array, row: int) -> float:
+    (a, b), (_, c) = covariance[row : row + 2, row : row + 2].tolist()
+    return math.sqrt(max(a * c - b * b, 0.0))
+
+
+def _conditioned(residual: Array, covariance: Array, row: int, rest: int) -> tuple[Array, Array]:
+    """The rows from `rest` on, once the two at `row` are known."""
+    (a, b), (_, c) = covariance[row : row + 2, row : row + 2].tolist()
+    cross = covariance[rest:, row : row + 2]
+    gain = cross.dot(np.array([[c, -b], [-b, a]]) / (a * c - b * b))
+    remaining = covariance[rest:, rest:] - gain.dot(cross.T)
+    return residual[rest:] - gain.dot(residual[row : row + 2]), remaining

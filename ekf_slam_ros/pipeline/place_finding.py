@@ -1,0 +1,182 @@
+"""Recognises a place by the pattern of its anonymous landmarks.
+
+That closes a loop whose drift is too large for the gates, and finds the robot in a loaded map.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ekf_slam_ros.association.constellation import MIN_POINTS, Placement, find_constellation
+from ekf_slam_ros.association.dead_reckoning import Waypoint
+from ekf_slam_ros.association.gates import gate, mahalanobis
+from ekf_slam_ros.geometry.arrays import Array, Mask
+from ekf_slam_ros.geometry.pose import compose, transform_points
+from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.merging import merge_landmarks, sameness
+
+_PATTERN = 12
+_RETRY = 0.5  # s
+_OVERCONFIDENCE = 25.0  # factor by which the filter's variance may be too small
+_OVERWHELMING = 25.0  # log-likelihood that places the robot against all odometry
+_LOST_SHARE = 0.2  # of recent sightings matched
+_MIN_STDDEV = 0.04  # m
+
+
+@dataclass
+class _Novelty:
+    """A confirmed point that matched nothing."""
+
+    point: Array
+    variance: float
+    seen_from: Waypoint
+    landmark: Landmark | None
+    """None where the map may not grow."""
+
+
+class PlaceFinder:
+    def __init__(self, name: str, estimator: Estimator, health: Health) -> None:
+        self._name, self._estimator, self._health = name, estimator, health
+        self._novelties: deque[_Novelty] = deque(maxlen=_PATTERN)
+        self._has_news = False
+        self._last_try = self._searched_all = -math.inf
+        self._matched_share = 1.0
+        self._was_matching = False
+        self._lost_at = math.inf
+        """When the sightings last stopped matching anything at all."""
+
+    def note(self, point_in_base: Array, variance: float, landmark: Landmark | None) -> None:
+        estimator = self._estimator
+        point = transform_points(estimator.pose, point_in_base)
+        for old in [n for n in self._novelties if n.landmark is None and landmark is None]:
+            if math.dist(point, old.point) ** 2 < 16 * (variance + old.variance):
+                self._novelties = deque((n for n in self._novelties if n is not old), _PATTERN)
+        self._novelties.append(_Novelty(point, variance, estimator.waypoint, landmark))
+        self._has_news = True
+
+    def review(self, matched: int, seen: int) -> None:
+        estimator, now = self._estimator, self._estimator.waypoint.stamp
+        if seen > 1 and not matched and (self._was_matching or self._lost_at == math.inf):
+            self._lost_at = now
+        self._was_matching = matched > 1 if seen > 1 else self._was_matching
+        if seen and not estimator.may_map:
+            self._matched_share += 0.2 * (matched / seen - self._matched_share)
+            estimator.doubts.pop(self._name, None)
+            if self._matched_share < _LOST_SHARE:
+                estimator.doubts[self._name] = np.ones(3)
+        if not self._has_news or now - self._last_try < _RETRY or estimator.is_exact:
+            return
+        self._has_news, self._last_try = False, now
+        pattern = [n for n in self._novelties if n.landmark is None or n.landmark.alive]
+        if len(pattern) < MIN_POINTS:
+            return
+        if estimator.has_prior_map and (not estimator.anchored or self._name in estimator.doubts):
+            self._find_in_loaded_map(pattern)
+        if estimator.may_map and self._novelties:
+            self._close_loop(pattern)
+
+    def _position(self, landmark: Landmark) -> Array:
+        return self._estimator.state.mean[landmark.block.span][:2]
+
+    def _search(
+        self,
+        pattern: list[_Novelty],
+        others: list[Landmark],
+        plausible: Callable[[Array, Array], Mask] | None = None,
+    ) -> tuple[Placement | None, float]:
+        points = np.array([self._position(n.landmark) if n.landmark else n.point for n in pattern])
+        variance = float(np.median([n.variance for n in pattern]))
+        stddev = max(math.sqrt(variance) * (0.5 if pattern[0].landmark else 1.0), _MIN_STDDEV)
+        known = np.reshape([self._position(item) for item in others], (-1, 2))
+        return find_constellation(points, stddev, known, plausible), stddev
+
+    def _find_in_loaded_map(self, pattern: list[_Novelty]) -> None:
+        estimator = self._estimator
+        loaded = [item for item in estimator.landmarks if item.loaded and item.kind != LINE]
+        placement, stddev = self._search(pattern, loaded)
+        if placement is not None:
+            self._jump(placement, pattern, loaded, stddev, estimator.loose_landmarks())
+            estimator.placed = estimator.anchored = True
+
+    def _close_loop(self, pattern: list[_Novelty]) -> None:
+        estimator, since = self._estimator, pattern[0].seen_from.stamp
+        points = [item for item in estimator.nameless()[0] if item.kind != LINE]
+        old = [item for item in points if max(item.born, item.fused_at) < since]
+        if len(old) < MIN_POINTS or pattern[-1].landmark is None:
+            return
+        placement, stddev = self._search(
+            pattern, old, self._within_drift(pattern[-1].landmark, old)
+        )
+        if placement is not None:
+            pairs = self._pairs(placement, pattern, old)
+            innovation = sameness(estimator, pairs, stddev**2)
+            lenient = replace(innovation, spread=_OVERCONFIDENCE * innovation.spread)
+            surprise = mahalanobis(lenient.residual.ravel(), lenient.covariance)
+            if surprise <= gate(2 * len(pairs), 0.999):
+                self._health.event("loop closed", f"closed a loop on {len(pairs)} landmarks")
+                self._merge(pairs, stddev)
+            return
+        if len(pattern) > 2 * MIN_POINTS and self._lost_at <= since > self._searched_all:
+            self._searched_all = pattern[len(pattern) // 2].seen_from.stamp
+            placement, stddev = self._search(pattern, old)
+            if placement is not None and placement.score >= _OVERWHELMING:
+                carried = [item for item in estimator.landmarks if item.born >= self._lost_at]
+                self._jump(placement, pattern, old, stddev, carried)
+
+    def _within_drift(
+        self, newest: Landmark, old: list[Landmark]
+    ) -> Callable[[Array, Array], Mask]:
+        """Sifts placements by how far the new landmarks may have drifted from the old ones."""
+        here = self._position(newest)
+        nearest = sorted(old, key=lambda item: math.dist(self._position(item), here))[:20]
+        spread = sameness(self._estimator, [(item, newest) for item in nearest], 0.0).spread
+        reach = 4 * math.sqrt(_OVERCONFIDENCE * spread.diagonal().max())
+        turn = 4 * math.sqrt(_OVERCONFIDENCE * self._estimator.pose_covariance[2, 2]) + 0.1
+
+        def plausible(turns: Array, shifts: Array) -> Mask:
+            moves = np.abs((turns - 1) * complex(*here) + shifts)
+            return np.asarray((moves <= reach) & (np.abs(np.angle(turns)) <= turn))
+
+        return plausible
+
+    @staticmethod
+    def _pairs(
+        placement: Placement, pattern: list[_Novelty], others: list[Landmark]
+    ) -> list[tuple[Landmark, Landmark]]:
+        paired = zip(placement.ours, placement.theirs, strict=True)
+        return [(others[j], new) for i, j in paired if (new := pattern[i].landmark) is not None]
+
+    def _jump(
+        self,
+        placement: Placement,
+        pattern: list[_Novelty],
+        others: list[Landmark],
+        stddev: float,
+        carried: list[Landmark],
+    ) -> None:
+        """Moves the robot, and what it has mapped since it was lost, to where the pattern is."""
+        estimator = self._estimator
+        pose = compose(placement.pattern_in_map, estimator.pose)
+        matched = [others[index] for index in placement.theirs]
+        radius = max(
+            float(np.std([self._position(item) for item in matched], axis=0).sum()), stddev
+        )
+        unsure = max(estimator.state.marginal(item.block.rows[:2]).trace() for item in matched)
+        spread = 9 * stddev**2 + 4 * unsure
+        self._health.event(
+            "relocalised" if estimator.placed else "placed",
+            f"{len(matched)} landmarks put the robot at x {pose[0]:.2f}, y {pose[1]:.2f}",
+        )
+        estimator.relocate(pose, np.diag([spread, spread, spread / radius**2]), carried)
+        self._matched_share = 1.0
+        self._merge([p for p in self._pairs(placement, pattern, others) if p[1] in carried], stddev)
+
+    def _merge(self, pairs: list[tuple[Landmark, Landmark]], stddev: float) -> None:
+        if pairs:
+            self._estimator.remove_landmarks(merge_landmarks(self._estimator, pairs, stddev**2))
+        self._novelties.clear()
