@@ -10,7 +10,11 @@
     laser:
       topic: scan
       features: [cylinders, lines]
-      range_stddev: 0.03
-      bearing_stddev: 0.04
+      range_stddev: 0.04
+      # The scan is warped by a few degrees, so its corners are not square.
+      bearing_stddev: 0.08
+      line_stddev: 0.06
+      # It reads the posts short.
+      range_offset: 0.04
       radii: [0.03, 0.09]
       min_line_length: 0.4

@@ -52,6 +52,8 @@ class Landmark:
     extent: tuple[float, float] = (0.0, 0.0)
     sensor: str = ""
     """The one that mapped it, and so can vouch that it has gone."""
+    on_trial: bool = False
+    """Mapped at first sight, and not yet part of the published map."""
     hits: int = 1
     trust: float = _LOADED_TRUST
     distinct: WeakSet["Landmark"] = field(default_factory=WeakSet)
@@ -227,7 +229,9 @@ class Estimator:
     def export_map(self, with_correlations: bool = True) -> LandmarkMap:
         """A copy of the map. Landmarks not yet tied to a loaded map are left out of it."""
         adrift = self.has_prior_map and not self.placed
-        landmarks = [item for item in self.landmarks if item.loaded or not adrift]
+        landmarks = [
+            item for item in self.landmarks if item.loaded or not (adrift or item.on_trial)
+        ]
         landmarks.sort(key=lambda item: item.kind == LINE)
         mean, covariance = self.state.mean, self.state.covariance
         result = LandmarkMap(datum=self.datum if self.placed or adrift else None)

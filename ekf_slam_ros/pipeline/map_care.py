@@ -18,6 +18,7 @@ _NEW_VIEW = 0.1  # m or rad; from one spot, a landmark that is hidden stays hidd
 _ESTABLISHED = 10  # sightings
 _TRUST = (5.0, 30.0)  # misses that a new landmark survives, and the most that any does
 _HIT = 1.5  # misses; so a landmark lasts if it is seen in over 40% of its clear chances
+_TRIAL = 10  # frames in which a landmark mapped at first sight must be seen again
 _PAST = 0.2  # m by which a beam must pass a landmark to have gone through it
 _WALL_SAMPLES = np.linspace(0.1, 0.9, 5)[:, None]
 
@@ -29,6 +30,7 @@ class MapCare:
         self._last_view = estimator.waypoint.base_in_track
         self._present: list[Landmark] = []
         """The landmarks seen in this frame."""
+        self._trials: dict[Landmark, int] = {}
         self._resolution = 0.0
         """The variance of the sensor's better sightings."""
 
@@ -40,7 +42,7 @@ class MapCare:
             return
         for index, landmark in matched.items():
             shape = frame.shapes[index]
-            landmark.hits += 1
+            landmark.hits, landmark.on_trial = landmark.hits + 1, False
             landmark.trust = min(landmark.trust + _HIT, _TRUST[1])
             if shape.kind == landmark.kind == CYLINDER:
                 landmark.radius += (shape.size - landmark.radius) / min(landmark.hits, 50)
@@ -50,8 +52,10 @@ class MapCare:
                 along = float(tangent(line[2]).dot(centre - line[:2]))
                 self._estimator.extend(landmark, along - shape.size, along + shape.size)
 
-    def note_birth(self, landmark: Landmark) -> None:
-        landmark.trust = _TRUST[0]
+    def note_birth(self, landmark: Landmark, on_trial: bool) -> None:
+        landmark.trust, landmark.on_trial = _TRUST[0], on_trial
+        if on_trial:
+            self._trials[landmark] = _TRIAL
         self._present.append(landmark)
 
     def tidy(
@@ -60,6 +64,8 @@ class MapCare:
         if not self._estimator.may_map:
             return
         gone = self._count_misses(frame, nearby)
+        self._trials = {k: n - 1 for k, n in self._trials.items() if k.on_trial and k.alive}
+        gone += [item for item, left in self._trials.items() if left < 0 and item not in gone]
         for first, second in twins:
             if first.kind != LINE and first in self._present and second in self._present:
                 first.distinct.add(second)

@@ -43,6 +43,7 @@ def merge_landmarks(estimator: Estimator, pairs: Pairs, variance: float) -> list
     for pair in pairs:
         kept, other = sorted(pair, key=lambda item: (not item.exact, item.id is None, item.born))
         kept.hits, kept.trust = kept.hits + other.hits, max(kept.trust, other.trust)
+        kept.on_trial = False
         kept.fused_at = max(kept.fused_at, other.fused_at)
         if kept.kind == LINE and not kept.exact:
             line, ends = (estimator.state.mean[item.block.span] for item in (kept, other))

@@ -27,6 +27,8 @@ class Nearby:
     in_base: Array
     variances: Array
     """Of their positions relative to the robot, summed over both axes."""
+    reach: float
+    """How far the sensor sees."""
 
 
 def nearby_landmarks(estimator: Estimator, reach: float) -> Nearby:
@@ -44,7 +46,7 @@ def nearby_landmarks(estimator: Estimator, reach: float) -> Nearby:
     variances = variances.clip(0)
     near = np.flatnonzero(np.hypot(dx, dy) <= reach + lengths + 3 * np.sqrt(variances))
     in_base = transform_points(inverse(estimator.pose), points[near])
-    return Nearby([landmarks[index] for index in near], in_base, variances[near])
+    return Nearby([landmarks[index] for index in near], in_base, variances[near], reach)
 
 
 def possible_pairs(

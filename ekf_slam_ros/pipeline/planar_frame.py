@@ -23,7 +23,7 @@ MIN_VARIANCE = 1e-8
 _MIN_RANGE = 1e-3  # m; detectors report a failed pose as all zeros
 _MAX_RANGE = 1e6  # m
 _PLAIN = Shape()
-_WALL_BEND = 0.005  # rad
+_WALL_BEND = 0.015  # rad
 _ROBOT_RADIUS = 0.2  # m
 
 
@@ -78,6 +78,12 @@ def flatten(
     x, y = sensor_in_base[:2, 3].tolist()
     with np.errstate(invalid="ignore", over="ignore"):
         rays = sightings.points.dot(turn.T).tolist()
+    if settings.range_offset:
+        shapes = sightings.shapes or [_PLAIN] * len(rays)
+        rays = [
+            r if s.kind == LINE else _lengthened(r, settings.range_offset)
+            for r, s in zip(rays, shapes, strict=True)
+        ]
     bearing_variance = max(settings.bearing_stddev**2, MIN_VARIANCE)
     skipped: Counter[str] = Counter()
     kept: list[int] = []
@@ -108,6 +114,11 @@ def flatten(
         frame.measured = np.column_stack([frame.measured, yaws])
         frame.variances = np.column_stack([frame.variances, yaw_variances])
     return frame, skipped
+
+
+def _lengthened(ray: list[float], offset: float) -> list[float]:
+    length = math.hypot(*ray)
+    return [part * max(0.0, 1 + offset / length) for part in ray] if length >= _MIN_RANGE else ray
 
 
 def _add_lines(frame: PlanarFrame, stddev: float) -> None:

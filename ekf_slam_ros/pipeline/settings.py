@@ -91,6 +91,9 @@ class SensorSettings:
 
     range_stddev: float = _noise(0.1, "Range deviation at zero range", "m")
     range_stddev_per_meter: float = _noise(0.0, "Range deviation added per metre of range", "m/m")
+    range_offset: float = _setting(
+        0.0, "Added to the range of every point", "m", low=-100, high=100, live=True
+    )
     bearing_stddev: float = _noise(0.03, "Bearing deviation", "rad")
     yaw_stddev: float = _noise(0.1, "Deviation of a marker's heading", "rad")
     use_ids: bool = _setting(True, "`false` ignores ids and associates by geometry")
