@@ -65,6 +65,13 @@ def find_constellation(
     return best if len(best.ours) >= MIN_POINTS and sure and leads else None
 
 
+def is_repetitive(pattern: Array, stddev: float) -> bool:
+    """Whether much of the pattern fits itself after a shift, as planted rows do."""
+    steps = (pattern[:, None] - pattern)[~np.eye(len(pattern), dtype=bool)]
+    repeats = cKDTree(steps).query_ball_point(steps, _REACH * stddev, return_length=True)
+    return bool(repeats.max() >= len(pattern) / 3)
+
+
 def _complex(points: Array) -> Array:
     return np.asarray(points[:, 0] + 1j * points[:, 1])
 

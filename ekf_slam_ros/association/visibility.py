@@ -10,7 +10,7 @@ _BEARING_BINS = 24
 _RANGE_BINS = 28
 _NEAREST = 0.25  # m; each bin reaches a quarter farther than the one before
 _ENOUGH = 8  # chances
-_RELIABLE = 0.6
+_RELIABLE = 0.5
 _MEMORY = 500  # chances
 
 
@@ -30,6 +30,8 @@ class Visibility:
         self._chances[cells] = kept * self._chances[cells] + 1
         self._hits[cells] = kept * self._hits[cells] + seen
 
+    def is_known(self, cells: Indices) -> Mask:
+        return np.asarray(self._chances[cells] >= _ENOUGH)
+
     def is_reliable(self, cells: Indices) -> Mask:
-        chances = self._chances[cells]
-        return np.asarray((chances >= _ENOUGH) & (self._hits[cells] >= _RELIABLE * chances))
+        return self.is_known(cells) & (self._hits[cells] >= _RELIABLE * self._chances[cells])

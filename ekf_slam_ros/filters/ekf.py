@@ -17,10 +17,13 @@ _ROUNDING = 1e-9  # share of a variance by which an update may overshoot zero
 class Ekf:
     """The textbook filter."""
 
-    def correct(self, state: StochasticMap, innovation: Innovation) -> bool:
+    def correct(
+        self, state: StochasticMap, innovation: Innovation, mean_only: bool = False
+    ) -> bool:
         """Fuses the measurements. False, with the state untouched, if the result is invalid.
 
         With S = L L^T and W = P H^T L^-T, the mean gains W L^-1 residual and P loses W W^T.
+        With `mean_only` nothing is learnt: that is a step towards a better linearisation.
         """
         lower, failed = dpotrf(innovation.covariance, lower=True)
         if failed:
@@ -36,7 +39,7 @@ class Ekf:
             return False
         if state.held_from is not None:
             correction[state.held_from :] = 0.0
-        self._commit(state, root, correction)
+        self._commit(state, 0 * root if mean_only else root, correction)
         return True
 
     def _commit(self, state: StochasticMap, root: Array, correction: Array) -> None:

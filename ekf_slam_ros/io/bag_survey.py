@@ -10,6 +10,7 @@ import numpy as np
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.frame_tree import FrameTree
 from ekf_slam_ros.io import fields, robot_messages
+from ekf_slam_ros.io.anonymous import LASER_SCAN, POINT_CLOUD, POSE_ARRAY
 from ekf_slam_ros.io.bag_topics import odometry_topic, of_type, pick_by_type
 from ekf_slam_ros.io.bags import Bag
 from ekf_slam_ros.io.detectors import ADAPTERS, APRILTAG_CORNERS, CAMERA_INFO, Detector
@@ -63,8 +64,11 @@ def survey(bag: Bag) -> Survey:
 
 def _sensor_names(bag: Bag) -> dict[str, str]:
     names = {}
-    for stem, types in (("markers", ADAPTERS), ("gps", [FIX])):
-        for number, topic in enumerate(of_type(bag.topics, types), 1):
+    # Clouds and pose lists are mostly something else, and a laser is not needed beside a detector.
+    detectors = of_type(bag.topics, ADAPTERS.keys() - {POSE_ARRAY, POINT_CLOUD, LASER_SCAN})
+    landmarks = detectors or of_type(bag.topics, ADAPTERS)[:1]
+    for stem, topics in (("markers", landmarks), ("gps", of_type(bag.topics, [FIX]))):
+        for number, topic in enumerate(topics, 1):
             names[topic] = stem if number == 1 else f"{stem}{number}"
     return names
 
@@ -107,7 +111,7 @@ def _sample(
 
 def _note_measurement(stream: _Stream, message: Any, kind: str, now: float | None) -> None:
     headers = []
-    if kind in (FIX, APRILTAG_CORNERS):
+    if kind in (FIX, APRILTAG_CORNERS, LASER_SCAN):
         headers.append((fields.frame(message.header.frame_id), fields.stamp(message.header)))
     else:
         for seen in ADAPTERS[kind](message, Detector("", SensorSettings())):
@@ -125,6 +129,8 @@ def _describe_sensor(result: Survey, name: str, topic: str, bag: Bag, stream: _S
     noise = ["position_stddev"] if kind == FIX else ["range_stddev", "bearing_stddev"]
     values |= {f"{name}.{item}": getattr(SensorSettings(), item) for item in noise}
     optional = ["mount"] if kind == FIX else ["mount", "use_yaw", "max_range", "ignore_ids"]
+    if kind == LASER_SCAN:
+        optional = ["mount", "max_range", "features", "beam_stddev", "min_line_length", "radii"]
     result.suggested += [f"{name}.{item}" for item in optional]
     if kind == APRILTAG_CORNERS:
         values[f"{name}.tag_size"] = _GUESSED_TAG_SIZE

@@ -24,14 +24,18 @@ class Scan:
         full_turn = round(math.tau / step)
         self.is_circular = len(ranges) >= full_turn
         self.ranges = ranges[:full_turn]
+        self._open = self.ranges >= limits[1]
         self.ranges[~((self.ranges > max(limits[0], 0.0)) & (self.ranges < limits[1]))] = np.nan
         self.first, self.step = first, step
 
-    def free_range(self, bearings: Array) -> Array:
-        """How far the beams about each bearing all went; NaN if none returned, or out of view."""
+    def free_range(self, bearings: Array, reach: float) -> Array:
+        """How far the beams about each bearing all went; NaN if all are invalid or out of view.
+
+        A beam that met nothing counts as having gone `reach`.
+        """
         middle = np.rint((bearings - self.first) % math.tau / self.step).astype(int)
         beams = middle[:, None] + (-1, 0, 1)
-        padded = np.append(self.ranges, np.nan)
+        padded = np.append(np.where(self._open, reach, self.ranges), np.nan)
         count = len(self.ranges)
         around = padded[beams % count if self.is_circular else beams.clip(-1, count)]
         return np.asarray(np.fmin.reduce(around, axis=1))

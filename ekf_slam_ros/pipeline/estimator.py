@@ -54,6 +54,8 @@ class Landmark:
     """The one that mapped it, and so can vouch that it has gone."""
     on_trial: bool = False
     """Mapped at first sight, and not yet part of the published map."""
+    is_suspect: bool = False
+    """Not matched since it was mapped, or missed more than seen, and held back likewise."""
     hits: int = 1
     trust: float = _LOADED_TRUST
     distinct: WeakSet["Landmark"] = field(default_factory=WeakSet)
@@ -141,8 +143,8 @@ class Estimator:
         self._past_calibration.record(stamp, self.calibration)
         self.waypoint = self.waypoint.after(motion, stamp)
 
-    def correct(self, innovation: Innovation) -> bool:
-        return self._filter.correct(self.state, innovation)
+    def correct(self, innovation: Innovation, mean_only: bool = False) -> bool:
+        return self._filter.correct(self.state, innovation, mean_only)
 
     def look_ahead(self, motion: Motion) -> tuple[Array, Array]:
         """The pose and covariance to report after further motion. The state is untouched."""
@@ -230,7 +232,9 @@ class Estimator:
         """A copy of the map. Landmarks not yet tied to a loaded map are left out of it."""
         adrift = self.has_prior_map and not self.placed
         landmarks = [
-            item for item in self.landmarks if item.loaded or not (adrift or item.on_trial)
+            item
+            for item in self.landmarks
+            if item.loaded or not (adrift or item.on_trial or item.is_suspect)
         ]
         landmarks.sort(key=lambda item: item.kind == LINE)
         mean, covariance = self.state.mean, self.state.covariance

@@ -16,10 +16,11 @@ from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
 
 _NEW_VIEW = 0.1  # m or rad; from one spot, a landmark that is hidden stays hidden
 _ESTABLISHED = 10  # sightings
-_TRUST = (5.0, 30.0)  # misses that a new landmark survives, and the most that any does
+_TRUST = (5.0, 20.0)  # misses that a new landmark survives, and the most that any does
 _HIT = 1.5  # misses; so a landmark lasts if it is seen in over 40% of its clear chances
 _TRIAL = 10  # frames in which a landmark mapped at first sight must be seen again
 _PAST = 0.2  # m by which a beam must pass a landmark to have gone through it
+_SURE_REACH = 0.8  # of the sensor's reach; a beam with no return met nothing that far
 _WALL_SAMPLES = np.linspace(0.1, 0.9, 5)[:, None]
 
 
@@ -42,7 +43,8 @@ class MapCare:
             return
         for index, landmark in matched.items():
             shape = frame.shapes[index]
-            landmark.hits, landmark.on_trial = landmark.hits + 1, False
+            landmark.hits += 1
+            landmark.on_trial = landmark.is_suspect = False
             landmark.trust = min(landmark.trust + _HIT, _TRUST[1])
             if shape.kind == landmark.kind == CYLINDER:
                 landmark.radius += (shape.size - landmark.radius) / min(landmark.hits, 50)
@@ -54,6 +56,7 @@ class MapCare:
 
     def note_birth(self, landmark: Landmark, on_trial: bool) -> None:
         landmark.trust, landmark.on_trial = _TRUST[0], on_trial
+        landmark.is_suspect = self._estimator.settings.map.confirm_frames > 1
         if on_trial:
             self._trials[landmark] = _TRIAL
         self._present.append(landmark)
@@ -90,14 +93,17 @@ class MapCare:
         else:
             young = np.array([landmark.hits < _ESTABLISHED for landmark in nearby.landmarks])
             cells = Visibility.cells(nearby.in_base)
-            if moved or len(self._present) > 1:
-                self._visibility.learn(cells[~young & sure], seen[~young & sure])
+            telling = ~young & sure & (moved | ~self._visibility.is_known(cells))
+            self._visibility.learn(cells[telling], seen[telling])
             missed = ~seen & sure & (young | moved) & self._visibility.is_reliable(cells)
         gone = []
         for index in np.flatnonzero(missed):
             landmark = nearby.landmarks[index]
             if landmark.id is None and not landmark.exact and landmark.sensor in ("", self._name):
                 landmark.trust -= 1
+                landmark.is_suspect = (
+                    landmark.hits < _ESTABLISHED and landmark.trust < _TRUST[0] - 1
+                )
                 gone += [landmark] if landmark.trust <= 0 else []
         self._health.events["landmarks removed"] += len(gone)
         return gone
@@ -112,7 +118,7 @@ class MapCare:
                 start, end = end_points(line, landmark.extent)
                 points = start + _WALL_SAMPLES * (end - start)
             samples.append(points)
-        free: Array = frame.free_beyond(np.reshape(samples, (-1, 2)))
+        free: Array = frame.free_beyond(np.reshape(samples, (-1, 2)), _SURE_REACH * nearby.reach)
         return np.asarray((free > _PAST).reshape(-1, len(_WALL_SAMPLES)).mean(axis=1) > 0.7)
 
     @property

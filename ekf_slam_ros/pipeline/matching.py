@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ekf_slam_ros.association.gates import distances, gate
 from ekf_slam_ros.association.jcbb import MARGIN, Pair, match
@@ -19,6 +20,7 @@ _MAX_PAIRS = 100
 _STRAY_WALLS = 0.08  # per metre of offset and radian of angle
 _SHARP = 0.02  # chance of a stray sighting in a gate, under which the landmark is plainly expected
 _EXPECTED = 2 * MARGIN  # log-likelihood in favour of such a landmark
+_CROWDED = 1.0  # stray sightings expected in a gate, beyond which only a constellation can tell
 _CONTEST = 1.0  # log-likelihood within which two sightings fit a landmark equally
 
 
@@ -67,7 +69,7 @@ def associate(
         innovation = replace(plain, spread=spread)
 
     surprise, log_areas = distances(innovation), _log_areas(innovation.covariance)
-    log_stray = _log_stray(frame, seen, len(sightings), nearby.reach)
+    log_stray = _log_stray(frame, seen, sightings, nearby.reach)
     sharp = (log_areas + log_stray < math.log(_SHARP)) & (leniency is STRICT)
     log_stray -= _EXPECTED * sharp
     gains = (-surprise / 2 - log_areas - log_stray).tolist()
@@ -78,7 +80,8 @@ def associate(
         )
     ]
     limit = gate(2, min(estimator.settings.gate_probability, 0.999))
-    chosen = _choose(innovation, pairs, gains, np.flatnonzero(surprise <= limit).tolist(), limit)
+    gated = np.flatnonzero((surprise <= limit) & (log_areas + log_stray < math.log(_CROWDED)))
+    chosen = _choose(innovation, pairs, gains, gated.tolist(), limit)
 
     found = Association({seen[pair]: landmarks[pair] for pair in chosen})
     found.innovation = plain.select(np.array(chosen)) if chosen else None
@@ -117,8 +120,12 @@ def _log_areas(covariance: Array) -> Array:
     return np.asarray(np.log(math.tau * np.sqrt(variances[::2] * variances[1::2])))
 
 
-def _log_stray(frame: PlanarFrame, seen: list[int], count: int, reach: float) -> Array:
+def _log_stray(frame: PlanarFrame, seen: list[int], sightings: Indices, reach: float) -> Array:
     """The density of sightings that are of no mapped landmark, per metre and radian."""
-    per_area = max(count, 3) / (math.pi * max(reach, 1.0) ** 2)
+    per_area = max(len(sightings), 3) / (math.pi * max(reach, 1.0) ** 2)
+    if len(sightings) > 2:  # they may crowd in one part of the view
+        points = frame.points[sightings]
+        spacing = np.sort(cdist(points, points), axis=1)[:, 2].mean()
+        per_area = max(per_area, 0.5 / max(spacing, 1.5) ** 2)
     lines = [frame.shapes[index].kind == LINE for index in seen]
     return np.asarray(np.log(np.where(lines, _STRAY_WALLS, per_area * frame.measured[seen, 0])))

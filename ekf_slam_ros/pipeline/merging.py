@@ -5,10 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ekf_slam_ros.filters.innovation import Innovation, stack_jacobians
-from ekf_slam_ros.geometry.pose import wrap
+from ekf_slam_ros.geometry.pose import quarter_turn, wrap
 from ekf_slam_ros.models.line import end_points, expect_lines, tangent
 from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+
+_RELINEARISATIONS = 4  # closing a long loop turns part of the map too far for one linear step
+_FAR = 25.0  # squared deviations
 
 Pairs = Sequence[tuple[Landmark, Landmark]]
 
@@ -17,33 +20,39 @@ def sameness(estimator: Estimator, pairs: Pairs, variance: float) -> Innovation:
     """The measurement that each pair coincides, to within that variance of position."""
     mean = estimator.state.mean
     rows = np.array([[np.resize(item.block.rows, 3) for item in pair] for pair in pairs])
-    residual, jacobians = np.zeros((len(pairs), 2)), np.zeros((len(pairs), 2, 6))
+    residual, jacobians = np.zeros((len(pairs), 2)), np.zeros((len(pairs), 2, 7))
     variances = np.full((len(pairs), 2), variance)
     for index, (first, second) in enumerate(pairs):
         one, other = mean[first.block.span], mean[second.block.span]
         if first.kind == LINE:  # the first stands in for a robot that sees its own middle
             middle = np.array([[0.0, -sum(first.extent) / 2]])
-            (expected,), (jacobians[index],) = expect_lines(one, middle, other[None])
+            (expected,), (jacobians[index, :, 1:],) = expect_lines(one, middle, other[None])
             residual[index] = -expected[0], -wrap(expected[1])
             variances[index, 1] /= (min(np.ptp(first.extent), np.ptp(second.extent)) / 2) ** 2
-        else:
+        else:  # the gap as the robot sees it, which says nothing of how the whole map is turned
             residual[index] = other[:2] - one[:2]
-            jacobians[index, :, :2], jacobians[index, :, 3:5] = np.eye(2), -np.eye(2)
-    jacobian = stack_jacobians(jacobians, pose_size=0)
-    return Innovation.of(
-        estimator.state, residual, jacobian, rows.ravel(), np.diag(variances.ravel())
-    )
+            jacobians[index, :, 0] = quarter_turn(residual[index])
+            jacobians[index, :, 1:3], jacobians[index, :, 4:6] = np.eye(2), -np.eye(2)
+    touched = np.append(estimator.robot.start + 2, rows)
+    jacobian = stack_jacobians(jacobians, pose_size=1)
+    return Innovation.of(estimator.state, residual, jacobian, touched, np.diag(variances.ravel()))
 
 
 def merge_landmarks(estimator: Estimator, pairs: Pairs, variance: float) -> list[Landmark]:
     """Pulls each pair together. Returns the ones now spare, for the caller to remove."""
-    if not estimator.correct(sameness(estimator, pairs, variance)):
+    innovation = sameness(estimator, pairs, variance)
+    for _ in range(_RELINEARISATIONS):
+        if (innovation.residual.ravel() ** 2 < _FAR * innovation.noise.diagonal()).all():
+            break
+        estimator.correct(innovation, mean_only=True)
+        innovation = sameness(estimator, pairs, variance)
+    if not estimator.correct(innovation):
         return []
     spare = []
     for pair in pairs:
         kept, other = sorted(pair, key=lambda item: (not item.exact, item.id is None, item.born))
         kept.hits, kept.trust = kept.hits + other.hits, max(kept.trust, other.trust)
-        kept.on_trial = False
+        kept.on_trial = kept.is_suspect = False
         kept.fused_at = max(kept.fused_at, other.fused_at)
         if kept.kind == LINE and not kept.exact:
             line, ends = (estimator.state.mean[item.block.span] for item in (kept, other))

@@ -35,7 +35,7 @@ def nearby_landmarks(estimator: Estimator, reach: float) -> Nearby:
     landmarks, starts, lengths = estimator.nameless()
     covariance, robot = estimator.state.covariance, estimator.robot.start
     x, y, yaw = robot, robot + 1, robot + 2
-    points = estimator.state.mean[starts[:, None] + (0, 1)]
+    points = np.column_stack([estimator.state.mean[starts], estimator.state.mean[starts + 1]])
     dx, dy = (points - estimator.pose[:2]).T
     own, with_yaw = covariance.diagonal(), covariance[:, yaw]
     variances = own[starts] + own[starts + 1] + own[x] + own[y] + (dx * dx + dy * dy) * own[yaw]

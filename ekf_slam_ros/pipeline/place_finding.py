@@ -9,8 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import cKDTree
 
-from ekf_slam_ros.association.constellation import MIN_POINTS, Placement, find_constellation
+from ekf_slam_ros.association.constellation import (
+    MIN_POINTS,
+    Placement,
+    find_constellation,
+    is_repetitive,
+)
 from ekf_slam_ros.association.dead_reckoning import Waypoint
 from ekf_slam_ros.association.gates import gate, mahalanobis
 from ekf_slam_ros.geometry.arrays import Array, Mask
@@ -23,8 +29,9 @@ from ekf_slam_ros.pipeline.merging import merge_landmarks, sameness
 _PATTERN = 12
 _RETRY = 0.5  # s
 _OVERCONFIDENCE = 25.0  # factor by which the filter's variance may be too small
-_OVERWHELMING = 25.0  # log-likelihood that places the robot against all odometry
+_OVERWHELMING = 20.0  # log-likelihood that places the robot against all odometry
 _LOST_SHARE = 0.2  # of recent sightings matched
+_SAME = 6.0  # deviations
 _MIN_STDDEV = 0.04  # m
 
 
@@ -46,9 +53,6 @@ class PlaceFinder:
         self._has_news = False
         self._last_try = self._searched_all = -math.inf
         self._matched_share = 1.0
-        self._was_matching = False
-        self._lost_at = math.inf
-        """When the sightings last stopped matching anything at all."""
 
     def note(self, point_in_base: Array, variance: float, landmark: Landmark | None) -> None:
         estimator = self._estimator
@@ -61,9 +65,6 @@ class PlaceFinder:
 
     def review(self, matched: int, seen: int) -> None:
         estimator, now = self._estimator, self._estimator.waypoint.stamp
-        if seen > 1 and not matched and (self._was_matching or self._lost_at == math.inf):
-            self._lost_at = now
-        self._was_matching = matched > 1 if seen > 1 else self._was_matching
         if seen and not estimator.may_map:
             self._matched_share += 0.2 * (matched / seen - self._matched_share)
             estimator.doubts.pop(self._name, None)
@@ -83,17 +84,22 @@ class PlaceFinder:
     def _position(self, landmark: Landmark) -> Array:
         return self._estimator.state.mean[landmark.block.span][:2]
 
+    def _positions(self, landmarks: list[Landmark]) -> Array:
+        return np.reshape([self._position(item) for item in landmarks], (-1, 2))
+
+    def _points(self, pattern: list[_Novelty]) -> Array:
+        return np.array([self._position(n.landmark) if n.landmark else n.point for n in pattern])
+
     def _search(
         self,
         pattern: list[_Novelty],
         others: list[Landmark],
         plausible: Callable[[Array, Array], Mask] | None = None,
     ) -> tuple[Placement | None, float]:
-        points = np.array([self._position(n.landmark) if n.landmark else n.point for n in pattern])
         variance = float(np.median([n.variance for n in pattern]))
         stddev = max(math.sqrt(variance) * (0.5 if pattern[0].landmark else 1.0), _MIN_STDDEV)
-        known = np.reshape([self._position(item) for item in others], (-1, 2))
-        return find_constellation(points, stddev, known, plausible), stddev
+        known = self._positions(others)
+        return find_constellation(self._points(pattern), stddev, known, plausible), stddev
 
     def _find_in_loaded_map(self, pattern: list[_Novelty]) -> None:
         estimator = self._estimator
@@ -117,16 +123,34 @@ class PlaceFinder:
             innovation = sameness(estimator, pairs, stddev**2)
             lenient = replace(innovation, spread=_OVERCONFIDENCE * innovation.spread)
             surprise = mahalanobis(lenient.residual.ravel(), lenient.covariance)
-            if surprise <= gate(2 * len(pairs), 0.999):
+            # That test is linear, and a long loop is not; an unmistakable pattern needs none.
+            if surprise <= gate(2 * len(pairs), 0.999) or self._is_unmistakable(
+                placement, pattern, stddev
+            ):
                 self._health.event("loop closed", f"closed a loop on {len(pairs)} landmarks")
-                self._merge(pairs, stddev)
-            return
-        if len(pattern) > 2 * MIN_POINTS and self._lost_at <= since > self._searched_all:
+                self._merge(pairs, old, stddev)
+                return
+        if len(pattern) > 2 * MIN_POINTS and since > self._searched_all:
             self._searched_all = pattern[len(pattern) // 2].seen_from.stamp
             placement, stddev = self._search(pattern, old)
-            if placement is not None and placement.score >= _OVERWHELMING:
-                carried = [item for item in estimator.landmarks if item.born >= self._lost_at]
-                self._jump(placement, pattern, old, stddev, carried)
+            if placement and self._is_unmistakable(placement, pattern, stddev):
+                self._jump(placement, pattern, old, stddev, self._astray(placement, points, stddev))
+
+    def _is_unmistakable(
+        self, placement: Placement, pattern: list[_Novelty], stddev: float
+    ) -> bool:
+        return placement.score >= _OVERWHELMING and not is_repetitive(self._points(pattern), stddev)
+
+    def _astray(
+        self, placement: Placement, points: list[Landmark], stddev: float
+    ) -> list[Landmark]:
+        """What was mapped since the robot was carried off: the newest landmarks, as far back as
+        the placement keeps laying them on others."""
+        positions = self._positions(points)
+        moved = transform_points(placement.pattern_in_map, positions)
+        fits = cKDTree(positions).query(moved)[0] <= _SAME * stddev
+        first = points[::-1][int(np.cumsum(fits[::-1] - 0.4).argmax())]
+        return [item for item in self._estimator.landmarks if item.born >= first.born > -math.inf]
 
     def _within_drift(
         self, newest: Landmark, old: list[Landmark]
@@ -174,9 +198,25 @@ class PlaceFinder:
         )
         estimator.relocate(pose, np.diag([spread, spread, spread / radius**2]), carried)
         self._matched_share = 1.0
-        self._merge([p for p in self._pairs(placement, pattern, others) if p[1] in carried], stddev)
+        pairs = [pair for pair in self._pairs(placement, pattern, others) if pair[1] in carried]
+        self._merge(pairs, [item for item in others if item not in carried], stddev)
 
-    def _merge(self, pairs: list[tuple[Landmark, Landmark]], stddev: float) -> None:
-        if pairs:
-            self._estimator.remove_landmarks(merge_landmarks(self._estimator, pairs, stddev**2))
+    def _merge(
+        self, pairs: list[tuple[Landmark, Landmark]], old: list[Landmark], stddev: float
+    ) -> None:
+        """Merges the pattern's pairs, and then whatever else that brings together."""
+        estimator = self._estimator
         self._novelties.clear()
+        if not pairs:
+            return
+        estimator.remove_landmarks(merge_landmarks(estimator, pairs, stddev**2))
+        old = [item for item in old if item.alive]
+        new = [i for i in estimator.nameless()[0] if i.kind != LINE and i not in old]
+        gaps, nearest = cKDTree(self._positions(old)).query(self._positions(new))
+        close = {
+            old[j]: item
+            for item, gap, j in zip(new, gaps, nearest, strict=True)
+            if gap <= _SAME * stddev
+        }
+        if close:
+            estimator.remove_landmarks(merge_landmarks(estimator, list(close.items()), stddev**2))

@@ -44,11 +44,11 @@ class PlanarFrame:
     scan: Scan | None
     sensor_in_base: Array
 
-    def free_beyond(self, points_in_base: Array) -> Array:
+    def free_beyond(self, points_in_base: Array, reach: float) -> Array:
         """How far past each point the scan's beams went; NaN where it cannot tell."""
         assert self.scan is not None
         x, y = ((points_in_base - self.sensor_in_base[:2, 3]) @ self.sensor_in_base[:2, :2]).T
-        return self.scan.free_range(np.arctan2(y, x)) - np.hypot(x, y)
+        return self.scan.free_range(np.arctan2(y, x), reach) - np.hypot(x, y)
 
     def subset(self, indices: list[int]) -> "PlanarFrame":
         arrays = (self.origins, self.measured, self.variances, self.points, self.point_variances)

@@ -107,9 +107,9 @@ class SensorSettings:
     ignore_ids: tuple[str, ...] = _names((), "Ids like these are not landmarks")
 
     features: tuple[str, ...] = _names(_FEATURES, "What to find in a laser scan", choices=_FEATURES)
-    beam_stddev: float = _noise(0.015, "Scatter of a laser's returns about a wall", "m", low=1e-4)
+    beam_stddev: float = _noise(0.02, "Scatter of a laser's returns about a wall", "m", low=1e-4)
     line_stddev: float = _noise(0.02, "Error of a seen wall beyond that of its fit", "m")
-    min_line_length: float = _setting(0.7, "Shorter lines are not used", "m", low=0.05, live=True)
+    min_line_length: float = _setting(0.4, "Shorter lines are not used", "m", low=0.05, live=True)
     radii: tuple[float, ...] = _setting(
         (0.03, 0.4),
         "Least and greatest radius of a cylinder",

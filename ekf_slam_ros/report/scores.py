@@ -36,9 +36,11 @@ def path_error(rows: Array, truth: Array, fit: bool = True) -> float:
 def map_error(estimate: LandmarkMap, truth: LandmarkMap, fit: bool = True) -> float:
     """RMS position error of the landmarks, paired by id, or else with the nearest true one."""
     ours, theirs = (np.array([i.mean[:2] for i in side.points]) for side in (estimate, truth))
-    places = {item.id: index for index, item in enumerate(truth.points) if item.id is not None}
-    nearest = cKDTree(theirs).query(ours)[1]
-    paired = [places.get(i.id, near) for i, near in zip(estimate.points, nearest, strict=True)]  # type: ignore[arg-type]
+    places = {item.id: index for index, item in enumerate(truth.points)}
+    paired = cKDTree(theirs).query(ours)[1]
+    for index, item in enumerate(estimate.points):
+        if item.id is not None:
+            paired[index] = places[item.id]
     return rms(gaps(ours, theirs[paired], fit))
 
 

@@ -2,26 +2,30 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 from transforms3d.euler import euler2mat
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arc import arc_to_pose
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import compose, transform_points
 from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar, invert
 from ekf_slam_ros.models.motion import motion_variance
 from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
+from ekf_slam_ros.sim.laser import Laser, scan
 from ekf_slam_ros.sim.scenarios import Camera, Gps, Scenario
 
 START_TIME = 1000.0
+_WALKING_SPEED = 1.1  # m/s
 
 
 @dataclass
 class Frame:
     stamp: float
     ids: list[int]
+    """-1 for clutter."""
     poses: Array
     """Of the markers in the sensor's frame, as 4 x 4 matrices."""
 
@@ -38,6 +42,7 @@ class Drive:
     frames: list[Frame] = field(default_factory=list)
     fixes: Array = field(default_factory=lambda: np.zeros((0, 4)))
     """Rows of `t, east, north, stated deviation`."""
+    scans: list[tuple[float, Array]] = field(default_factory=list)
 
     def true_map(self, with_yaw: bool = False) -> LandmarkMap:
         means = self.landmarks[:, : 3 if with_yaw else 2]
@@ -61,6 +66,8 @@ def simulate(scenario: Scenario, seed: int) -> Drive:
         drive.frames = _frames(scenario.camera, truth, landmarks, camera)
     if scenario.gps:
         drive.fixes = _fixes(scenario.gps, truth, sky)
+    if scenario.laser:
+        drive.scans = _scans(scenario, scenario.laser, drive, camera)
     return drive
 
 
@@ -115,8 +122,42 @@ def _frames(
         poses[:, 0, 3] = ranges * np.cos(elevations) * np.cos(bearings)
         poses[:, 1, 3] = ranges * np.cos(elevations) * np.sin(bearings)
         poses[:, 2, 3] = ranges * np.sin(elevations)
+        if camera.missed or camera.clutter:
+            ids, poses = _spoilt(camera, ids, poses, random)
         frames.append(Frame(float(stamp), ids.tolist(), axes @ poses))
     return frames
+
+
+def _spoilt(
+    camera: Camera, ids: Indices, poses: Array, random: np.random.Generator
+) -> tuple[Indices, Array]:
+    """Less the missed sightings, plus clutter spread evenly over the view."""
+    kept, count = (
+        random.random(len(ids)) >= camera.missed,
+        random.poisson(camera.clutter * len(ids)),
+    )
+    ranges = camera.max_range * np.sqrt(random.random(count))
+    bearings = random.uniform(-camera.fov / 2, camera.fov / 2, count)
+    clutter = np.tile(np.eye(4), (count, 1, 1))
+    clutter[:, 0, 3], clutter[:, 1, 3] = ranges * np.cos(bearings), ranges * np.sin(bearings)
+    return np.append(ids[kept], [-1] * count).astype(int), np.concatenate([poses[kept], clutter])
+
+
+def _scans(
+    scenario: Scenario, laser: Laser, drive: Drive, random: np.random.Generator
+) -> list[tuple[float, Array]]:
+    walls = np.reshape([pair for chain in scenario.walls for pair in pairwise(chain)], (-1, 2, 2))
+    trunks = np.column_stack(
+        [drive.landmarks[:, :2], random.uniform(*laser.radii, len(drive.landmarks))]
+    )
+    starts, ends = np.reshape(scenario.walkers, (-1, 2, 2)).transpose(1, 0, 2)
+    scans = []
+    for row in drive.truth[:: laser.every]:
+        laps = _WALKING_SPEED * (row[0] - START_TIME) / np.linalg.norm(ends - starts, axis=1)
+        people = starts + (1 - np.abs(laps % 2 - 1))[:, None] * (ends - starts)
+        cylinders = np.concatenate([trunks, np.column_stack([people, np.full(len(people), 0.18)])])
+        scans.append((float(row[0]), scan(laser, row[1:], walls, cylinders, random)))
+    return scans
 
 
 def _fixes(gps: Gps, truth: Array, random: np.random.Generator) -> Array:

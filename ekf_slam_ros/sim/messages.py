@@ -1,15 +1,19 @@
 """A drive as the messages that a robot's drivers would send."""
 
+from array import array
 from dataclasses import dataclass
 
 import numpy as np
 
+from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io import message_fields as build
+from ekf_slam_ros.io.anonymous import LASER_SCAN, POSE_ARRAY
 from ekf_slam_ros.io.detectors import MARKER_ARRAY
 from ekf_slam_ros.io.message_fields import Fields
 from ekf_slam_ros.io.robot_messages import FIX, ODOMETRY, TRANSFORMS
 from ekf_slam_ros.sim.drive import Drive, Frame, camera_in_base, integrate
+from ekf_slam_ros.sim.laser import Laser
 
 BASE = "base_link"
 _SPHERE = 2
@@ -36,13 +40,18 @@ def drive_messages(drive: Drive) -> list[Message]:
         mounts[camera_frame] = build.spatial_pose(camera_in_base(camera, camera.optical))
     if gps:
         mounts["gps"] = build.planar_pose((*gps.antenna, 0.0))
+    if laser := drive.scenario.laser:
+        mounts["laser"] = build.planar_pose(laser.mount)
     links = [build.transform(nanoseconds(stamps[0]), BASE, *mount) for mount in mounts.items()]
     messages = [Message(stamps[0], "/tf_static", TRANSFORMS, {"transforms": links})]
 
     poses, speeds = integrate(np.zeros(3), drive.arcs), drive.arcs * drive.scenario.rate
     for stamp, pose, speed in zip(stamps, poses, speeds, strict=True):
         messages.append(odometry_message(stamp, pose.tolist(), speed.tolist()))
-    messages += [marker_message(frame, camera_frame) for frame in drive.frames]
+    sighted = marker_message if camera and camera.has_ids else pose_array_message
+    messages += [sighted(frame, camera_frame) for frame in drive.frames]
+    if laser:
+        messages += [scan_message(laser, *scan) for scan in drive.scans]
     if gps:
         messages += [fix_message(gps.datum, *row) for row in drive.fixes.tolist()]
     return sorted(messages, key=lambda message: message.arrival)
@@ -71,6 +80,25 @@ def marker_message(frame: Frame, frame_id: str) -> Message:
         for key, pose in zip(frame.ids, frame.poses, strict=True)
     ]
     return Message(frame.stamp, "/detections", MARKER_ARRAY, {"markers": markers})
+
+
+def pose_array_message(frame: Frame, frame_id: str) -> Message:
+    poses = [{"position": build.vector(pose[:3, 3])} for pose in frame.poses]
+    fields = {"header": build.header(nanoseconds(frame.stamp), frame_id), "poses": poses}
+    return Message(frame.stamp, "/detections", POSE_ARRAY, fields)
+
+
+def scan_message(laser: Laser, stamp: float, ranges: Array) -> Message:
+    fields = {
+        "header": build.header(nanoseconds(stamp), "laser"),
+        "angle_min": float(laser.angles[0]),
+        "angle_max": float(laser.angles[-1]),
+        "angle_increment": laser.step,
+        "range_min": 0.05,
+        "range_max": laser.max_range,
+        "ranges": array("f", ranges),
+    }
+    return Message(stamp, "/scan", LASER_SCAN, fields)
 
 
 def fix_message(

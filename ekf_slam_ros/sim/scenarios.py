@@ -11,6 +11,7 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.sim.laser import Laser
 
 DATUM = TangentPlane(48.1486, 11.5680, 520.0)
 
@@ -34,6 +35,10 @@ class Camera:
     roll_pitch_yaw: tuple[float, float, float] = (0.0, 0.0, 0.0)
     optical: bool = False
     marker_heights: tuple[float, float] = (0.0, 0.0)
+    has_ids: bool = True
+    missed: float = 0.0
+    clutter: float = 0.0
+    """False sightings per true one."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,11 @@ class Scenario:
     layout: Layout | None = None
     camera: Camera | None = None
     gps: Gps | None = None
+    laser: Laser | None = None
+    walls: Sequence[Sequence[tuple[float, float]]] = ()
+    """Each a chain of corners."""
+    walkers: Sequence[tuple[float, float, float, float]] = ()
+    """People whom the laser sees pacing between two points."""
     start: tuple[float, float, float] = (0.0, 0.0, 0.0)
     rate: float = 10.0
     odometry_noise: tuple[float, float, float, float] = (0.05, 0.02, 0.02, 0.05)
@@ -70,6 +80,11 @@ class Scenario:
             values["sensors"].append("markers")
             for name in ("range_stddev", "bearing_stddev", "yaw_stddev"):
                 values[f"markers.{name}"] = getattr(self.camera, name)
+        if self.laser:
+            values["sensors"].append("laser")
+            values["laser.topic"] = "scan"
+            values["laser.features"] = ["cylinders", *["corners", "lines"] * bool(self.walls)]
+            values |= {"laser.range_stddev": 0.03, "laser.bearing_stddev": 0.006}
         if self.gps:
             values["sensors"].append("gps")
             values["datum"] = list(vars(self.gps.datum).values())
@@ -102,6 +117,18 @@ def scattered(count: int, centre: tuple[float, float], side: float) -> Layout:
     return lambda random, _: random.uniform(-side / 2, side / 2, (count, 2)) + centre
 
 
+def planted(rows: int, trees: int, jitter: float = 0.3) -> Layout:
+    """Rows 4 m apart along x, from 2 m to the right of the start, with a tree about every 3 m."""
+    grid = np.mgrid[:trees, :rows].reshape(2, -1).T * (3.0, 4.0) + (1.5, -2.0)
+    return lambda random, _: grid + random.uniform(-jitter, jitter, grid.shape)
+
+
+def alleys(length: float, speed: float) -> list[Leg]:
+    """Up the first alley, down the third, and up the first again."""
+    straight, turn = (length / speed, speed, 0.0), (4 * math.pi / speed, speed, speed / 4)
+    return [straight, turn, straight, turn, straight]
+
+
 SCENARIOS = {
     "demo": Scenario(
         rectangle(30.0, 18.0, laps=2, speed=1.5),
@@ -124,6 +151,32 @@ SCENARIOS = {
     ),
     "textbook": Scenario(
         [(100.0, 1.0, 1 / 7)], scattered(20, (0.0, 7.0), 20.0), Camera(max_range=10.0, every=1)
+    ),
+    "orchard": Scenario(
+        alleys(24.0, speed=math.pi / 2),
+        planted(rows=4, trees=8),
+        laser=Laser(missed=0.2, clutter=0.2),
+    ),
+    "office": Scenario(
+        rectangle(10.0, 5.0, laps=2, speed=0.5 * math.pi / 2),
+        lambda *_: np.array([(3.0, -1.0), (12.8, 4.0), (7.0, 9.2), (-2.8, 5.0)]),
+        laser=Laser(beams=540, fov=1.5 * math.pi, max_range=12.0, missed=0.2, clutter=0.2),
+        walls=[
+            [(5, -2), (14, -2), (14, 10), (6, 10), (6, 10.6), (2, 10.6), (2, 10), (-4, 10)],
+            [(-4, 10), (-4, -2), (4, -2), (4, -5), (8, -5)],
+            [
+                (0, 1.5),
+                (4.5, 1.5),
+                (4.5, 3),
+                (5.5, 3),
+                (5.5, 1.5),
+                (10, 1.5),
+                (10, 6.5),
+                (0, 6.5),
+                (0, 1.5),
+            ],
+        ],
+        walkers=[(0, 0.9, 10, 0.9), (12.3, 9, 12.3, 0)],
     ),
 }
 

@@ -4,6 +4,7 @@ import pytest
 from ekf_slam_ros.geometry.arc import arc_to_pose
 from ekf_slam_ros.geometry.pose import compose, wrap
 from ekf_slam_ros.models.gps import expect_fix
+from ekf_slam_ros.models.line import expect_lines, place_line
 from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion, motion_variance
 from ekf_slam_ros.models.sighting import (
     expect_headings,
@@ -98,3 +99,19 @@ def test_fix_jacobian(yaw):
 def test_a_ray_straight_up_has_only_angular_noise():
     assert flatten_ray((3.0, 4.0, 0.0), 0.1, 0.01) == pytest.approx((5, np.arctan2(4, 3), 0, 0.01))
     assert flatten_ray((0.0, 0.0, 2.0), 0.1, 0.01) == pytest.approx((2, 0, 2, 0.02**2))
+
+
+@pytest.mark.parametrize("yaw", YAWS)
+@pytest.mark.parametrize("angle", YAWS)
+def test_line_jacobians_and_inverse(yaw, angle):
+    pose, centre = np.array([1.0, 2.0, yaw]), np.array([3.0, -1.0])
+    line, by_pose, by_measured = place_line(pose, centre, angle)
+    assert np.allclose(wrap(expect_lines(pose, centre[None], line[None])[0] - (0, angle)), 0)
+    assert_jacobian(by_pose, lambda x: place_line(x, centre, angle)[0], pose)
+    across = np.array([np.cos(angle), np.sin(angle)])
+    assert_jacobian(
+        by_measured, lambda z: place_line(pose, centre + z[0] * across, z[1])[0], [0, angle]
+    )
+    at = np.append(pose, line + np.array([0.5, -2.0, 0.0]))
+    jacobian = expect_lines(pose, centre[None], at[None, 3:])[1][0]
+    assert_jacobian(jacobian, lambda x: expect_lines(x[:3], centre[None], x[None, 3:])[0], at)

@@ -1,13 +1,23 @@
+from types import SimpleNamespace
+
 import numpy as np
+import pytest
 
 from ekf_slam_ros.cli.main import main
+from ekf_slam_ros.geometry.pose import between, transform_points
+from ekf_slam_ros.geometry.rigid_fit import rigid_fit
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io.bags import open_bag
 from ekf_slam_ros.io.detectors import ADAPTERS, Detector
+from ekf_slam_ros.io.fields import planar_pose
 from ekf_slam_ros.io.map_file import load_map
+from ekf_slam_ros.io.params_file import read_parameters
+from ekf_slam_ros.io.replay import replay
 from ekf_slam_ros.io.robot_messages import read_fix
+from ekf_slam_ros.pipeline.parameters import parse_settings
 from ekf_slam_ros.pipeline.settings import SensorSettings
-from ekf_slam_ros.report.scores import map_error, path_error, poses_at
-from support.data import recording, replay_recording, table
+from ekf_slam_ros.report.scores import gaps, map_error, path_error, poses_at
+from support.data import example, recording, replay_recording, table
 
 
 def scores(name, result):
@@ -24,6 +34,10 @@ def test_woods(figure):
     assert len(result.map.landmarks) == 17
     assert figure("woods, path", path) <= 0.032
     assert figure("woods, map", landmarks) <= 0.02
+
+    nameless = replay_recording("woods", "woods", {"markers.use_ids": False})
+    assert len(nameless.map.landmarks) == 17
+    assert figure("woods without ids, path", scores("woods", nameless)[0]) <= 1.1 * path
 
 
 def test_woods_localisation_with_no_initial_pose(figure):
@@ -52,11 +66,11 @@ def test_husky_follows_its_gps_with_no_parameters(tmp_path, figure):
         fixes = [read_fix(message) for _, message in bag.messages(["/fix"])]
     fixes = [fix for fix in fixes if fix.stamp > rows[0, 0] + 60]
     track = poses_at(rows, np.array([fix.stamp for fix in fixes]))[:, :2]
-    gaps = np.linalg.norm(
+    apart = np.linalg.norm(
         track - [datum.to_map(f.latitude, f.longitude)[:2] for f in fixes], axis=1
     )
     assert np.isfinite(rows).all()
-    assert figure("husky, median gap to GPS", np.median(gaps)) < 2.0
+    assert figure("husky, median gap to GPS", np.median(apart)) < 2.0
 
 
 def test_a_real_fiducial_message():
@@ -65,3 +79,66 @@ def test_a_real_fiducial_message():
         (seen,) = ADAPTERS[bag.topics[topic].type](message, Detector("", SensorSettings()))
     assert (seen.ids[:2], seen.frame, seen.optical) == ([103, 100], "raspicam", True)
     assert np.allclose(seen.points[0], [-1.673, 0.392, 2.896], atol=1e-3)
+
+
+@pytest.mark.parametrize("sensors", [["trees"], ["trees", "gps"]])
+def test_victoria_park(sensors, figure):
+    result = replay_recording("victoria_park", "victoria_park", {"sensors": sensors})
+    with open_bag(recording("victoria_park") / "bag") as bag:
+        fixes = [read_fix(message) for _, message in bag.messages(["/gps/fix"])]
+    assert (result.map.datum is not None) == ("gps" in sensors)
+    plane = result.map.datum or TangentPlane(fixes[0].latitude, fixes[0].longitude)
+    places = np.array([plane.to_map(fix.latitude, fix.longitude)[:2] for fix in fixes])
+    poses = poses_at(result.trajectory, np.array([fix.stamp for fix in fixes]))
+    track = np.array([transform_points(pose, np.array([3.78, 0.5])) for pose in poses])
+    if "gps" not in sensors:
+        sound = np.argsort(gaps(track, places))[: len(track) * 9 // 10]
+        track = transform_points(rigid_fit(track[sound], places[sound]), track)
+    name = f"victoria_park with {' and '.join(sensors)}"
+    figure(f"{name}, landmarks", len(result.map.points))
+    median = figure(f"{name}, median gap to GPS", np.median(gaps(track, places, fit=False)))
+    assert median <= (1.5 if "gps" in sensors else 1.0)
+
+
+@pytest.mark.parametrize("robot", [1, 2, 3])
+def test_mrclam_without_ids_is_no_worse_than_its_odometry(robot, figure):
+    name, truth = f"mrclam6_robot{robot}", table(recording(f"mrclam6_robot{robot}") / "truth.csv")
+    result = replay_recording(name, "mrclam", {"markers.use_ids": False})
+    blind = replay_recording(name, "mrclam", {"sensors": []})
+    figure(f"{name} without ids, landmarks", len(result.map.points))
+    path = figure(f"{name} without ids, path", path_error(result.trajectory, truth))
+    assert path < figure(f"{name}, odometry alone", path_error(blind.trajectory, truth))
+
+
+def test_lego(figure):
+    result = replay_recording("lego", "lego")
+    assert (len(result.map.points), len(result.map.lines)) == (6, 4)
+    assert figure("lego, posts", scores("lego", result)[1]) <= 0.06
+
+
+def test_freiburg(figure):
+    result, truth = (
+        replay_recording("freiburg079", "office"),
+        recording("freiburg079") / "truth.csv",
+    )
+    assert figure("freiburg079, path", path_error(result.trajectory, table(truth))) <= 0.25
+
+
+def test_freiburg_with_a_coarse_scanner_and_scans_far_apart(figure):
+    with open_bag(recording("freiburg079") / "bag") as bag:
+        kept, last, due = [], None, False
+        for topic, message in bag.messages(list(bag.topics)):
+            if topic == "/odom":
+                pose = planar_pose(message.pose.pose, print)
+                step = np.ones(3) if last is None else between(last, pose)
+                due = np.hypot(*step[:2]) >= 0.7 or abs(step[2]) >= 0.4
+                last = pose if due else last
+            elif topic == "/scan":
+                message.ranges = message.ranges[::2]
+                message.angle_increment *= 2
+            if due or topic not in ("/odom", "/scan"):
+                kept.append((topic, message))
+        thinned = SimpleNamespace(topics=bag.topics, damage=None, messages=lambda _: kept)
+    result = replay(thinned, parse_settings(read_parameters(example("office"))))
+    truth = table(recording("freiburg079") / "truth.csv")
+    assert figure("freiburg079 thinned, path", path_error(result.trajectory, truth)) <= 0.25
