@@ -68,5 +68,6 @@ if __name__ == "__main__":
     for name, case in CASES.items():
         ours, decoding = (1e3 * np.array(times) for times in measure(*case))
         print(
-            f"{name}: mean {ours.mean():.2f} ms, worst {ours.max():.2f} ms; decoding {decoding.mean():.2f} ms"
+            f"{name}: mean {ours.mean():.2f} ms, worst {ours.max():.2f} ms;",
+            f"decoding {decoding.mean():.2f} ms",
         )

@@ -16,7 +16,7 @@ from ekf_slam_ros.geometry.arrays import Array
 MARGIN = 3.0
 """Log-likelihood by which a hypothesis must beat another to rule it out."""
 
-MAX_NODES = 250
+MAX_NODES = 400
 _PINNED = 6.0  # times the sensor's own gate area, under which a pairing no longer moves the pose
 
 
@@ -73,44 +73,44 @@ class _Search:
         score: float,
     ) -> None:
         """`residual` and `covariance` are those of the pairs from `first` on, given `chosen`."""
+        taken = {self._pairs[pair].landmark for pair in chosen}
         for at in range(level, len(self._groups)):
-            if score + self._bound[at] <= self._best - MARGIN:
+            self._nodes += 1
+            hopeless = score + self._bound[at] <= self._best - MARGIN
+            if hopeless or (self._nodes > MAX_NODES and self._leaves):
                 return
-            options = self._options(at, residual, covariance, first, chosen)
-            if not options:
-                continue
-            rest, pinned = self._groups[at][1], all(option[2] for option in options)
-            if pinned and chosen and len(options) > 1 and options[1][0] > options[0][0] - MARGIN:
-                score += max(0.0, options[0][0])  # a toss-up that the rest cannot settle
-                continue
-            for gain, pair, _ in options[:1] if pinned and chosen else options:
-                self._nodes += 1
-                if self._nodes > MAX_NODES and self._leaves:
-                    return
-                if pinned and chosen:
-                    break
-                given = _conditioned(residual, covariance, 2 * (pair - first), 2 * (rest - first))
-                self._descend(at + 1, *given, rest, (*chosen, pair), score + gain)
-            if pinned and chosen and gain > 0:
-                given = _conditioned(residual, covariance, 2 * (pair - first), 2 * (rest - first))
-                (residual, covariance), first = given, rest
-                chosen, score = (*chosen, pair), score + gain
+            options = self._options(at, residual, covariance, first, taken)
+            rest = self._groups[at][1]
+            if not (chosen and all(pinned for _, _, pinned in options)):
+                for gain, pair, _ in options:  # these would move the pose: try each, then none
+                    if self._nodes > MAX_NODES:
+                        return
+                    given = _conditioned(residual, covariance, pair - first, rest - first)
+                    self._descend(at + 1, *given, rest, (*chosen, pair), score + gain)
+            elif options and options[0][0] > 0:
+                gain, pair, _ = options[0]
+                score += gain
+                if len(options) == 1 or options[1][0] <= gain - MARGIN:  # else a toss-up
+                    residual, covariance = _conditioned(
+                        residual, covariance, pair - first, rest - first
+                    )
+                    first, chosen = rest, (*chosen, pair)
+                    taken.add(self._pairs[pair].landmark)
         self._leaves.append((score, chosen))
         self._best = max(self._best, score)
 
     def _options(
-        self, level: int, residual: Array, covariance: Array, first: int, chosen: tuple[int, ...]
+        self, level: int, residual: Array, covariance: Array, first: int, taken: set[int | None]
     ) -> list[tuple[float, int, bool]]:
         """Gain, pair and whether it is pinned, for a sighting's compatible pairs; best first."""
-        taken = {self._pairs[pair].landmark for pair in chosen} - {None}
         options = []
         for pair in range(*self._groups[level]):
-            row = 2 * (pair - first)
+            row, landmark = 2 * (pair - first), self._pairs[pair].landmark
             u, v = residual[row : row + 2].tolist()
             (a, b), (_, c) = covariance[row : row + 2, row : row + 2].tolist()
             area = math.sqrt(max(a * c - b * b, 1e-300))
             distance = (c * u * u - 2 * b * u * v + a * v * v) / area**2
-            if distance <= self._limit and self._pairs[pair].landmark not in taken:
+            if distance <= self._limit and (landmark is None or landmark not in taken):
                 gain = -distance / 2 - math.log(math.tau * area) - self._pairs[pair].log_stray
                 options.append((gain, pair, self._is_pinned(pair, area)))
         return sorted(options, reverse=True)
@@ -121,8 +121,9 @@ def _area(covariance: Array, row: int) -> float:
     return math.sqrt(max(a * c - b * b, 0.0))
 
 
-def _conditioned(residual: Array, covariance: Array, row: int, rest: int) -> tuple[Array, Array]:
-    """The rows from `rest` on, once the two at `row` are known."""
+def _conditioned(residual: Array, covariance: Array, pair: int, later: int) -> tuple[Array, Array]:
+    """The pairs from `later` on, once `pair` is known to be right."""
+    row, rest = 2 * pair, 2 * later
     (a, b), (_, c) = covariance[row : row + 2, row : row + 2].tolist()
     cross = covariance[rest:, row : row + 2]
     gain = cross.dot(np.array([[c, -b], [-b, a]]) / (a * c - b * b))

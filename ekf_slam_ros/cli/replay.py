@@ -1,5 +1,6 @@
 """`ekf-slam replay`."""
 
+import gc
 import json
 import math
 from argparse import Namespace
@@ -22,6 +23,7 @@ def run(arguments: Namespace) -> None:
         if source == (out / "map.yaml").resolve() and not settings.map.save:
             raise UserError(f"the results would replace the loaded map {source}; use another --out")
         out.mkdir(parents=True, exist_ok=True)
+        gc.freeze()  # spares the collector all that was imported, each time messages pile up
         result = replay(bag, settings, warn, progress)
     write_results(result, out)
     if arguments.no_report:

@@ -16,7 +16,7 @@ from ekf_slam_ros.pipeline.pairing import Nearby, nearby_landmarks
 from ekf_slam_ros.pipeline.place_finding import PlaceFinder
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
 
-MAX_USED = 40
+MAX_USED = 30
 """Sightings per frame; the nearest are taken."""
 
 _SECOND_LOOKS = (Leniency(16.0), Leniency(4.0, 0.3**2, 0.1**2))  # a drifted map; slipping wheels

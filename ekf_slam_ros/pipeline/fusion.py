@@ -21,6 +21,7 @@ from ekf_slam_ros.pipeline.planar_frame import PlanarFrame, flatten
 from ekf_slam_ros.pipeline.records import Fix, LandmarkMap, PoseHint, Sightings
 from ekf_slam_ros.pipeline.settings import Settings
 
+_BATCH = 50  # sightings with ids per update; gating more at once costs far more than it gains
 _EXPLANATIONS = {
     "outlier": "it does not fit the landmark with its id",
     "id seen twice": "one frame holds the same id twice",
@@ -119,14 +120,18 @@ class Fusion:
         if not self._settings.sensor[name].use_bearing:
             return self._beacons.fuse(frame)
         named = [index for index, key in enumerate(frame.ids) if key is not None]
-        if named and len(named) == len(frame.ids):
+        if 0 < len(named) == len(frame.ids) <= _BATCH:
             return self._markers.fuse(frame)
-        if name not in self._anonymous:
+        outcomes = []
+        named.sort(key=lambda index: str(frame.ids[index]))  # keeps an id seen twice together
+        for first in range(0, len(named), _BATCH):
+            outcomes += self._markers.fuse(frame.subset(named[first : first + _BATCH]))
+        nameless = [index for index, key in enumerate(frame.ids) if key is None]
+        if nameless and name not in self._anonymous:
             self._anonymous[name] = AnonymousFusion(name, self.estimator, self._health)
-        if not named:
-            return self._anonymous[name].fuse(frame)
-        nameless = frame.subset([index for index, key in enumerate(frame.ids) if key is None])
-        return self._markers.fuse(frame.subset(named)) + self._anonymous[name].fuse(nameless)
+        if name in self._anonymous:
+            outcomes += self._anonymous[name].fuse(frame.subset(nameless) if named else frame)
+        return outcomes
 
     def _advance(self, stamp: float) -> None:
         if stamp > self.history.start or stamp > self.estimator.waypoint.stamp:

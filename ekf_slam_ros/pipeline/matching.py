@@ -16,7 +16,6 @@ from ekf_slam_ros.pipeline.landmark_updates import shape_innovation
 from ekf_slam_ros.pipeline.pairing import REACH, Nearby, possible_pairs
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
 
-_MAX_PAIRS = 100
 _STRAY_WALLS = 0.08  # per metre of offset and radian of angle
 _SHARP = 0.02  # chance of a stray sighting in a gate, under which the landmark is plainly expected
 _EXPECTED = 2 * MARGIN  # log-likelihood in favour of such a landmark
@@ -102,7 +101,7 @@ def _choose(
     best: dict[int, float] = {}
     for pair in gated:
         best[pairs[pair].sighting] = max(best.get(pairs[pair].sighting, -math.inf), gains[pair])
-    order = sorted(gated, key=lambda p: (-best[pairs[p].sighting], pairs[p].sighting))[:_MAX_PAIRS]
+    order = sorted(gated, key=lambda p: (-best[pairs[p].sighting], pairs[p].sighting))
     if not order:
         return []
     accepted = match(innovation.select(np.array(order)), [pairs[pair] for pair in order], limit)

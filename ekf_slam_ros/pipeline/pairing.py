@@ -15,7 +15,7 @@ from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
 REACH = 6.0
 """Deviations within which a landmark is tried, or keeps a sighting from becoming a new one."""
 
-_PER_SIGHTING = 4
+_PER_SIGHTING = 3
 _WALL_GAP = 0.3  # m between two pieces of one wall
 
 

@@ -16,7 +16,7 @@ MAX_QUEUED = 2000
 JUMP = 2.0  # s; a larger step in the odometry's stamps may be a glitch or a new clock
 _RESTART_MESSAGES = 3
 _RESOLUTION_NS = 1000  # stamps are float seconds downstream
-_WARM_UP = 2.0  # s from a sensor's first message, in which its latency is still unknown
+_WARM_UP = 3.0  # s from a sensor's first message, in which its latency is still unknown
 _WARM_UP_HOLD = 0.5  # s
 _MARGIN = 1.25
 _FORGET_TIME = 30.0  # s
@@ -85,7 +85,8 @@ class _Source:
 
     def may_precede(self, stamp: float, now: float) -> bool:
         """Whether a message that belongs before this stamp may still come."""
-        if now < self.first + _WARM_UP and now - stamp < _WARM_UP_HOLD:
+        # The hold tapers off, so that no burst of frames is released at once.
+        if now - stamp < min(_WARM_UP_HOLD, (self.first + _WARM_UP - now) / 3):
             return True
         if now - stamp >= _MARGIN * self._recent_lateness(now):
             return False

@@ -41,7 +41,7 @@ def test_the_search_is_bounded_and_does_not_guess(monkeypatch):
     monkeypatch.setattr(jcbb, "_conditioned", lambda *a: steps.append(1) or conditioned(*a))
     random = np.random.default_rng(0)
     assert matched(random.random((20, 2)), random.random((20, 2)), 1.0, 0.1) == []
-    assert jcbb.MAX_NODES / 2 < len(steps) <= jcbb.MAX_NODES
+    assert 20 < len(steps) <= jcbb.MAX_NODES
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -211,3 +211,24 @@ def test_a_hundred_kills_during_saves_never_break_the_map(path):
         assert_same(loaded, maps[which])
         seen.add(which)
     assert seen == {0, 1}
+
+
+def test_typed_lines_and_signatures(path):
+    path.write_text(
+        "landmarks:\n  - {x: 1, y: 2, radius: 0.2}\n  - {x: 3, y: 4, kind: corner}\n"
+        "lines:\n  - {start: [0, 5], end: [4, 5]}\n"
+    )
+    trunk, corner, wall = load_map(path).landmarks
+    assert (trunk.kind, trunk.radius, corner.kind, wall.covariance) == (
+        "cylinder",
+        0.2,
+        "corner",
+        None,
+    )
+    assert np.allclose([*wall.mean, *wall.extent], [2, 5, np.pi / 2, -2, 2])
+    save_map(load_map(path), path)
+    (line,) = yaml.safe_load(path.read_text())["lines"]
+    assert np.allclose([line["angle"], line["distance"], *line["end"]], [np.pi / 2, 5, 4, 5])
+    path.write_text("landmarks: []\nlines: [{start: [1, 1], end: [1, 1]}]")
+    with pytest.raises(UserError, match="line entry 1"):
+        load_map(path)

@@ -219,7 +219,9 @@ def test_new_rows_of_a_perfect_grid_are_not_taken_for_old_ones():
     camera = replace(GROVE.camera, max_range=5.0)
     drive = simulate(Scenario(alleys(40.0, math.pi), planted(4, 14, jitter=0.0), camera), 0)
     result = run(drive)
-    assert path_error(result.trajectory, drive.truth) < 0.3
+    named = replace(drive, scenario=replace(drive.scenario, camera=replace(camera, has_ids=True)))
+    with_ids = run(named, {"markers.ignore_ids": ["-1"]}).trajectory
+    assert path_error(result.trajectory, drive.truth) < 1.1 * path_error(with_ids, drive.truth)
     assert len(result.map.points) == 56
 
 

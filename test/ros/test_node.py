@@ -20,7 +20,7 @@ from ekf_slam_ros.io.params_file import read_parameters
 from ekf_slam_ros.io.robot_messages import TRANSFORMS
 from ekf_slam_ros.sim.drive import integrate, simulate
 from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds, odometry_message
-from ekf_slam_ros.sim.scenarios import DATUM, circle
+from ekf_slam_ros.sim.scenarios import DATUM, SCENARIOS, circle
 from support.bench import TAGS, sighting_message
 from support.data import ROOT, example, recording
 from support.detectors import TAG_SIZE, as_detector
@@ -127,6 +127,19 @@ def test_apriltag_corners_from_best_effort_publishers_in_a_namespace(peer):
     live = planar(peer.heard["/r1/slam/pose"][-1].pose.pose)
     assert math.dist(live[:2], run(drive).trajectory[-1, 1:3]) < 0.05
     assert "markers.tag_size: 0.3" in peer.log
+
+
+def test_laser_scans_give_lines_in_rviz(peer):
+    office = SCENARIOS["office"]
+    drive = simulate(replace(office, route=office.route[:2]), 0)
+    markers = peer.listen("/ekf_slam/landmarks", "visualization_msgs/msg/MarkerArray", 5)
+    peer.start(drive.scenario.parameters())
+    peer.play(drive_messages(drive))
+    peer.idle(1.5)
+    expected, live = run(drive), planar(peer.heard["/ekf_slam/pose"][-1].pose.pose)
+    assert math.dist(live[:2], expected.trajectory[-1, 1:3]) < 0.01
+    lines = [m for m in markers[-1].markers if m.ns == "lines" and len(m.points) == 2]
+    assert len(lines) == len(expected.map.lines) > 5
 
 
 def test_the_transform_stays_fresh_and_increasing_when_odometry_pauses(peer):
