@@ -32,7 +32,7 @@ setup(
         "transforms3d",
         "jinja2",
         "matplotlib",
-        "rosbags>=0.10.11",
+        "rosbags>=0.11",
         "tqdm",
     ],
     extras_require={"test": ["pytest"]},

@@ -1,6 +1,10 @@
 import os
+import sys
+from pathlib import Path
 
 import pytest
+
+sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parents[1])]
 
 # Before numpy or rclpy load: one BLAS thread, and DDS kept on this machine in a private domain.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"

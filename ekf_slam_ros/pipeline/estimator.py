@@ -30,7 +30,7 @@ _CALIBRATION_MEMORY = 5000.0  # m over which the calibration may change by that 
 _DISTRUST_STEP = 10.0  # factor on the odometry's variance, each time it proves wrong
 _MAX_DISTRUST = 1000.0
 _DISTRUST_TIME = 10.0  # s
-_LOADED_TRUST = 30.0
+_LOADED_TRUST = 20.0
 _MAX_START_VARIANCE = (1e8, 1e8, math.pi**2)
 _REPORTED_FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
 

@@ -95,7 +95,7 @@ class Fusion:
     def measure(self, name: str, topic: str, record: Sightings | Fix, mount: Array) -> None:
         """Fuses one message. Raises `UnusableInputError` if none of it could be used."""
         if record.stamp < max(self._placed_at, self.history.oldest) - 1e-3:
-            raise UnusableInputError("too late", "it is older than the start or the given pose")
+            raise UnusableInputError("too late", "")  # from before the start, or the given pose
         if self.history.is_blind_at(record.stamp):
             raise UnusableInputError("no odometry", "it falls in a long gap in the odometry")
         self._advance(record.stamp)

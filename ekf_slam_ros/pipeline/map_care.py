@@ -1,5 +1,7 @@
 """Keeps a map of anonymous landmarks true: removes what has gone, and merges duplicates."""
 
+import math
+
 import numpy as np
 
 from ekf_slam_ros.association.gates import distances, gate
@@ -22,6 +24,10 @@ _TRIAL = 10  # frames in which a landmark mapped at first sight must be seen aga
 _PAST = 0.2  # m by which a beam must pass a landmark to have gone through it
 _SURE_REACH = 0.8  # of the sensor's reach; a beam with no return met nothing that far
 _WALL_SAMPLES = np.linspace(0.1, 0.9, 5)[:, None]
+
+
+def _is_young(landmark: Landmark) -> bool:
+    return landmark.hits < _ESTABLISHED and not landmark.loaded
 
 
 class MapCare:
@@ -91,19 +97,23 @@ class MapCare:
             missed = ~seen & sure
             missed[missed] = self._seen_through(frame, nearby, missed)
         else:
-            young = np.array([landmark.hits < _ESTABLISHED for landmark in nearby.landmarks])
+            young = np.array([_is_young(landmark) for landmark in nearby.landmarks])
             cells = Visibility.cells(nearby.in_base)
             telling = ~young & sure & (moved | ~self._visibility.is_known(cells))
             self._visibility.learn(cells[telling], seen[telling])
             missed = ~seen & sure & (young | moved) & self._visibility.is_reliable(cells)
+        # A lost robot misses everything: only landmarks mapped alongside can say that one has gone.
+        births = sorted(item.born for item in set(self._present))
+        witnessed_since = births[1] if len(births) > 1 else math.inf
         gone = []
         for index in np.flatnonzero(missed):
             landmark = nearby.landmarks[index]
-            if landmark.id is None and not landmark.exact and landmark.sensor in ("", self._name):
+            ours = (
+                landmark.id is None and not landmark.exact and landmark.sensor in ("", self._name)
+            )
+            if ours and (_is_young(landmark) or witnessed_since <= landmark.fused_at):
                 landmark.trust -= 1
-                landmark.is_suspect = (
-                    landmark.hits < _ESTABLISHED and landmark.trust < _TRUST[0] - 1
-                )
+                landmark.is_suspect |= _is_young(landmark) and landmark.trust < _TRUST[0] - 1
                 gone += [landmark] if landmark.trust <= 0 else []
         self._health.events["landmarks removed"] += len(gone)
         return gone

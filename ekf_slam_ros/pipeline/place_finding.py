@@ -207,16 +207,18 @@ class PlaceFinder:
         """Merges the pattern's pairs, and then whatever else that brings together."""
         estimator = self._estimator
         self._novelties.clear()
-        if not pairs:
-            return
-        estimator.remove_landmarks(merge_landmarks(estimator, pairs, stddev**2))
+        estimator.remove_landmarks(merge_landmarks(estimator, pairs, stddev**2) if pairs else [])
         old = [item for item in old if item.alive]
-        new = [i for i in estimator.nameless()[0] if i.kind != LINE and i not in old]
+        if not pairs or not old:
+            return
+        new = [
+            i for i in estimator.nameless()[0] if i.kind != LINE and not i.loaded and i not in old
+        ]
         gaps, nearest = cKDTree(self._positions(old)).query(self._positions(new))
         close = {
             old[j]: item
             for item, gap, j in zip(new, gaps, nearest, strict=True)
-            if gap <= _SAME * stddev
+            if gap <= _SAME * stddev and item.born > max(old[j].born, old[j].fused_at)
         }
         if close:
             estimator.remove_landmarks(merge_landmarks(estimator, list(close.items()), stddev**2))

@@ -225,6 +225,15 @@ def test_new_rows_of_a_perfect_grid_are_not_taken_for_old_ones():
     assert len(result.map.points) == 56
 
 
+def test_a_lost_robot_does_not_wear_out_a_loaded_map(tmp_path):
+    home, away = simulate(GROVE, 0), simulate(GROVE, 1)
+    stored = run(home, {"map.save": str(tmp_path / "m.yaml")}).map
+    result = run(away, {"map.load": str(tmp_path / "m.yaml"), "initial_pose": [0, 0, 0]})
+    kept = np.array([item.mean for item in result.map.points])
+    gaps = [np.linalg.norm(kept - item.mean, axis=1).min() for item in stored.points]
+    assert np.mean(np.array(gaps) < 0.3) > 0.9
+
+
 def test_a_point_behind_the_robot_stays_one():
     bench = Bench(NAMELESS)
     for step in range(60):
