@@ -21,6 +21,7 @@ MAX_USED = 30
 
 _SECOND_LOOKS = (Leniency(16.0), Leniency(4.0, 0.3**2, 0.1**2))  # a drifted map; slipping wheels
 _CONVINCING = 3  # more landmarks that a second look must match
+_MOST = 0.6
 _FAR_APART = (0.3, 0.3, 0.2)  # m and rad between frames
 _CONFIRM_TIME = 0.35  # s; long enough for a walking person to leave the spot
 
@@ -72,10 +73,24 @@ class AnonymousFusion:
                     parts = stale.residual, stale.jacobian, stale.rows, stale.noise
                     found.innovation = Innovation.of(estimator.state, *parts)
                     break
+        if estimator.has_prior_map and not estimator.anchored:
+            self._spare_loaded_map(found, len(sightings))
         if found.innovation is None or not estimator.correct(found.innovation):
             return Association(doubtful=found.doubtful | found.matched.keys(), twins=found.twins)
         estimator.note_match(list(found.matched.values()))
         return found
+
+    def _spare_loaded_map(self, found: Association, seen: int) -> None:
+        """Until most of a frame fits the loaded map, a match with it may be chance: drops those."""
+        estimator = self._estimator
+        loaded = [landmark for landmark in found.matched.values() if landmark.loaded]
+        if len(set(loaded)) >= _CONVINCING and len(loaded) >= _MOST * seen:
+            estimator.anchored = True
+        elif loaded and found.innovation and estimator.may_map and len(loaded) < seen:
+            kept = [i for i, landmark in enumerate(found.matched.values()) if not landmark.loaded]
+            found.innovation = found.innovation.select(np.array(kept)) if kept else None
+            found.doubtful |= {i for i, landmark in found.matched.items() if landmark.loaded}
+            found.matched = {i: item for i, item in found.matched.items() if not item.loaded}
 
     def _welcome(
         self, frame: PlanarFrame, strangers: list[int], held: bool

@@ -225,8 +225,6 @@ class Estimator:
             landmark.fused_at = self.last_match
             if by_id and not landmark.is_identified:
                 landmark.is_identified, self._nameless = True, None
-        if not (by_id or self.anchored) and sum(item.loaded for item in landmarks) > 2:
-            self.anchored = True
 
     def export_map(self, with_correlations: bool = True) -> LandmarkMap:
         """A copy of the map. Landmarks not yet tied to a loaded map are left out of it."""
