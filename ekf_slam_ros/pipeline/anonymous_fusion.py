@@ -22,6 +22,7 @@ MAX_USED = 30
 _SECOND_LOOKS = (Leniency(16.0), Leniency(4.0, 0.3**2, 0.1**2))  # a drifted map; slipping wheels
 _CONVINCING = 3  # more landmarks that a second look must match
 _MOST = 0.6
+_MAX_REPEATS = 4
 _FAR_APART = (0.3, 0.3, 0.2)  # m and rad between frames
 _CONFIRM_TIME = 0.35  # s; long enough for a walking person to leave the spot
 
@@ -35,10 +36,15 @@ class AnonymousFusion:
         self._name = name
         self._reach = 0.0
         self._last_view = np.full(3, 1e6)  # so that the first frame counts as far from any other
+        self._stride = 0.0
+        """The motion since the last frame; above 1, the two are far apart."""
 
     def fuse(self, frame: PlanarFrame) -> list[str]:
         """Returns each sighting's outcome."""
         estimator = self._estimator
+        here = estimator.waypoint.base_in_track
+        self._stride = float((np.abs(between(self._last_view, here)) / _FAR_APART).max())
+        self._last_view = here
         ranges = np.hypot(*frame.points.T)
         sightings = np.argsort(ranges)[:MAX_USED]
         self._reach = max(0.999 * self._reach, ranges[sightings].max(initial=0.0))
@@ -75,6 +81,9 @@ class AnonymousFusion:
                     break
         if estimator.has_prior_map and not estimator.anchored:
             self._spare_loaded_map(found, len(sightings))
+        if found.innovation and frame.scan is not None and estimator.settings.calibrate:
+            # Scans from nearly one spot repeat each other's errors, so together they count as one.
+            found.innovation.noise *= 1 / np.clip(self._stride, 1 / _MAX_REPEATS, 1)
         if found.innovation is None or not estimator.correct(found.innovation):
             return Association(doubtful=found.doubtful | found.matched.keys(), twins=found.twins)
         estimator.note_match(list(found.matched.values()))
@@ -99,8 +108,6 @@ class AnonymousFusion:
         estimator, now = self._estimator, self._estimator.waypoint
         settings, yaw = estimator.settings.map, estimator.pose[2]
         points = transform_points(estimator.pose, frame.points[strangers]).tolist()
-        step = np.abs(between(self._last_view, now.base_in_track))
-        far_apart, self._last_view = bool((step > _FAR_APART).any()), now.base_in_track
         seen = []
         for index, (x, y) in zip(strangers, points, strict=True):
             shape, variance = frame.shapes[index], frame.point_variances[index]
@@ -117,7 +124,9 @@ class AnonymousFusion:
             )
             confirmed = candidate.hits >= settings.confirm_frames and lasted
             # Where scans are far apart a wall is seen twice at best, and both times must count.
-            on_trial = far_apart and frame.shapes[index].kind in (LINE, CORNER) and not confirmed
+            on_trial = (
+                self._stride > 1 and frame.shapes[index].kind in (LINE, CORNER) and not confirmed
+            )
             if not (confirmed or (on_trial and estimator.may_map)):
                 outcomes.append((index, "unconfirmed"))
                 continue
