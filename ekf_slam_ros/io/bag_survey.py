@@ -16,11 +16,10 @@ from ekf_slam_ros.io.bags import Bag
 from ekf_slam_ros.io.detectors import ADAPTERS, APRILTAG_CORNERS, CAMERA_INFO, Detector
 from ekf_slam_ros.io.robot_messages import FIX, TRANSFORMS
 from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.settings import SensorSettings, Settings
+from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE, SensorSettings, Settings
 
 _SAMPLE = 3000  # messages per topic
 _GUESSED_TAG_SIZE = 0.16  # m
-_ODOMETRY_NOISE = ("along_per_meter", "across_per_meter", "yaw_per_meter", "yaw_per_radian")
 
 
 @dataclass
@@ -47,7 +46,7 @@ def survey(bag: Bag) -> Survey:
 
     result = Survey({"sensors": list(names.values()), "odometry.topic": odometry.lstrip("/")})
     result.suggested = ["mode", "initial_pose", "datum", "map.load", "map.save"]
-    result.values |= {f"odometry.{n}": getattr(picked.odometry, n) for n in _ODOMETRY_NOISE}
+    result.values |= {f"odometry.{n}": getattr(picked.odometry, n) for n in ODOMETRY_NOISE}
     traits = streams[odometry].traits
     if "has speeds" in traits and "has poses" not in traits:
         result.values["odometry.source"] = "twist"

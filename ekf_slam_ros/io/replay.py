@@ -65,12 +65,14 @@ def replay(
     landmark_map = pipeline.export_map()
     if keeper.can_save:
         warn(keeper.end_run(landmark_map))
-    return Result(rows, landmark_map, _summary(pipeline, rows, time.perf_counter() - started))
+    summary = _summary(pipeline, rows, landmark_map, time.perf_counter() - started)
+    return Result(rows, landmark_map, summary)
 
 
-def _summary(pipeline: Pipeline, rows: Array, seconds: float) -> dict[str, Any]:
+def _summary(
+    pipeline: Pipeline, rows: Array, landmark_map: LandmarkMap, seconds: float
+) -> dict[str, Any]:
     estimator, recorded = pipeline.fusion.estimator, float(rows[:, 0].max() - rows[:, 0].min())
-    landmark_map = pipeline.export_map(with_correlations=False)
     return {
         "version": __version__,
         "poses": len(rows),

@@ -88,7 +88,7 @@ class BeaconFusion:
         origins = np.array([item.origin_in_track for item in self._ranges])
         located = locate_by_ranges(
             transform_points(inverse(now.base_in_track), origins),
-            np.array([estimator.state.mean[item.beacon.block.rows[:2]] for item in self._ranges]),
+            np.array([estimator.position(item.beacon) for item in self._ranges]),
             np.array([item.distance for item in self._ranges]),
             np.array([item.variance + now.drift_since(item.seen_from, 0) for item in self._ranges]),
         )

@@ -30,7 +30,7 @@ _CALIBRATION_MEMORY = 5000.0  # m over which the calibration may change by that 
 _DISTRUST_STEP = 10.0  # factor on the odometry's variance, each time it proves wrong
 _MAX_DISTRUST = 1000.0
 _DISTRUST_TIME = 10.0  # s
-_LOADED_TRUST = 20.0
+MAX_TRUST = 20.0  # misses that an established or loaded landmark survives
 _MAX_START_VARIANCE = (1e8, 1e8, math.pi**2)
 _REPORTED_FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
 
@@ -57,13 +57,18 @@ class Landmark:
     is_suspect: bool = False
     """Not matched since it was mapped, or missed more than seen, and held back likewise."""
     hits: int = 1
-    trust: float = _LOADED_TRUST
+    trust: float = MAX_TRUST
     distinct: WeakSet["Landmark"] = field(default_factory=WeakSet)
     """Close neighbours that were seen together with it."""
 
     @property
     def loaded(self) -> bool:
         return self.born == -math.inf
+
+    @property
+    def reach(self) -> float:
+        """How far a line extends from its point, at most. Zero for other landmarks."""
+        return max(map(abs, self.extent))
 
 
 class Estimator:
@@ -99,9 +104,8 @@ class Estimator:
         self._load(prior)
         self.datum = prior.datum
         self.has_prior_map = bool(prior.landmarks)
-        self.has_fixed_frame = self.has_prior_map or self.datum is not None
         self.anchored = self.is_exact
-        self.placed = self.anchored or not self.has_fixed_frame
+        self.placed = self.anchored or not (self.has_prior_map or self.datum is not None)
 
     @property
     def pose(self) -> Array:
@@ -127,6 +131,9 @@ class Estimator:
     @property
     def may_map(self) -> bool:
         return self.settings.mode != "localization"
+
+    def position(self, landmark: Landmark) -> Array:
+        return self.state.mean[landmark.block.span][:2]
 
     def named_calibration(self) -> dict[str, float]:
         names = ("scale", "turn_scale", "yaw_drift_per_meter")
@@ -205,7 +212,7 @@ class Estimator:
         """Lets a line reach at least that far either way."""
         line.extent = min(line.extent[0], low), max(line.extent[1], high)
         if self._nameless is not None and line in self._nameless[1]:
-            self._nameless[3][self._nameless[1].index(line)] = max(map(abs, line.extent))
+            self._nameless[3][self._nameless[1].index(line)] = line.reach
 
     def nameless(self) -> tuple[list[Landmark], Indices, Array]:
         """The landmarks an anonymous sighting may be of, their first rows, and their reach."""
@@ -214,7 +221,7 @@ class Estimator:
                 i for i in self.landmarks if not i.is_identified and (self.placed or not i.loaded)
             ]
             starts = np.array([item.block.start for item in usable], dtype=int)
-            lengths = np.array([max(map(abs, item.extent)) for item in usable])
+            lengths = np.array([item.reach for item in usable])
             self._nameless = self.placed, usable, starts, lengths
         return self._nameless[1:]
 

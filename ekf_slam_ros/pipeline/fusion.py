@@ -57,13 +57,13 @@ class Fusion:
         if settings.initial_pose is not None:
             stddev = np.array(settings.initial_pose_stddev or (0.0, 0.0, 0.0))
             self.estimator.place(np.array(settings.initial_pose), np.diag(stddev**2))
-        elif settings.mode == "mapping":
+        elif self.estimator.is_exact:
             self.estimator.place(base_in_odom, np.zeros((3, 3)))
         elif settings.initial_pose_stddev is not None and self.estimator.placed:
             self.estimator.place(np.zeros(3), np.diag(np.square(settings.initial_pose_stddev)))
 
     def move(self, step: Step) -> None:
-        if self._settings.mode == "mapping":
+        if self.estimator.is_exact:
             step = replace(step, variance=np.zeros(3))
         self.history.append(step)
 

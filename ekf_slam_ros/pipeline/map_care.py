@@ -10,7 +10,7 @@ from ekf_slam_ros.geometry.arrays import Array, Mask
 from ekf_slam_ros.geometry.pose import between, transform_points
 from ekf_slam_ros.models.line import end_points, tangent
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import MAX_TRUST, Estimator, Landmark
 from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.merging import merge_landmarks, sameness
 from ekf_slam_ros.pipeline.pairing import Nearby, radii_agree
@@ -18,7 +18,7 @@ from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
 
 _NEW_VIEW = 0.1  # m or rad; from one spot, a landmark that is hidden stays hidden
 _ESTABLISHED = 10  # sightings
-_TRUST = (5.0, 20.0)  # misses that a new landmark survives, and the most that any does
+_NEW_TRUST = 5.0  # misses that a new landmark survives
 _HIT = 1.5  # misses; so a landmark lasts if it is seen in over 40% of its clear chances
 _TRIAL = 10  # frames in which a landmark mapped at first sight must be seen again
 _PAST = 0.2  # m by which a beam must pass a landmark to have gone through it
@@ -51,7 +51,7 @@ class MapCare:
             shape = frame.shapes[index]
             landmark.hits += 1
             landmark.on_trial = landmark.is_suspect = False
-            landmark.trust = min(landmark.trust + _HIT, _TRUST[1])
+            landmark.trust = min(landmark.trust + _HIT, MAX_TRUST)
             if shape.kind == landmark.kind == CYLINDER:
                 landmark.radius += (shape.size - landmark.radius) / min(landmark.hits, 50)
             elif shape.kind == LINE and not landmark.exact:
@@ -61,7 +61,7 @@ class MapCare:
                 self._estimator.extend(landmark, along - shape.size, along + shape.size)
 
     def note_birth(self, landmark: Landmark, on_trial: bool) -> None:
-        landmark.trust, landmark.on_trial = _TRUST[0], on_trial
+        landmark.trust, landmark.on_trial = _NEW_TRUST, on_trial
         landmark.is_suspect = self._estimator.settings.map.confirm_frames > 1
         if on_trial:
             self._trials[landmark] = _TRIAL
@@ -113,7 +113,7 @@ class MapCare:
             )
             if ours and (_is_young(landmark) or witnessed_since <= landmark.fused_at):
                 landmark.trust -= 1
-                landmark.is_suspect |= _is_young(landmark) and landmark.trust < _TRUST[0] - 1
+                landmark.is_suspect |= _is_young(landmark) and landmark.trust < _NEW_TRUST - 1
                 gone += [landmark] if landmark.trust <= 0 else []
         self._health.events["landmarks removed"] += len(gone)
         return gone

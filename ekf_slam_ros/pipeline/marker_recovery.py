@@ -95,7 +95,7 @@ class MarkerRecovery:
         state, now = self._estimator.state, self._estimator.waypoint
         track_in_base = inverse(now.base_in_track)
         in_base = transform_points(track_in_base, np.array([t.point for t in witnesses.values()]))
-        in_map = np.array([state.mean[item.block.span][:2] for item in witnesses])
+        in_map = np.array([self._estimator.position(item) for item in witnesses])
         variances = np.array([trail.variance_at(now) for trail in witnesses.values()])
         variances += self._shape_variance(list(witnesses))
         headings = []
@@ -165,7 +165,7 @@ class MarkerRecovery:
         estimator = self._estimator
         in_base = transform_points(inverse(estimator.waypoint.base_in_track), np.array(trail.point))
         seen = transform_points(estimator.pose, in_base)
-        return math.dist(seen, estimator.state.mean[landmark.block.span][:2])
+        return math.dist(seen, estimator.position(landmark))
 
     def _report_doubt(self, insisting: dict[Landmark, Trail]) -> None:
         if not insisting:

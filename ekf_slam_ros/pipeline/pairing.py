@@ -59,7 +59,9 @@ def possible_pairs(
     longest = max((shapes[i].size for i in sightings if shapes[i].kind == LINE), default=0.0)
     noise = frame.point_variances.tolist()
     radii = REACH * np.sqrt(nearby.variances + frame.point_variances[sightings].max())
-    radii += [_length(item) + longest if item.kind == LINE else 0.0 for item in nearby.landmarks]
+    radii += [
+        item.reach + _WALL_GAP + longest if item.kind == LINE else 0.0 for item in nearby.landmarks
+    ]
     found: dict[int, list[tuple[float, int]]] = {}
     hits = cKDTree(frame.points[sightings]).query_ball_point(nearby.in_base, radii)
     for index, close in enumerate(hits):
@@ -77,10 +79,6 @@ def possible_pairs(
             if gap <= allowed:
                 found.setdefault(sighting, []).append((gap, index))
     return [(i, index) for i, gaps in found.items() for _, index in sorted(gaps)[:_PER_SIGHTING]]
-
-
-def _length(line: Landmark) -> float:
-    return max(-line.extent[0], line.extent[1]) + _WALL_GAP
 
 
 def _is_alike(frame: PlanarFrame, sighting: int, landmark: Landmark) -> bool:

@@ -81,14 +81,13 @@ class PlaceFinder:
         if estimator.may_map and self._novelties:
             self._close_loop(pattern)
 
-    def _position(self, landmark: Landmark) -> Array:
-        return self._estimator.state.mean[landmark.block.span][:2]
-
     def _positions(self, landmarks: list[Landmark]) -> Array:
-        return np.reshape([self._position(item) for item in landmarks], (-1, 2))
+        return np.reshape([self._estimator.position(item) for item in landmarks], (-1, 2))
 
     def _points(self, pattern: list[_Novelty]) -> Array:
-        return np.array([self._position(n.landmark) if n.landmark else n.point for n in pattern])
+        return np.array(
+            [self._estimator.position(n.landmark) if n.landmark else n.point for n in pattern]
+        )
 
     def _search(
         self,
@@ -156,8 +155,8 @@ class PlaceFinder:
         self, newest: Landmark, old: list[Landmark]
     ) -> Callable[[Array, Array], Mask]:
         """Sifts placements by how far the new landmarks may have drifted from the old ones."""
-        here = self._position(newest)
-        nearest = sorted(old, key=lambda item: math.dist(self._position(item), here))[:20]
+        here = self._estimator.position(newest)
+        nearest = sorted(old, key=lambda item: math.dist(self._estimator.position(item), here))[:20]
         spread = sameness(self._estimator, [(item, newest) for item in nearest], 0.0).spread
         reach = 4 * math.sqrt(_OVERCONFIDENCE * spread.diagonal().max())
         turn = 4 * math.sqrt(_OVERCONFIDENCE * self._estimator.pose_covariance[2, 2]) + 0.1
@@ -187,9 +186,7 @@ class PlaceFinder:
         estimator = self._estimator
         pose = compose(placement.pattern_in_map, estimator.pose)
         matched = [others[index] for index in placement.theirs]
-        radius = max(
-            float(np.std([self._position(item) for item in matched], axis=0).sum()), stddev
-        )
+        radius = max(float(self._positions(matched).std(axis=0).sum()), stddev)
         unsure = max(estimator.state.marginal(item.block.rows[:2]).trace() for item in matched)
         spread = 9 * stddev**2 + 4 * unsure
         self._health.event(

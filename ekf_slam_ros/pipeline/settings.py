@@ -41,6 +41,7 @@ def _names(default: tuple[str, ...], doc: str, **spec: Any) -> Any:
     return _setting(default, doc, kind=str, listed=True, **spec)
 
 
+ODOMETRY_NOISE = ("along_per_meter", "across_per_meter", "yaw_per_meter", "yaw_per_radian")
 _FEATURES = ("cylinders", "corners", "lines")
 _RELIABLE = "Subscribe reliably. Best effort hears every publisher, but may lose messages"
 

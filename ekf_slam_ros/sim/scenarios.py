@@ -11,6 +11,7 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE
 from ekf_slam_ros.sim.laser import Laser
 
 DATUM = TangentPlane(48.1486, 11.5680, 520.0)
@@ -73,9 +74,10 @@ class Scenario:
 
     def parameters(self) -> dict[str, Any]:
         """What a user who knew this robot's noise would set."""
-        names = ("along_per_meter", "across_per_meter", "yaw_per_meter", "yaw_per_radian")
         values: dict[str, Any] = {"sensors": []}
-        values |= {f"odometry.{n}": v for n, v in zip(names, self.odometry_noise, strict=True)}
+        values |= {
+            f"odometry.{n}": v for n, v in zip(ODOMETRY_NOISE, self.odometry_noise, strict=True)
+        }
         if self.camera:
             values["sensors"].append("markers")
             for name in ("range_stddev", "bearing_stddev", "yaw_stddev"):
