@@ -17,6 +17,8 @@ class Waypoint:
     distance: float = 0.0
     position_drift: float = 0.0
     heading_drift: float = 0.0
+    travel: float = 0.0
+    """Metres driven plus radians turned: how much the view has changed."""
 
     def after(self, motion: Motion, stamp: float) -> "Waypoint":
         moved, turned = motion.drift
@@ -26,6 +28,7 @@ class Waypoint:
             self.distance + motion.distance,
             self.position_drift + moved,
             self.heading_drift + turned,
+            self.travel + motion.distance + motion.turning,
         )
 
     def drift_since(self, earlier: "Waypoint", reach: float) -> float:

@@ -1,6 +1,7 @@
 """The textbook and the right-invariant EKF. docs/maths.md derives both."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg.blas import dtrsm
@@ -9,13 +10,44 @@ from scipy.linalg.lapack import dpotrf
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.stochastic_map import StochasticMap
 from ekf_slam_ros.geometry.arc import chord_factors
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.models.motion import Motion
 
 _ROUNDING = 1e-9  # share of a variance by which an update may overshoot zero
 
+NO_ANGLES = slice(0)
+
+Model = Callable[[Array], tuple[Array, Array]]
+"""Residuals and the expected values' Jacobians, from values of the rows each one touches."""
+
+Placement = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""A landmark from a pose and a measurement, with its derivatives by both."""
+
 
 class Ekf:
-    """The textbook filter."""
+    """The textbook filter. It linearises every model at the mean."""
+
+    def move(
+        self, state: StochasticMap, rows: Indices, motion: Motion
+    ) -> tuple[Array, Array, Array]:
+        """As `Motion.apply`, from the pose and calibration in these rows."""
+        return motion.apply(state.mean[rows[0] : rows[0] + 3])
+
+    def linearise(
+        self, state: StochasticMap, rows: Indices, model: Model, angles: slice
+    ) -> tuple[Array, Array, Array | None]:
+        """The model's results, and the covariance that its straight stand-in leaves out.
+
+        `rows` has a line for each measurement, and `angles` picks the residuals that wrap.
+        """
+        return *model(state.mean[rows]), None
+
+    def place(
+        self, state: StochasticMap, rows: Indices, model: Placement, seen: Array, variances: Array
+    ) -> tuple[Array, Array, Array]:
+        """A new landmark, its derivative by the pose in these rows, and its own noise."""
+        value, by_pose, by_seen = model(state.mean[rows], seen)
+        return value, by_pose, by_seen * variances @ by_seen.T
 
     def correct(
         self, state: StochasticMap, innovation: Innovation, mean_only: bool = False
@@ -71,6 +103,3 @@ class InvariantEkf(Ekf):
             np.concatenate([-root, partner, swing], axis=1),
         )
         state.shift(correction)
-
-
-FILTERS: dict[str, type[Ekf]] = {"invariant": InvariantEkf, "ekf": Ekf}

@@ -19,6 +19,11 @@ def chord_factors(turn: float) -> tuple[float, float]:
     return shortening * math.cos(half), shortening * math.sin(half)
 
 
+def chords(turns: Array) -> Array:
+    """`chord_factors` of many arcs, as complex numbers."""
+    return np.sinc(turns / math.tau) * np.exp(0.5j * turns)
+
+
 def arc_to_pose(arc: Array) -> Array:
     """Where the arc ends, seen from where it starts."""
     forward, left, turn = arc.tolist()

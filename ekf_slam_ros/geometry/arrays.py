@@ -1,6 +1,6 @@
 """Array types used throughout."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
@@ -12,3 +12,6 @@ Indices = NDArray[Any]
 
 Mask = NDArray[Any]
 """Booleans."""
+
+Number = TypeVar("Number", float, Array)
+"""One value, or an array of them."""

@@ -1,16 +1,13 @@
 """Planar poses `[x, y, yaw]`. `a_in_b` is the pose of frame a expressed in frame b."""
 
 import math
-from typing import TypeVar
 
 import numpy as np
 
-from ekf_slam_ros.geometry.arrays import Array
-
-Angle = TypeVar("Angle", float, Array)
+from ekf_slam_ros.geometry.arrays import Array, Number
 
 
-def wrap(angle: Angle) -> Angle:
+def wrap(angle: Number) -> Number:
     """The same angle in [-pi, pi)."""
     return (angle + math.pi) % math.tau - math.pi
 
@@ -63,6 +60,22 @@ def transform_points(a_in_b: Array, points_in_a: Array) -> Array:
     """One point, or rows of points, expressed in b."""
     points: Array = points_in_a.dot(rotation(-a_in_b[2])) + a_in_b[:2]
     return points
+
+
+def as_complex(vectors: Array) -> Array:
+    """Rows that start `x, y`, as numbers that a product with `exp(i yaw)` turns."""
+    return vectors[..., 0] + 1j * vectors[..., 1]
+
+
+def as_pairs(numbers: Array) -> Array:
+    """The opposite: a last axis of `x, y`."""
+    return np.ascontiguousarray(numbers[..., None]).view(float)
+
+
+def poses_at(rows: Array, stamps: Array) -> Array:
+    """Poses interpolated from rows that start `t, x, y, yaw`."""
+    columns = (rows[:, 1], rows[:, 2], np.unwrap(rows[:, 3]))
+    return np.column_stack([np.interp(stamps, rows[:, 0], column) for column in columns])
 
 
 def quarter_turn(vectors: Array) -> Array:

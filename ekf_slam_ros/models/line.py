@@ -13,21 +13,20 @@ import math
 import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import quarter_turn, rotation, wrap
+from ekf_slam_ros.geometry.pose import as_complex, as_pairs, quarter_turn, rotation, wrap
 
 
 def expect_lines(base_in_map: Array, centres_in_base: Array, lines: Array) -> tuple[Array, Array]:
     """Expected `[offset, angle]` rows, and each one's derivative by (pose, its line)."""
-    x, y, yaw = base_in_map.tolist()
-    cos, sin = math.cos(yaw), math.sin(yaw)
-    table: list[float] = []
-    for (cx, cy), (lx, ly, normal) in zip(centres_in_base.tolist(), lines.tolist(), strict=True):
-        arm_x, arm_y = cos * cx - sin * cy, sin * cx + cos * cy
-        dx, dy, nx, ny = x + arm_x - lx, y + arm_y - ly, math.cos(normal), math.sin(normal)
-        table += (nx * dx + ny * dy, nx, ny, ny * arm_x - nx * arm_y, -nx, -ny, nx * dy - ny * dx)
-        table += (wrap(normal - yaw), 0.0, 0.0, -1.0, 0.0, 0.0, 1.0)
-    rows = np.array(table).reshape(-1, 2, 7)
-    return rows[:, :, 0], rows[:, :, 1:]
+    arm = np.exp(1j * base_in_map[..., 2]) * as_complex(centres_in_base)
+    normal = np.exp(1j * lines[..., 2])
+    gap = (as_complex(base_in_map) + arm - as_complex(lines)) / normal
+    expected, jacobians = np.empty((*gap.shape, 2)), np.zeros((*gap.shape, 2, 6))
+    expected[..., 0], expected[..., 1] = gap.real, wrap(lines[..., 2] - base_in_map[..., 2])
+    jacobians[..., 0, :2], jacobians[..., 0, 3:5] = as_pairs(normal), as_pairs(-normal)
+    jacobians[..., 0, 2], jacobians[..., 0, 5] = -(arm / normal).imag, gap.imag
+    jacobians[..., 1, 2], jacobians[..., 1, 5] = -1.0, 1.0
+    return expected, jacobians
 
 
 def place_line(

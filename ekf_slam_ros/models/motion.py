@@ -37,7 +37,7 @@ class Motion:
 
     def __init__(self, calibration: Array) -> None:
         self.calibration: list[float] = calibration.tolist()
-        self.distance = 0.0
+        self.distance = self.turning = 0.0
         self._end = (0.0, 0.0, 0.0)
         self._spread = (0.0,) * 6  # xx, xy, x-yaw, yy, y-yaw, yaw-yaw
         self._by_scale = 0j
@@ -89,6 +89,7 @@ class Motion:
         self._by_drift = shift + by_turn * driven, angle + driven
         self._end = end.real, end.imag, yaw + turn
         self.distance += math.hypot(forward, left)
+        self.turning += abs(reported_turn)
 
     def apply(self, base_in_map: Array) -> tuple[Array, Array, Array]:
         """The pose after the motion, its derivative by (pose, calibration), and added noise."""

@@ -6,6 +6,9 @@ base's x axis. With `d` the landmark minus that origin, both in the map:
     range = |d|        bearing = atan2(d_y, d_x) - yaw
 
 A marker's heading is a separate measurement, `marker yaw - yaw`, so it can be gated apart.
+
+Poses and landmarks broadcast: the filter gives one pose for a frame, the smoother one per
+sighting, and the UKF one per sigma point.
 """
 
 import math
@@ -13,29 +16,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import quarter_turn, rotation, wrap
+from ekf_slam_ros.geometry.arrays import Array, Number
+from ekf_slam_ros.geometry.pose import as_complex, as_pairs, quarter_turn, rotation, wrap
 
 _MIN_RANGE = 1e-6  # m; keeps the bearing's derivative finite
+_MIN_RATIO = 0.2
 
 
 def expect_points(
     base_in_map: Array, origins_in_base: Array, landmarks: Array
 ) -> tuple[Array, Array]:
     """Expected `[range, bearing]` rows, and each one's derivative by (pose, its landmark)."""
-    x, y, yaw = base_in_map.tolist()
-    cos, sin = math.cos(yaw), math.sin(yaw)
-    table: list[float] = []  # a frame holds few sightings, so floats beat arrays
-    for (ox, oy), (lx, ly) in zip(origins_in_base.tolist(), landmarks.tolist(), strict=True):
-        lever_x, lever_y = lx - x, ly - y
-        dx, dy = lever_x - cos * ox + sin * oy, lever_y - sin * ox - cos * oy
-        distance = max(math.hypot(dx, dy), _MIN_RANGE)
-        ux, uy = dx / distance, dy / distance
-        vx, vy = -uy / distance, ux / distance
-        table += (distance, -ux, -uy, ux * lever_y - uy * lever_x, ux, uy)
-        table += (wrap(math.atan2(dy, dx) - yaw), -vx, -vy, vx * lever_y - vy * lever_x, vx, vy)
-    rows = np.array(table).reshape(-1, 2, 6)
-    return rows[:, :, 0], rows[:, :, 1:]
+    facing = np.exp(1j * base_in_map[..., 2])
+    lever = as_complex(landmarks) - as_complex(base_in_map)
+    ray = lever - facing * as_complex(origins_in_base)
+    distance = np.maximum(np.abs(ray), _MIN_RANGE)
+    expected = np.empty((*ray.shape, 2))
+    expected[..., 0], expected[..., 1] = distance, np.angle(ray / facing)
+    return expected, _ray_jacobians(ray / distance, distance, lever)
+
+
+def _ray_jacobians(direction: Array, distance: Array, lever: Array) -> Array:
+    """Of a landmark's place along a ray, and across it as an angle. All are in the map."""
+    axes = np.empty((*direction.shape, 2), complex)
+    axes[..., 0], axes[..., 1] = direction, 1j * direction / distance
+    jacobians = np.empty((*axes.shape, 5))
+    jacobians[..., 3:] = by_landmark = as_pairs(axes)
+    jacobians[..., :2] = -by_landmark
+    jacobians[..., 2] = (axes.conj() * lever[..., None]).imag
+    return jacobians
 
 
 def straight_residuals(
@@ -47,20 +56,17 @@ def straight_residuals(
     closes. Also returns the derivatives of the expected values, as `expect_points` does.
     """
     ranges, bearings = measured.T
-    along = np.column_stack([np.cos(bearings), np.sin(bearings)])
-    axes = np.stack([along, quarter_turn(along) / ranges[:, None]], axis=1)
-    to_base = rotation(-base_in_map[2])
-    in_base = (landmarks - base_in_map[:2]) @ to_base.T
-    gaps = origins_in_base + ranges[:, None] * along - in_base
-    by_yaw = -axes @ quarter_turn(in_base)[:, :, None]
-    jacobians = np.concatenate([-axes @ to_base, by_yaw, axes @ to_base], axis=2)
-    return (axes @ gaps[:, :, None])[:, :, 0], jacobians
+    direction = np.exp(1j * (base_in_map[..., 2] + bearings))
+    lever = as_complex(landmarks) - as_complex(base_in_map)
+    gap = ranges + as_complex(origins_in_base) * np.exp(-1j * bearings) - lever / direction
+    residuals = np.stack([gap.real, gap.imag / ranges], axis=-1)
+    return residuals, _ray_jacobians(direction, ranges, lever)
 
 
 def expect_headings(base_in_map: Array, marker_yaws: Array) -> tuple[Array, Array]:
     """Expected headings of markers in the base, with derivatives as in `expect_points`."""
-    jacobians = np.tile([0.0, 0.0, -1.0, 1.0], (len(marker_yaws), 1, 1))
-    return wrap(marker_yaws - base_in_map[2])[:, None], jacobians
+    expected = wrap(marker_yaws - base_in_map[..., 2])[..., None]
+    return expected, np.tile([0.0, 0.0, -1.0, 1.0], (*expected.shape, 1))
 
 
 def place_landmark(
@@ -79,6 +85,18 @@ def place_landmark(
     by_measured[:2, 1] = measured[0] * quarter_turn(direction)
     landmark = np.concatenate([base_in_map[:2] + offset, wrap(base_in_map[2] + measured[2:])])
     return landmark, by_pose, by_measured
+
+
+def off_axis_term(cosine: Number) -> Number:
+    """The square of a small angle, from its cosine. Half of it is what depth lacks of range."""
+    return 2 * (1 - cosine)
+
+
+def unbiased_range(
+    measured: float, cosine: float, scale: float, curvature: float, offset: float
+) -> float:
+    """The range that a sensor should have reported, at an angle off its axis."""
+    return measured / max(scale + curvature * off_axis_term(cosine), _MIN_RATIO) + offset
 
 
 def flatten_ray(

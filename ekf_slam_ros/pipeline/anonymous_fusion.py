@@ -9,7 +9,7 @@ from ekf_slam_ros.geometry.pose import between, transform_points
 from ekf_slam_ros.perception.scan_features import CORNER, LINE
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import USED, Health
-from ekf_slam_ros.pipeline.landmark_updates import add_shaped_landmark
+from ekf_slam_ros.pipeline.landmark_updates import add_shaped_landmark, fuse_sightings
 from ekf_slam_ros.pipeline.map_care import MapCare
 from ekf_slam_ros.pipeline.matching import STRICT, Association, Leniency, associate
 from ekf_slam_ros.pipeline.pairing import Nearby, nearby_landmarks
@@ -81,12 +81,16 @@ class AnonymousFusion:
                     break
         if estimator.has_prior_map and not estimator.anchored:
             self._spare_loaded_map(found, len(sightings))
-        if found.innovation and frame.scan is not None and estimator.settings.calibrate:
+        learnt = estimator.settings.sensor[self._name].persistent_share > 0
+        if found.innovation and frame.scan and estimator.settings.calibrate and not learnt:
             # Scans from nearly one spot repeat each other's errors, so together they count as one.
             found.innovation.noise *= 1 / np.clip(self._stride, 1 / _MAX_REPEATS, 1)
-        if found.innovation is None or not estimator.correct(found.innovation):
+        matched = list(found.matched.values())
+        if not (
+            found.innovation and fuse_sightings(estimator, self._name, found.innovation, matched)
+        ):
             return Association(doubtful=found.doubtful | found.matched.keys(), twins=found.twins)
-        estimator.note_match(list(found.matched.values()))
+        estimator.note_match(matched)
         return found
 
     def _spare_loaded_map(self, found: Association, seen: int) -> None:

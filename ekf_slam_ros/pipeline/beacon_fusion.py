@@ -13,7 +13,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import inverse, transform_points
 from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
 from ekf_slam_ros.pipeline.health import USED, Health
-from ekf_slam_ros.pipeline.landmark_updates import point_innovation
+from ekf_slam_ros.pipeline.landmark_updates import fuse_sightings, point_innovation
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
 
 _KEPT = 60
@@ -66,7 +66,7 @@ class BeaconFusion:
         estimator = self._estimator
         innovation = point_innovation(estimator, frame, np.array([index]), [beacon], False)
         fits = distances(innovation)[0] <= gate(1, estimator.settings.gate_probability)
-        if not (fits and estimator.correct(innovation)):
+        if not (fits and fuse_sightings(estimator, frame.sensor, innovation, [beacon])):
             self._misses.append(abs(innovation.residual[0, 0]))
             return "outlier"
         self._misses.append(0.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ekf_slam_ros.association.dead_reckoning import Waypoint
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.filters.ekf import FILTERS
+from ekf_slam_ros.filters import FILTERS
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.reframe import relocate
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
@@ -46,6 +46,8 @@ class Landmark:
     alive: bool = True
     is_identified: bool = False
     """Whether a sensor has matched it by its id, so that no anonymous sighting is of it."""
+    repeats: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    """By sensor and part: the travel at the last sighting, and how many shared its error."""
 
     kind: str = POINT
     radius: float = math.nan
@@ -86,7 +88,7 @@ class Estimator:
         self._calibration = self.state.add(3)
         self._moving_rows = np.concatenate([self.robot.rows, self._calibration.rows])
         self.wander = {name: self.state.add(2) for name in settings.sensors}
-        self._filter = FILTERS[settings.filter]()
+        self.filter = FILTERS[settings.filter]()
         self.landmarks: list[Landmark] = []
         self.by_id: dict[LandmarkId, Landmark] = {}
         self.waypoint = Waypoint(0.0, np.zeros(3))
@@ -140,7 +142,7 @@ class Estimator:
         return dict(zip(names, self.calibration.tolist(), strict=True))
 
     def predict(self, motion: Motion, stamp: float) -> None:
-        pose, jacobian, noise = motion.apply(self.pose)
+        pose, jacobian, noise = self.filter.move(self.state, self._moving_rows, motion)
         if self._distrust > 1:
             noise *= self._distrust
             self._distrust **= math.exp((self.waypoint.stamp - stamp) / _DISTRUST_TIME)
@@ -151,11 +153,11 @@ class Estimator:
         self.waypoint = self.waypoint.after(motion, stamp)
 
     def correct(self, innovation: Innovation, mean_only: bool = False) -> bool:
-        return self._filter.correct(self.state, innovation, mean_only)
+        return self.filter.correct(self.state, innovation, mean_only)
 
     def look_ahead(self, motion: Motion) -> tuple[Array, Array]:
         """The pose and covariance to report after further motion. The state is untouched."""
-        pose, jacobian, noise = motion.apply(self.pose)
+        pose, jacobian, noise = self.filter.move(self.state, self._moving_rows, motion)
         if not self.placed:
             return pose, UNKNOWN_VARIANCE * np.eye(3)
         moving = slice(self.robot.start, self._calibration.span.stop)

@@ -105,6 +105,7 @@ class Fusion:
             self.gps[name].fuse(record, mount[:2, 3])
             return
         frame, outcomes = flatten(record, mount, self._settings.sensor[name])
+        frame.sensor = name
         if late is not None:
             _blur(frame, late)
         for outcome in (

@@ -9,6 +9,7 @@ import numpy as np
 from ekf_slam_ros.association.fix_track import FixSample, TrackFit, fit_track, thinned
 from ekf_slam_ros.association.gates import distances, gate
 from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.filters.ekf import NO_ANGLES
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import quarter_turn, rotation, transform_points, wrap
@@ -117,10 +118,16 @@ class GpsFusion:
 
     def _innovation(self, position: Array, antenna: Array) -> Innovation:
         estimator, wander = self._estimator, self._estimator.wander[self._name]
-        expected, jacobian = expect_fix(estimator.pose, antenna, estimator.state.mean[wander.span])
         rows = np.concatenate([estimator.robot.rows, wander.rows])
-        residual = (position - expected)[None]
-        return Innovation.of(estimator.state, residual, jacobian, rows, self._errors.noise)
+
+        def model(at: Array) -> tuple[Array, Array]:
+            expected, jacobian = expect_fix(at[..., :3], antenna, at[..., 3:])
+            return position - expected, jacobian
+
+        state = estimator.state
+        residual, jacobians, rest = estimator.filter.linearise(state, rows[None], model, NO_ANGLES)
+        noise = self._errors.noise + (0.0 if rest is None else rest[0])
+        return Innovation.of(state, residual, jacobians[0], rows, noise)
 
     def _correct(self, position: Array, antenna: Array) -> bool:
         estimator = self._estimator

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ekf_slam_ros.filters.ekf import NO_ANGLES
 from ekf_slam_ros.filters.innovation import Innovation, stack_jacobians
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import wrap
@@ -20,6 +22,7 @@ from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
 from ekf_slam_ros.pipeline.planar_frame import MIN_VARIANCE, PlanarFrame
 
 _CURVED = 0.3  # share of the range; beyond it a residual is no longer linear in range and bearing
+_SECOND = slice(1, 2)
 
 
 def point_innovation(
@@ -30,17 +33,17 @@ def point_innovation(
     use_bearing: bool = True,
 ) -> Innovation:
     """Range and bearing, or range alone, of these sightings against these landmarks."""
-    rows = np.array([(item.block.start, item.block.start + 1) for item in landmarks])
+    rows, variances = _rows(estimator, landmarks, (0, 1)), frame.variances.take(sightings, 0)
     if use_bearing:
-        residual, jacobians = _point_terms(estimator, frame, sightings, rows)
-        return _innovation(
-            estimator, residual, jacobians, rows, frame.variances.take(sightings, 0)[:, :2]
-        )
-    expected, jacobians = expect_points(
-        estimator.pose, frame.origins[sightings], estimator.state.mean[rows]
-    )
-    residual = frame.measured[sightings, :1] - expected[:, :1]
-    return _innovation(estimator, residual, jacobians[:, :1], rows, frame.variances[sightings, :1])
+        terms = _point_terms(estimator, frame, sightings, rows)
+        return _innovation(estimator, rows, variances[:, :2], *terms)
+
+    def ranges(at: Array) -> tuple[Array, Array]:
+        expected, jacobians = expect_points(at[..., :3], frame.origins[sightings], at[..., 3:])
+        return frame.measured[sightings, :1] - expected[..., :1], jacobians[..., :1, :]
+
+    terms = estimator.filter.linearise(estimator.state, rows, ranges, NO_ANGLES)
+    return _innovation(estimator, rows, variances[:, :1], *terms)
 
 
 def shape_innovation(
@@ -50,56 +53,109 @@ def shape_innovation(
     lines = np.array([item.kind == LINE for item in landmarks])
     if not lines.any():
         return point_innovation(estimator, frame, sightings, landmarks)
-    rows = np.array([item.block.start for item in landmarks])[:, None] + (0, 1, 2)
-    rows[~lines, 2] = 0  # unused: its column of the Jacobian stays zero
-    residual, jacobians = np.zeros((len(rows), 2)), np.zeros((len(rows), 2, 6))
+    rows = _rows(estimator, landmarks, (0, 1, 2))
+    rows[~lines, 5] = rows[~lines, 4]  # unused: its column of the Jacobian stays zero
     variances, walls = frame.variances[sightings, :2], sightings[lines]
-    expected, jacobians[lines] = expect_lines(
-        estimator.pose, frame.points[walls], estimator.state.mean[rows[lines]]
-    )
-    residual[lines] = np.column_stack(
-        [-expected[:, 0], wrap(frame.measured[walls, 2] - expected[:, 1])]
-    )
     variances[lines, 1] = frame.variances[walls, 2]
+
+    def model(at: Array) -> tuple[Array, Array]:
+        expected, jacobians = expect_lines(at[..., :3], frame.points[walls], at[..., 3:])
+        expected[..., 1] = wrap(expected[..., 1] - frame.measured[walls, 2])
+        return -expected, jacobians
+
+    parts = [(lines, estimator.filter.linearise(estimator.state, rows[lines], model, _SECOND))]
     if not lines.all():
-        terms = _point_terms(estimator, frame, sightings[~lines], rows[~lines, :2])
-        residual[~lines], jacobians[~lines, :, :5] = terms
-    return _innovation(estimator, residual, jacobians, rows, variances)
-
-
-def _point_terms(
-    estimator: Estimator, frame: PlanarFrame, sightings: Indices, rows: Indices
-) -> tuple[Array, Array]:
-    origins, points = frame.origins.take(sightings, 0), estimator.state.mean[rows]
-    measured = frame.measured.take(sightings, 0)[:, :2]
-    expected, jacobians = expect_points(estimator.pose, origins, points)
-    residual = measured - expected
-    residual[:, 1] = wrap(residual[:, 1])
-    pairs = zip(residual.tolist(), measured.tolist(), strict=True)
-    if far := [i for i, ((a, b), (r, _)) in enumerate(pairs) if math.hypot(a / r, b) > _CURVED]:
-        residual[far], jacobians[far] = straight_residuals(
-            estimator.pose, origins[far], points[far], measured[far]
-        )
-    return residual, jacobians
+        parts.append((~lines, _point_terms(estimator, frame, sightings[~lines], rows[~lines, :5])))
+    residual, jacobians = np.zeros((len(rows), 2)), np.zeros((len(rows), 2, 6))
+    left_over = None if parts[0][1][2] is None else np.zeros((len(rows), 2, 2))
+    for which, (gaps, slopes, rest) in parts:
+        residual[which], jacobians[which, :, : slopes.shape[2]] = gaps, slopes
+        if left_over is not None:
+            left_over[which] = rest
+    return _innovation(estimator, rows, variances, residual, jacobians, left_over)
 
 
 def heading_innovation(
     estimator: Estimator, frame: PlanarFrame, sightings: Indices, landmarks: Sequence[Landmark]
 ) -> Innovation:
-    """The headings of these sightings against those of these markers."""
-    rows = np.array([item.block.start + 2 for item in landmarks])
-    expected, jacobians = expect_headings(estimator.pose, estimator.state.mean[rows])
+    """The headings of these sightings against those of these markers. The model is linear."""
+    rows = _rows(estimator, landmarks, (2,))
+    expected, jacobians = expect_headings(estimator.pose, estimator.state.mean[rows[:, 3]])
     residual = wrap(frame.measured[sightings, 2:] - expected)
-    return _innovation(estimator, residual, jacobians, rows, frame.variances[sightings, 2])
+    return _innovation(estimator, rows, frame.variances[sightings, 2], residual, jacobians, None)
+
+
+def _rows(estimator: Estimator, landmarks: Sequence[Landmark], parts: Sequence[int]) -> Indices:
+    """For each landmark, the robot's rows and then these of its own."""
+    rows = np.empty((len(landmarks), 3 + len(parts)), dtype=int)
+    rows[:, :3] = estimator.robot.rows
+    rows[:, 3:] = np.add.outer([item.block.start for item in landmarks], parts)
+    return rows
+
+
+def _point_terms(
+    estimator: Estimator, frame: PlanarFrame, sightings: Indices, rows: Indices
+) -> tuple[Array, Array, Array | None]:
+    origins, measured = frame.origins.take(sightings, 0), frame.measured.take(sightings, 0)[:, :2]
+
+    def polar(at: Array) -> tuple[Array, Array]:
+        expected, jacobians = expect_points(at[..., :3], origins, at[..., 3:])
+        residual = measured - expected
+        residual[..., 1] = wrap(residual[..., 1])
+        return residual, jacobians
+
+    def straight(at: Array) -> tuple[Array, Array]:
+        return straight_residuals(at[..., :3], origins[far], at[..., 3:], measured[far])
+
+    linearise, state = estimator.filter.linearise, estimator.state
+    residual, jacobians, left_over = linearise(state, rows, polar, _SECOND)
+    pairs = zip(residual.tolist(), measured.tolist(), strict=True)
+    if far := [i for i, ((a, b), (r, _)) in enumerate(pairs) if math.hypot(a / r, b) > _CURVED]:
+        residual[far], jacobians[far], rest = linearise(state, rows[far], straight, NO_ANGLES)
+        if left_over is not None:
+            left_over[far] = rest
+    return residual, jacobians, left_over
 
 
 def _innovation(
-    estimator: Estimator, residual: Array, jacobians: Array, rows: Indices, variances: Array
+    estimator: Estimator,
+    rows: Indices,
+    variances: Array,
+    residual: Array,
+    jacobians: Array,
+    left_over: Array | None,
 ) -> Innovation:
-    touched = np.concatenate([estimator.robot.rows, rows.ravel()])
+    touched = np.concatenate([estimator.robot.rows, rows[:, 3:].ravel()])
     noise = np.zeros((variances.size, variances.size))
     noise.ravel()[:: variances.size + 1] = variances.ravel()
+    if left_over is not None:
+        noise += stack_jacobians(left_over, pose_size=0)
     return Innovation.of(estimator.state, residual, stack_jacobians(jacobians), touched, noise)
+
+
+def fuse_sightings(
+    estimator: Estimator,
+    sensor: str,
+    innovation: Innovation,
+    landmarks: Sequence[Landmark],
+    part: str = "place",
+) -> bool:
+    """Corrects the state, counting each sighting for less the more it repeats recent ones.
+
+    A run of errors with correlation r between neighbours averages out like independent ones of
+    `1 + 2 (r + r^2 + ...)` times the variance.
+    """
+    settings = estimator.settings.sensor[sensor]
+    if settings.persistent_share:
+        travel, factors = estimator.waypoint.travel, []
+        for landmark in landmarks:
+            then, repeats = landmark.repeats.get((sensor, part), (travel, 0.0))
+            repeats *= math.exp((then - travel) / settings.persistent_travel)
+            landmark.repeats[sensor, part] = travel, repeats + 1
+            factors.append(1 + 2 * settings.persistent_share * repeats)
+        stretch = np.sqrt(factors).repeat(innovation.residual.shape[1])
+        innovation = replace(innovation, noise=innovation.noise * stretch * stretch[:, None])
+    return estimator.correct(innovation)
 
 
 def seed_landmark(
@@ -107,10 +163,13 @@ def seed_landmark(
 ) -> None:
     """Sets a landmark's rows, from `first_row` on, to what one sighting says."""
     size = min(landmark.block.size, 3 if frame.has_heading(index) else 2)
-    value, by_pose, by_measured = place_landmark(
-        estimator.pose, frame.origins[index], frame.measured[index, :size]
+    value, by_pose, noise = estimator.filter.place(
+        estimator.state,
+        estimator.robot.rows,
+        lambda pose, seen: place_landmark(pose, frame.origins[index], seen),
+        frame.measured[index, :size],
+        frame.variances[index, :size],
     )
-    noise = by_measured * frame.variances[index, :size] @ by_measured.T
     part = slice(first_row, size)
     span = slice(landmark.block.start + first_row, landmark.block.start + size)
     estimator.state.assign(
@@ -131,10 +190,16 @@ def add_shaped_landmark(
     if shape.kind != LINE:
         seed_landmark(estimator, landmark, frame, index)
         return landmark
-    line, by_pose, by_measured = place_line(
-        estimator.pose, frame.points[index], frame.measured[index, 2]
+    normal = frame.measured[index, 2]
+    across = np.array([math.cos(normal), math.sin(normal)])
+    line, by_pose, noise = estimator.filter.place(
+        estimator.state,
+        estimator.robot.rows,
+        lambda pose, seen: place_line(pose, frame.points[index] + seen[0] * across, seen[1]),
+        np.array([0.0, normal]),
+        frame.variances[index, ::2],
     )
-    noise = by_measured * frame.variances[index, ::2] @ by_measured.T + MIN_VARIANCE * np.eye(3)
+    noise += MIN_VARIANCE * np.eye(3)
     estimator.state.assign(landmark.block.span, line, noise, by_pose, estimator.robot.rows)
     landmark.extent = -shape.size, shape.size
     return landmark

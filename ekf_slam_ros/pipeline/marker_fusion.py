@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
 from ekf_slam_ros.pipeline.health import USED, Health
 from ekf_slam_ros.pipeline.landmark_updates import (
+    fuse_sightings,
     heading_innovation,
     point_innovation,
     seed_landmark,
@@ -67,10 +69,11 @@ class MarkerFusion:
         sightings, landmarks = np.array(list(usable)), list(usable.values())
         innovation = point_innovation(estimator, frame, sightings, landmarks)
         chosen, innovation = self._gate(innovation, landmarks)
-        if not len(chosen) or not estimator.correct(innovation):
-            return []
         fused: list[int] = sightings[chosen].tolist()
-        estimator.note_match([mapped[i] for i in fused], by_id=True)
+        landmarks = [mapped[index] for index in fused]
+        if not (fused and fuse_sightings(estimator, frame.sensor, innovation, landmarks)):
+            return []
+        estimator.note_match(landmarks, by_id=True)
         if frame.measured.shape[1] == 3:
             self._correct_headings(frame, {i: mapped[i] for i in fused})
         return fused
@@ -124,7 +127,9 @@ class MarkerFusion:
         innovation = heading_innovation(estimator, frame, np.array(list(posed)), [*posed.values()])
         passed = distances(innovation) <= gate(1, estimator.settings.gate_probability)
         if passed.any():
-            estimator.correct(innovation.select(np.flatnonzero(passed)))
+            markers = list(compress(posed.values(), passed))
+            chosen = innovation.select(np.flatnonzero(passed))
+            fuse_sightings(estimator, frame.sensor, chosen, markers, part="heading")
         for (index, marker), good in zip(posed.items(), passed, strict=True):
             misses = max(0, self._heading_misses[marker] + (-1 if good else 1))
             if misses >= _MOVED_MISSES and estimator.may_map and not marker.exact:

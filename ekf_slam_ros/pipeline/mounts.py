@@ -44,6 +44,14 @@ class Mounts:
 
     def frame_in_base(self, name: str, record: Sightings | Fix, patient: bool) -> Array | None:
         """The pose of a measurement's frame; None, if `patient`, while it may still come."""
+        matrix = self._stated(name, record, patient)
+        if matrix is None or (correction := self._settings.sensor[name].mount_correction) is None:
+            return matrix
+        corrected = from_planar(correction) @ matrix
+        corrected[:2, 3] = matrix[:2, 3] + correction[:2]
+        return corrected
+
+    def _stated(self, name: str, record: Sightings | Fix, patient: bool) -> Array | None:
         if (mount := self._settings.sensor[name].mount) is not None:
             optical = isinstance(record, Sightings) and record.optical
             return from_planar(mount) @ OPTICAL_IN_BODY if optical else from_planar(mount)

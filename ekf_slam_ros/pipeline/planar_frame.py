@@ -11,7 +11,7 @@ from transforms3d.quaternions import quat2mat
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import wrap
 from ekf_slam_ros.geometry.spatial import headings
-from ekf_slam_ros.models.sighting import flatten_ray
+from ekf_slam_ros.models.sighting import flatten_ray, unbiased_range
 from ekf_slam_ros.perception.scan import Scan
 from ekf_slam_ros.perception.scan_features import LINE, Shape
 from ekf_slam_ros.pipeline.records import LandmarkId, Sightings
@@ -43,6 +43,9 @@ class PlanarFrame:
     """For a line, the heading is its normal, and the range's variance is its offset's."""
     scan: Scan | None
     sensor_in_base: Array
+    axis: Array
+    """The middle of the view, as a direction in the base."""
+    sensor: str = ""
 
     def free_beyond(self, points_in_base: Array, reach: float) -> Array:
         """How far past each point the scan's beams went; NaN where it cannot tell."""
@@ -64,6 +67,8 @@ class PlanarFrame:
             shapes,
             self.scan,
             self.sensor_in_base,
+            self.axis,
+            self.sensor,
         )
 
     def has_heading(self, index: int) -> bool:
@@ -78,10 +83,11 @@ def flatten(
     x, y = sensor_in_base[:2, 3].tolist()
     with np.errstate(invalid="ignore", over="ignore"):
         rays = sightings.points.dot(turn.T).tolist()
-    if settings.range_offset:
-        shapes = sightings.shapes or [_PLAIN] * len(rays)
+    axis = turn[:, 2 if sightings.optical else 0]
+    if settings.range_offset or settings.range_curvature or settings.range_scale != 1:
+        shapes, middle = sightings.shapes or [_PLAIN] * len(rays), axis.tolist()
         rays = [
-            r if s.kind == LINE else _lengthened(r, settings.range_offset)
+            r if s.kind == LINE else _unbiased(r, middle, settings)
             for r, s in zip(rays, shapes, strict=True)
         ]
     bearing_variance = max(settings.bearing_stddev**2, MIN_VARIANCE)
@@ -90,7 +96,7 @@ def flatten(
     table: list[float] = []
     for index, ray in enumerate(rays):
         slant, point = math.hypot(*ray), (x + ray[0], y + ray[1])
-        if reason := _objection(sightings, index, ray, slant, point, turn, settings):
+        if reason := _objection(sightings, index, ray, slant, point, axis, settings):
             skipped[reason] += 1
             continue
         stddev = settings.range_stddev + settings.range_stddev_per_meter * slant
@@ -105,7 +111,7 @@ def flatten(
     ids = [sightings.ids[index] if settings.use_ids else None for index in kept]
     shapes = [sightings.shapes[i] for i in kept] if sightings.shapes else [_PLAIN] * len(kept)
     columns = rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8]
-    frame = PlanarFrame(ids, *columns, shapes, sightings.scan, sensor_in_base)
+    frame = PlanarFrame(ids, *columns, shapes, sightings.scan, sensor_in_base, axis)
     if sightings.scan is not None:
         _add_lines(frame, settings.line_stddev)
     elif settings.use_yaw and sightings.orientations is not None and kept:
@@ -116,9 +122,14 @@ def flatten(
     return frame, skipped
 
 
-def _lengthened(ray: list[float], offset: float) -> list[float]:
+def _unbiased(ray: list[float], axis: list[float], settings: SensorSettings) -> list[float]:
     length = math.hypot(*ray)
-    return [part * max(0.0, 1 + offset / length) for part in ray] if length >= _MIN_RANGE else ray
+    if not _MIN_RANGE <= length < _MAX_RANGE:
+        return ray
+    cosine = (ray[0] * axis[0] + ray[1] * axis[1] + ray[2] * axis[2]) / length
+    bias = settings.range_scale, settings.range_curvature, settings.range_offset
+    stretch = max(0.0, unbiased_range(length, cosine, *bias)) / length
+    return [part * stretch for part in ray]
 
 
 def _add_lines(frame: PlanarFrame, stddev: float) -> None:
@@ -145,7 +156,7 @@ def _objection(
     ray: list[float],
     slant: float,
     point: tuple[float, float],
-    turn: Array,
+    axis: Array,
     settings: SensorSettings,
 ) -> str | None:
     if not slant < _MAX_RANGE:
@@ -154,7 +165,7 @@ def _objection(
         return "zero range"
     if slant > settings.max_range:
         return "beyond max_range"
-    if settings.fov < math.tau and _off_axis(ray, turn, sightings.optical) > settings.fov / 2:
+    if settings.fov < math.tau and _off_axis(ray, axis) > settings.fov / 2:
         return "outside fov"
     if sightings.may_show_robot and math.hypot(*point) < _ROBOT_RADIUS:
         return "the robot itself"
@@ -165,9 +176,8 @@ def _objection(
     return None
 
 
-def _off_axis(ray: list[float], turn: Array, optical: bool) -> float:
+def _off_axis(ray: list[float], axis: Array) -> float:
     """The angle from the middle of the view, on the ground unless the sensor looks up or down."""
-    axis = turn[:, 2 if optical else 0]
     if abs(axis[2]) > math.hypot(axis[0], axis[1]):
         return math.acos(min(1.0, max(-1.0, axis.dot(ray) / math.hypot(*ray))))
     return abs(wrap(math.atan2(ray[1], ray[0]) - math.atan2(axis[1], axis[0])))

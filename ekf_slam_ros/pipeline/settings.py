@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ekf_slam_ros.filters.ekf import FILTERS
+from ekf_slam_ros.filters import FILTERS
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,9 @@ class SensorSettings:
     topic: str = _setting("", "Unset: `gps/fix` for `gps`, `detections` for `markers`, or the name")
     type: str = _setting("", "Message type, such as `sensor_msgs/msg/NavSatFix`. Unset: discovered")
     mount: tuple[float, ...] | None = _triple("`[x, y, yaw]` on the base, in place of TF", "m, rad")
+    mount_correction: tuple[float, ...] | None = _triple(
+        "`[x, y, yaw]` added to the mount, along the base's axes", "m, rad"
+    )
     time_offset: float = _setting(0.0, "Added to every stamp", "s", live=True)
     stamp_on_arrival: bool = _setting(
         False, "Ignore the stamps, and use that of the newest odometry", live=True
@@ -95,8 +98,29 @@ class SensorSettings:
     range_offset: float = _setting(
         0.0, "Added to the range of every point", "m", low=-100, high=100, live=True
     )
+    range_scale: float = _setting(
+        1.0, "Measured over true range, in the middle of the view", low=0.2, high=5, live=True
+    )
+    range_curvature: float = _setting(
+        0.0,
+        "Change of that ratio with the squared angle off the middle; -0.5 if range is depth",
+        "1/rad²",
+        low=-5,
+        high=5,
+        live=True,
+    )
     bearing_stddev: float = _noise(0.03, "Bearing deviation", "rad")
     yaw_stddev: float = _noise(0.1, "Deviation of a marker's heading", "rad")
+    persistent_share: float = _setting(
+        0.0,
+        "Share of a sighting's variance that its landmark's next sighting repeats",
+        low=0,
+        high=0.999,
+        live=True,
+    )
+    persistent_travel: float = _setting(
+        1.0, "Metres driven plus radians turned over which that error changes", low=1e-3, live=True
+    )
     use_ids: bool = _setting(True, "`false` ignores ids and associates by geometry")
     use_yaw: bool = _setting(False, "Keep markers as full planar poses")
     use_bearing: bool = _setting(True, "`false` uses range alone, against mapped landmarks")
@@ -149,7 +173,11 @@ class Settings:
         "`localization` keeps the map fixed; `mapping` takes odometry as the true pose",
         choices=("slam", "localization", "mapping"),
     )
-    filter: str = _setting("invariant", "`ekf` is the textbook filter", choices=tuple(FILTERS))
+    filter: str = _setting(
+        "invariant",
+        "`ekf` is the textbook filter, and `ukf` the unscented one",
+        choices=tuple(FILTERS),
+    )
     initial_pose: tuple[float, ...] | None = _triple(
         "`[x, y, yaw]`. Unset: the origin, until `initialpose`, GPS or a map places the robot",
         "m, rad",
@@ -181,6 +209,12 @@ class Settings:
         20.0, "Its least rate, kept up when odometry pauses", "Hz", low=0.1, high=1000
     )
     path_length: int = _setting(2000, "Poses kept in `~/path`", low=1, high=100_000)
+    history_length: int = _setting(
+        200_000,
+        "Odometry steps, sightings and fixes kept for `~/optimize`, at about 130 bytes each",
+        low=0,
+        high=10_000_000,
+    )
     sensors: tuple[str, ...] = _names(("gps", "markers"), "Names; each has a block of its own")
 
     odometry: OdometrySettings = field(default_factory=OdometrySettings)

@@ -5,16 +5,10 @@ from scipy.spatial import cKDTree
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.ellipse import CHI_SQUARE_95
-from ekf_slam_ros.geometry.pose import difference, transform_points
+from ekf_slam_ros.geometry.pose import difference, poses_at, transform_points
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
 from ekf_slam_ros.io.trajectory import covariances
 from ekf_slam_ros.pipeline.records import LandmarkMap
-
-
-def poses_at(rows: Array, stamps: Array) -> Array:
-    """Poses interpolated from rows that start `t, x, y, yaw`."""
-    columns = (rows[:, 1], rows[:, 2], np.unwrap(rows[:, 3]))
-    return np.column_stack([np.interp(stamps, rows[:, 0], column) for column in columns])
 
 
 def gaps(points: Array, true_points: Array, fit: bool = True) -> Array:

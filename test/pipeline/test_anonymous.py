@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from ekf_slam_ros.geometry.pose import transform_points
+from ekf_slam_ros.geometry.pose import poses_at, transform_points
 from ekf_slam_ros.io.map_file import load_map, save_map
 from ekf_slam_ros.models.line import end_points
 from ekf_slam_ros.pipeline import anonymous_fusion
 from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
-from ekf_slam_ros.report.scores import map_error, nees, path_error, poses_at
+from ekf_slam_ros.report.scores import map_error, nees, path_error
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.laser import Laser
 from ekf_slam_ros.sim.messages import drive_messages

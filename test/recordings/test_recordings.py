@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ekf_slam_ros.cli.main import main
-from ekf_slam_ros.geometry.pose import between, transform_points
+from ekf_slam_ros.geometry.pose import between, poses_at, transform_points
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io.bags import open_bag
@@ -16,7 +16,7 @@ from ekf_slam_ros.io.replay import replay
 from ekf_slam_ros.io.robot_messages import read_fix
 from ekf_slam_ros.pipeline.parameters import parse_settings
 from ekf_slam_ros.pipeline.settings import SensorSettings
-from ekf_slam_ros.report.scores import gaps, map_error, path_error, poses_at
+from ekf_slam_ros.report.scores import gaps, map_error, path_error
 from support.data import example, recording, replay_recording, table
 
 
