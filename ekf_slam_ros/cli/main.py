@@ -36,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     replay.add_argument(
         "-p", dest="overrides", action="append", default=[], metavar="NAME:=VALUE", help="in YAML"
     )
+    replay.add_argument("--smooth", action="store_true", help="also run GraphSLAM")
     replay.add_argument("--no-report", action="store_true", help="skip report.html")
     command("init", "write a parameter file for the robot that made a bag", "FILE", bag=True)
     simulate = command("simulate", "write a simulated bag, its truth and parameters", "DIR")

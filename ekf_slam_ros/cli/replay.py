@@ -24,7 +24,7 @@ def run(arguments: Namespace) -> None:
             raise UserError(f"the results would replace the loaded map {source}; use another --out")
         out.mkdir(parents=True, exist_ok=True)
         gc.freeze()  # spares the collector all that was imported, each time messages pile up
-        result = replay(bag, settings, warn, progress)
+        result = replay(bag, settings, warn, progress, arguments.smooth)
     write_results(result, out)
     if arguments.no_report:
         (out / "report.html").unlink(missing_ok=True)  # it would describe an earlier run
@@ -43,8 +43,12 @@ def run(arguments: Namespace) -> None:
 
 
 def write_results(result: Result, out: Path) -> None:
-    write_csv(out / "trajectory.csv", result.trajectory)
-    write_tum(out / "trajectory.tum", result.trajectory)
+    for name, rows in (("trajectory", result.trajectory), ("smoothed", result.smoothed)):
+        for path, write in ((out / f"{name}.csv", write_csv), (out / f"{name}.tum", write_tum)):
+            if rows is None:
+                path.unlink(missing_ok=True)  # it would describe an earlier run
+            else:
+                write(path, rows)
     save_map(result.map, out / "map.yaml")
     parameters = result.summary["parameters"].items()
     finite = {name: None if value == math.inf else value for name, value in parameters}

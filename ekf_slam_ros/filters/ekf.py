@@ -11,6 +11,7 @@ from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.stochastic_map import StochasticMap
 from ekf_slam_ros.geometry.arc import chord_factors
 from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import wrap
 from ekf_slam_ros.models.motion import Motion
 
 _ROUNDING = 1e-9  # share of a variance by which an update may overshoot zero
@@ -74,6 +75,10 @@ class Ekf:
         self._commit(state, 0 * root if mean_only else root, correction)
         return True
 
+    def carry(self, state: StochasticMap, change: Array) -> None:
+        """Moves the mean by what was learnt elsewhere."""
+        state.shift(change)
+
     def _commit(self, state: StochasticMap, root: Array, correction: Array) -> None:
         state.add_outer(root, -root)
         state.shift(correction)
@@ -87,6 +92,13 @@ class InvariantEkf(Ekf):
     turned by 90 degrees and e picks the robot's heading. So no sighting ever tells the filter
     how the whole map is turned.
     """
+
+    def carry(self, state: StochasticMap, change: Array) -> None:
+        for heading, pairs in state.positions_by_heading():
+            change[heading] = wrap(change[heading])
+            chord = complex(*chord_factors(change[heading]))
+            change[pairs] = (change[pairs].view(complex) / chord).view(float)
+        self._commit(state, np.zeros((state.size, 1)), change)
 
     def _commit(self, state: StochasticMap, root: Array, correction: Array) -> None:
         groups = state.positions_by_heading()

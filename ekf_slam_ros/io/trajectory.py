@@ -28,6 +28,10 @@ class Trajectory:
         return np.array(self._values).reshape(-1, len(COLUMNS))
 
 
+def as_rows(stamps: Array, poses: Array, spreads: Array) -> Array:
+    return np.column_stack([stamps, poses, spreads[(slice(None), *np.triu_indices(3))]])
+
+
 def covariances(rows: Array) -> Array:
     """The 3 x 3 covariance of each row."""
     return rows[:, [4, 5, 6, 5, 7, 8, 6, 8, 9]].reshape(-1, 3, 3)

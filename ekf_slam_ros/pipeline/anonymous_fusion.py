@@ -9,6 +9,7 @@ from ekf_slam_ros.geometry.pose import between, transform_points
 from ekf_slam_ros.perception.scan_features import CORNER, LINE
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import USED, Health
+from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.landmark_updates import add_shaped_landmark, fuse_sightings
 from ekf_slam_ros.pipeline.map_care import MapCare
 from ekf_slam_ros.pipeline.matching import STRICT, Association, Leniency, associate
@@ -56,12 +57,18 @@ class AnonymousFusion:
         strangers = [
             i for i in sightings.tolist() if i not in found.matched.keys() | found.doubtful
         ]
+        self._record(frame, found.matched)
         self._care.note_matches(frame, found.matched)
         for index, outcome in self._welcome(frame, strangers, held=len(found.matched) > 1):
             outcomes[index] = outcome
         self._care.tidy(frame, nearby, found.twins)
         self._places.review(len(found.matched), len(sightings))
         return outcomes
+
+    def _record(self, frame: PlanarFrame, seen: dict[int, Landmark]) -> None:
+        if (journal := self._estimator.journal) is not None:
+            stamp = self._estimator.waypoint.stamp
+            journal.add_sightings(stamp, frame, [*seen], [*seen.values()], [True] * len(seen))
 
     def _match(self, frame: PlanarFrame, sightings: Indices, nearby: Nearby) -> Association:
         """Associates and fuses. If too little fits, asks whether we were too sure of ourselves."""
@@ -74,7 +81,7 @@ class AnonymousFusion:
                 second = associate(estimator, frame, sightings, nearby, leniency)
                 if second.innovation and len(set(second.matched.values())) >= needed:
                     self._health.event("reopened", "the landmarks fit a pose that was ruled out")
-                    estimator.state.add_variance(estimator.robot, leniency.pose_variances)
+                    estimator.reopen(leniency.pose_variances, estimator.last_match)
                     stale, found = second.innovation, second
                     parts = stale.residual, stale.jacobian, stale.rows, stale.noise
                     found.innovation = Innovation.of(estimator.state, *parts)
@@ -140,6 +147,7 @@ class AnonymousFusion:
             elif estimator.may_map:
                 landmark, outcome = add_shaped_landmark(estimator, frame, index, self._name), USED
                 self._candidates.remove(candidate)
+                self._record(frame, {index: landmark})
                 self._care.note_birth(landmark, on_trial)
             if frame.shapes[index].kind != LINE:
                 self._places.note(frame.points[index], frame.point_variances[index], landmark)

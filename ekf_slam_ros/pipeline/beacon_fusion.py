@@ -11,8 +11,9 @@ from ekf_slam_ros.association.gates import distances, gate
 from ekf_slam_ros.association.locate import locate_by_ranges
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import inverse, transform_points
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import USED, Health
+from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.landmark_updates import fuse_sightings, point_innovation
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
 
@@ -99,8 +100,8 @@ class BeaconFusion:
             f"ranges to {located.support} beacons placed the robot",
         )
         anchoring = estimator.has_prior_map
-        carried = estimator.loose_landmarks() if anchoring else ()
-        estimator.relocate(located.base_in_map, _WIDENING * located.covariance, carried)
+        move = estimator.move_frame if anchoring else estimator.relocate
+        move(located.base_in_map, _WIDENING * located.covariance)
         if anchoring:
             estimator.placed = estimator.anchored = True
         self._misses.clear()

@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from weakref import WeakSet
 
 import numpy as np
 
@@ -12,65 +10,28 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.filters import FILTERS
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.reframe import relocate
-from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
+from ekf_slam_ros.filters.stochastic_map import StochasticMap
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion
-from ekf_slam_ros.perception.scan_features import LINE, POINT
+from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.pipeline.hindsight import Hindsight
+from ekf_slam_ros.pipeline.journal import Checkpoint, Journal
+from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.records import (
     UNKNOWN_VARIANCE,
     LandmarkId,
     LandmarkMap,
     MappedLandmark,
 )
-from ekf_slam_ros.pipeline.settings import Settings
+from ekf_slam_ros.pipeline.settings import ODOMETRY_CALIBRATION, Settings
 
 _CALIBRATION_STDDEV = (0.05, 0.1, 0.01)
 _CALIBRATION_MEMORY = 5000.0  # m over which the calibration may change by that much again
 _DISTRUST_STEP = 10.0  # factor on the odometry's variance, each time it proves wrong
 _MAX_DISTRUST = 1000.0
 _DISTRUST_TIME = 10.0  # s
-MAX_TRUST = 20.0  # misses that an established or loaded landmark survives
 _MAX_START_VARIANCE = (1e8, 1e8, math.pi**2)
 _REPORTED_FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
-
-
-@dataclass(eq=False)
-class Landmark:
-    id: LandmarkId | None
-    block: Block
-    born: float = -math.inf
-    """The stamp at which it was mapped; minus infinity if it was loaded."""
-    exact: bool = False
-    fused_at: float = -math.inf
-    alive: bool = True
-    is_identified: bool = False
-    """Whether a sensor has matched it by its id, so that no anonymous sighting is of it."""
-    repeats: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
-    """By sensor and part: the travel at the last sighting, and how many shared its error."""
-
-    kind: str = POINT
-    radius: float = math.nan
-    extent: tuple[float, float] = (0.0, 0.0)
-    sensor: str = ""
-    """The one that mapped it, and so can vouch that it has gone."""
-    on_trial: bool = False
-    """Mapped at first sight, and not yet part of the published map."""
-    is_suspect: bool = False
-    """Not matched since it was mapped, or missed more than seen, and held back likewise."""
-    hits: int = 1
-    trust: float = MAX_TRUST
-    distinct: WeakSet["Landmark"] = field(default_factory=WeakSet)
-    """Close neighbours that were seen together with it."""
-
-    @property
-    def loaded(self) -> bool:
-        return self.born == -math.inf
-
-    @property
-    def reach(self) -> float:
-        """How far a line extends from its point, at most. Zero for other landmarks."""
-        return max(map(abs, self.extent))
 
 
 class Estimator:
@@ -81,8 +42,10 @@ class Estimator:
     robot's start, and move along when that turns out to be elsewhere.
     """
 
-    def __init__(self, settings: Settings, prior: LandmarkMap) -> None:
-        self.settings = settings
+    def __init__(
+        self, settings: Settings, prior: LandmarkMap, journal: Journal | None = None
+    ) -> None:
+        self.settings, self.prior, self.journal = settings, prior, journal
         self.state = StochasticMap()
         self.robot = self.state.add_robot()
         self._calibration = self.state.add(3)
@@ -104,6 +67,7 @@ class Estimator:
         if settings.mode == "localization":
             self.state.held_from = self.state.size
         self._load(prior)
+        self.loaded = self.landmarks[:]
         self.datum = prior.datum
         self.has_prior_map = bool(prior.landmarks)
         self.anchored = self.is_exact
@@ -138,17 +102,18 @@ class Estimator:
         return self.state.mean[landmark.block.span][:2]
 
     def named_calibration(self) -> dict[str, float]:
-        names = ("scale", "turn_scale", "yaw_drift_per_meter")
-        return dict(zip(names, self.calibration.tolist(), strict=True))
+        return dict(zip(ODOMETRY_CALIBRATION, self.calibration.tolist(), strict=True))
 
     def predict(self, motion: Motion, stamp: float) -> None:
+        if self.journal is not None and self.waypoint.stamp >= self.journal.start:
+            self.journal.add_pose(self.waypoint.stamp, self.pose)
         pose, jacobian, noise = self.filter.move(self.state, self._moving_rows, motion)
         if self._distrust > 1:
             noise *= self._distrust
             self._distrust **= math.exp((self.waypoint.stamp - stamp) / _DISTRUST_TIME)
         self.state.assign(self.robot.span, pose, noise, jacobian, self._moving_rows)
         aged = motion.distance / _CALIBRATION_MEMORY
-        self.state.add_variance(self._calibration, aged * self._calibration_variance)
+        self.state.add_variance(self._calibration, aged * self.calibration_variance)
         self._past_calibration.record(stamp, self.calibration)
         self.waypoint = self.waypoint.after(motion, stamp)
 
@@ -173,17 +138,49 @@ class Estimator:
             covariance = np.zeros((3, 3))
         variances = covariance.diagonal().clip(1e-30)
         shrink = np.sqrt(np.minimum(variances, _MAX_START_VARIANCE) / variances)
-        carried = () if self.placed else self.loose_landmarks()
-        self.relocate(pose, covariance * np.outer(shrink, shrink), carried)
+        covariance = covariance * np.outer(shrink, shrink)
+        is_fresh = not (self.anchored or self.landmarks)
+        if is_fresh or not self.placed:
+            self.move_frame(pose, covariance)
+        else:
+            self.relocate(pose, covariance, since=self.waypoint.stamp)
         self.placed = True
+        if self.journal is not None:
+            self.journal.given_poses.append((self.waypoint.stamp, pose, covariance))
 
-    def relocate(self, pose: Array, covariance: Array, carried: Sequence[Landmark] = ()) -> None:
-        relocate(self.state, self.robot, pose, covariance, [item.block for item in carried])
-        self.doubts.clear()
+    def relocate(
+        self,
+        pose: Array,
+        covariance: Array,
+        carried: Sequence[Landmark] = (),
+        since: float | None = None,
+    ) -> None:
+        """The robot is elsewhere. It went astray after `since`: by default, the last correction."""
+        if self.journal is not None:
+            since = max(self.last_match, self.last_fix) if since is None else since
+            self.journal.add_jump(since, self.waypoint.stamp, self.pose, pose)
+        self._put(pose, covariance, carried)
 
-    def loose_landmarks(self) -> list[Landmark]:
-        """Those whose place in the map rests on the robot's start alone."""
-        return [] if self.anchored else [item for item in self.landmarks if not item.loaded]
+    def move_frame(self, pose: Array, covariance: Array) -> None:
+        """The robot is elsewhere; unless anchored, so is all that it has driven and mapped."""
+        if self.anchored:
+            self.relocate(pose, covariance)
+            return
+        if self.journal is not None:
+            self.journal.move_frame(self.pose, pose)
+        self._put(pose, covariance, [item for item in self.landmarks if not item.loaded])
+
+    def reopen(self, variances: Array, since: float) -> None:
+        """Makes the pose that much less sure, for what the odometry has missed since then."""
+        self.state.add_variance(self.robot, variances)
+        if self.journal is not None:
+            self.journal.add_break(since, self.waypoint.stamp, variances)
+
+    def checkpoint(self) -> Checkpoint:
+        landmarks = [item for item in self.landmarks if not item.exact]
+        rows = np.concatenate([self._moving_rows, *(item.block.rows for item in landmarks)])
+        mean, covariance = self.state.mean[rows], self.state.marginal(rows)
+        return Checkpoint(self.waypoint.stamp, landmarks, mean, covariance)
 
     def suspect_odometry(self) -> None:
         """Trusts the odometry less for a while, and unlearns what it lately taught."""
@@ -235,17 +232,21 @@ class Estimator:
             if by_id and not landmark.is_identified:
                 landmark.is_identified, self._nameless = True, None
 
-    def export_map(self, with_correlations: bool = True) -> LandmarkMap:
-        """A copy of the map. Landmarks not yet tied to a loaded map are left out of it."""
+    def exported_landmarks(self) -> list[Landmark]:
+        """The published map, lines last. Landmarks not yet tied to a loaded map are left out."""
         adrift = self.has_prior_map and not self.placed
         landmarks = [
             item
             for item in self.landmarks
             if item.loaded or not (adrift or item.on_trial or item.is_suspect)
         ]
-        landmarks.sort(key=lambda item: item.kind == LINE)
+        return sorted(landmarks, key=lambda item: item.kind == LINE)
+
+    def export_map(self, with_correlations: bool = True) -> LandmarkMap:
+        """A copy of the map."""
+        landmarks = self.exported_landmarks()
         mean, covariance = self.state.mean, self.state.covariance
-        result = LandmarkMap(datum=self.datum if self.placed or adrift else None)
+        result = LandmarkMap(datum=self.datum if self.placed or self.has_prior_map else None)
         for item in landmarks:
             span = item.block.span
             own = None if item.exact else covariance[span, span].copy()
@@ -257,13 +258,17 @@ class Estimator:
             result.joint_covariance = self.state.marginal(np.concatenate(uncertain))
         return result
 
+    def _put(self, pose: Array, covariance: Array, carried: Sequence[Landmark]) -> None:
+        relocate(self.state, self.robot, pose, covariance, [item.block for item in carried])
+        self.doubts.clear()
+
     def _start_calibration(self) -> None:
         settings = self.settings
         learning = settings.calibrate and bool(settings.sensors) and not self.is_exact
         stddev = np.maximum(_CALIBRATION_STDDEV, (0, 0, settings.odometry.yaw_per_meter / 3))
-        self._calibration_variance = stddev**2 * learning
-        start = np.array(PERFECT_CALIBRATION)
-        self.state.assign(self._calibration.span, start, np.diag(self._calibration_variance))
+        self.calibration_variance = np.square(settings.odometry.calibration_stddev or stddev) * learning
+        start = np.array(settings.odometry.calibration)
+        self.state.assign(self._calibration.span, start, np.diag(self.calibration_variance))
 
     def _load(self, prior: LandmarkMap) -> None:
         if len(prior.landmarks) > (limit := self.settings.map.max_landmarks):

@@ -7,13 +7,14 @@ import numpy as np
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, compose_jacobians, inverse
-from ekf_slam_ros.geometry.spatial import from_planar
+from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.pipeline.anonymous_fusion import AnonymousFusion
 from ekf_slam_ros.pipeline.beacon_fusion import BeaconFusion
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.gps_fusion import GpsFusion
 from ekf_slam_ros.pipeline.health import USED, Health
+from ekf_slam_ros.pipeline.journal import Journal
 from ekf_slam_ros.pipeline.marker_fusion import MarkerFusion
 from ekf_slam_ros.pipeline.odometry_history import OdometryHistory
 from ekf_slam_ros.pipeline.odometry_steps import Step
@@ -34,8 +35,11 @@ _EXPLANATIONS = {
 class Fusion:
     """The filter trails the newest odometry, and the reported pose is carried forward from it."""
 
-    def __init__(self, settings: Settings, prior: LandmarkMap, health: Health) -> None:
-        self.estimator = Estimator(settings, prior)
+    def __init__(
+        self, settings: Settings, prior: LandmarkMap, health: Health, history: float = 0
+    ) -> None:
+        self.estimator = Estimator(settings, prior, Journal() if history else None)
+        self._history_length = history
         self.gps = {name: GpsFusion(name, self.estimator, health) for name in settings.sensors}
         self.history = OdometryHistory(0.0, settings.max_delay)
         self._settings = settings
@@ -54,6 +58,8 @@ class Fusion:
         settings = self._settings
         self.history = OdometryHistory(stamp, settings.max_delay)
         self._advance(stamp)
+        if (journal := self.estimator.journal) is not None:
+            journal.begin(stamp)
         if settings.initial_pose is not None:
             stddev = np.array(settings.initial_pose_stddev or (0.0, 0.0, 0.0))
             self.estimator.place(np.array(settings.initial_pose), np.diag(stddev**2))
@@ -66,6 +72,8 @@ class Fusion:
         if self.estimator.is_exact:
             step = replace(step, variance=np.zeros(3))
         self.history.append(step)
+        if (journal := self.estimator.journal) is not None:
+            journal.add_step(step)
 
     def catch_up(self) -> None:
         """Consumes odometry so old that no measurement can still come for it."""
@@ -99,6 +107,9 @@ class Fusion:
         if self.history.is_blind_at(record.stamp):
             raise UnusableInputError("no odometry", "it falls in a long gap in the odometry")
         self._advance(record.stamp)
+        if (journal := self.estimator.journal) is not None:
+            optical = isinstance(record, Sightings) and record.optical
+            journal.add_mount(name, mount @ OPTICAL_IN_BODY.T if optical else mount)
         if (late := self._since(record.stamp)) is not None:
             mount = from_planar(inverse(late.delta)) @ mount
         if isinstance(record, Fix):
@@ -119,14 +130,15 @@ class Fusion:
 
     def _fuse_frame(self, name: str, frame: PlanarFrame) -> list[str]:
         if not self._settings.sensor[name].use_bearing:
-            return self._beacons.fuse(frame)
+            return self._recorded(frame, self._beacons.fuse(frame))
         named = [index for index, key in enumerate(frame.ids) if key is not None]
         if 0 < len(named) == len(frame.ids) <= _BATCH:
-            return self._markers.fuse(frame)
+            return self._recorded(frame, self._markers.fuse(frame))
         outcomes = []
         named.sort(key=lambda index: str(frame.ids[index]))  # keeps an id seen twice together
         for first in range(0, len(named), _BATCH):
-            outcomes += self._markers.fuse(frame.subset(named[first : first + _BATCH]))
+            batch = frame.subset(named[first : first + _BATCH])
+            outcomes += self._recorded(batch, self._markers.fuse(batch))
         nameless = [index for index, key in enumerate(frame.ids) if key is None]
         if nameless and name not in self._anonymous:
             self._anonymous[name] = AnonymousFusion(name, self.estimator, self._health)
@@ -134,10 +146,21 @@ class Fusion:
             outcomes += self._anonymous[name].fuse(frame.subset(nameless) if named else frame)
         return outcomes
 
+    def _recorded(self, frame: PlanarFrame, outcomes: list[str]) -> list[str]:
+        """The smoother gets every sighting with an id, as it can judge them with hindsight."""
+        if (journal := self.estimator.journal) is not None:
+            named = {index: key for index, key in enumerate(frame.ids) if key is not None}
+            taken, stamp = [outcomes[i] == USED for i in named], self.estimator.waypoint.stamp
+            journal.add_sightings(stamp, frame, [*named], [*named.values()], taken)
+        return outcomes
+
     def _advance(self, stamp: float) -> None:
-        if stamp > self.history.start or stamp > self.estimator.waypoint.stamp:
+        estimator = self.estimator
+        if stamp > self.history.start or stamp > estimator.waypoint.stamp:
+            if estimator.journal and 2 * estimator.journal.entries > self._history_length:
+                estimator.journal.turn_over(estimator.checkpoint())
             stamp = max(stamp, self.history.start)
-            self.estimator.predict(self.history.consume(stamp, self.estimator.calibration), stamp)
+            estimator.predict(self.history.consume(stamp, estimator.calibration), stamp)
 
     def _since(self, stamp: float) -> Motion | None:
         """The motion from a stamp that the filter has already passed; None if it has not."""

@@ -52,7 +52,11 @@ class GpsErrors:
 
     @property
     def wander(self) -> float:
-        return float(self._shares[1] * self._stated.trace() / 2)
+        return float(self.wander_variances.sum() / 2)
+
+    @property
+    def wander_variances(self) -> Array:
+        return self._shares[1] * self._stated.diagonal()
 
     @property
     def _shares(self) -> tuple[float, float]:

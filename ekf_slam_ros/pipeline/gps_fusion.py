@@ -15,7 +15,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import quarter_turn, rotation, transform_points, wrap
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.models.gps import expect_fix
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.gps_errors import GpsErrors
 from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.records import Fix
@@ -83,10 +83,17 @@ class GpsFusion:
             self._errors.learn(sample)
         else:
             self._align(sample, antenna)
-        if not estimator.placed or self._correct(position, antenna):
-            return
-        self._refused = thinned([*self._refused, sample])
-        if not (self._recover(antenna) and self._correct(position, antenna)):
+        taken = not estimator.placed or self._correct(position, antenna)
+        if not taken:
+            self._refused = thinned([*self._refused, sample])
+            taken = self._recover(antenna) and self._correct(position, antenna)
+        if estimator.journal is not None:
+            stated = 0.0 if fix.covariance is None else fix.covariance.trace() / 2
+            errors = self._errors.noise.diagonal(), self._errors.wander_variances
+            estimator.journal.add_fix(
+                self._name, now.stamp, taken, stated, position, antenna, *errors
+            )
+        if not taken:
             gap = np.linalg.norm(self._innovation(position, antenna).residual)
             raise UnusableInputError("outlier", f"the fix is {gap:.1f} m from the estimate")
 
@@ -157,7 +164,7 @@ class GpsFusion:
         self._errors.restart(keep_estimate=True)
         self._pull = np.zeros(2)
         wide = 100 * (self._errors.white + self._errors.wander)
-        estimator.state.add_variance(estimator.robot, np.array([wide, wide, 0.0]))
+        estimator.reopen(np.array([wide, wide, 0.0]), estimator.waypoint.stamp - _PATIENCE)
         estimator.correct(self._innovation(position, antenna))
         self._health.event("slip", "the fixes keep pulling one way; trusting the odometry less")
 
@@ -171,14 +178,14 @@ class GpsFusion:
             self._errors.learn_from(self._unaligned, fit.track_yaw)
             refused = len(self._refused) > len(self._unaligned) / 2
             if not estimator.placed or refused or self._contradicts_heading(fit):
-                self._move(fit, antenna, estimator.loose_landmarks())
+                self._move(fit, antenna)
                 self._health.event("aligned", f"'{self._name}' has found the heading")
             estimator.placed = estimator.anchored = True
             self._unaligned = []
         elif not estimator.placed:
             yaw = None if fit.yaw_variance < 1.0 else estimator.pose[2]
             pose = fit.base_in_map(estimator.waypoint, antenna, yaw)
-            estimator.relocate(pose, np.zeros((3, 3)), estimator.loose_landmarks())
+            estimator.move_frame(pose, np.zeros((3, 3)))
 
     def _recover(self, antenna: Array) -> bool:
         """Believes a run of refused fixes that agree, unless landmarks speak for the pose."""
@@ -198,8 +205,7 @@ class GpsFusion:
         agreed = fit.excess <= _AGREEING or waited > 3 * patience
         if waited < patience or len(run) < _MIN_RUN or not agreed:
             return False
-        unseen = [item for item in estimator.landmarks if item.born > estimator.last_fix]
-        self._move(fit, antenna, unseen if estimator.anchored else estimator.loose_landmarks())
+        self._move(fit, antenna)
         estimator.suspect_odometry()
         self._jump = now, gap**2
         self._health.event("relocalised", f"a run of fixes moved the robot by {gap:.1f} m")
@@ -210,7 +216,7 @@ class GpsFusion:
         gap = wrap(fit.track_yaw + float(estimator.waypoint.base_in_track[2] - estimator.pose[2]))
         return bool(gap**2 > 9 * (fit.yaw_variance + estimator.pose_covariance[2, 2]))
 
-    def _move(self, fit: TrackFit, antenna: Array, carried: list[Landmark]) -> None:
+    def _move(self, fit: TrackFit, antenna: Array) -> None:
         """Puts the robot where the fit says, with its position left for the next fix to settle."""
         estimator = self._estimator
         yaw, yaw_variance = None, fit.yaw_variance
@@ -221,7 +227,11 @@ class GpsFusion:
         swing = np.append(-quarter_turn(rotation(pose[2]) @ antenna), 1.0)
         wide = 100 * (self._errors.white + self._errors.wander)
         covariance = yaw_variance * np.outer(swing, swing) + np.diag([wide, wide, 0.0])
-        estimator.relocate(pose, covariance, carried)
+        if estimator.anchored:
+            unseen = [item for item in estimator.landmarks if item.born > estimator.last_fix]
+            estimator.relocate(pose, covariance, unseen, estimator.last_fix - _PATIENCE)
+        else:
+            estimator.move_frame(pose, covariance)
         self._errors.restart(keep_estimate=estimator.anchored)
         self._refused, self._pull = [], np.zeros(2)
 

@@ -18,7 +18,8 @@ from ekf_slam_ros.models.sighting import (
     straight_residuals,
 )
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.planar_frame import MIN_VARIANCE, PlanarFrame
 
 _CURVED = 0.3  # share of the range; beyond it a residual is no longer linear in range and bearing

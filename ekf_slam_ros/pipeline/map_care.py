@@ -10,8 +10,9 @@ from ekf_slam_ros.geometry.arrays import Array, Mask
 from ekf_slam_ros.geometry.pose import between, transform_points
 from ekf_slam_ros.models.line import end_points, tangent
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
-from ekf_slam_ros.pipeline.estimator import MAX_TRUST, Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.landmark import MAX_TRUST, Landmark
 from ekf_slam_ros.pipeline.merging import merge_landmarks, sameness
 from ekf_slam_ros.pipeline.pairing import Nearby, radii_agree
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame

@@ -11,8 +11,9 @@ from ekf_slam_ros.association.trails import Trail, Trails
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Indices, Mask
 from ekf_slam_ros.geometry.pose import transform_points
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import USED, Health
+from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.landmark_updates import (
     fuse_sightings,
     heading_innovation,
@@ -173,7 +174,7 @@ class MarkerFusion:
         ):
             return "outlier"
         seed_landmark(estimator, landmark, frame, index)
-        trail.misses = 0
+        trail.misses, landmark.moved_at = 0, now
         self._health.event("landmark moved", f"landmark {landmark.id!r} has moved; mapped it anew")
         return USED
 

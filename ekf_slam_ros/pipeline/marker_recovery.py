@@ -7,8 +7,9 @@ import numpy as np
 from ekf_slam_ros.association.locate import Located, locate_by_points
 from ekf_slam_ros.association.trails import Trail, Trails
 from ekf_slam_ros.geometry.pose import inverse, transform_points
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.landmark import Landmark
 
 WIDENING = 100.0
 """A located pose enters with this times its variance, as its sightings are fused again."""
@@ -129,8 +130,7 @@ class MarkerRecovery:
         covariance = WIDENING * (located.covariance + np.diag([unsure, unsure, 0.0]))
         if estimator.placed:
             estimator.suspect_odometry()
-        carried = estimator.loose_landmarks() if anchoring else ()
-        estimator.relocate(located.base_in_map, covariance, carried)
+        (estimator.move_frame if anchoring else estimator.relocate)(located.base_in_map, covariance)
         if anchoring:
             estimator.placed = estimator.anchored = True
         self._settle()
@@ -150,7 +150,7 @@ class MarkerRecovery:
             "reopened", f"only landmark {landmark.id!r} is seen, and {gap:.2f} m off; believing it"
         )
         turn = min(gap / max(trail.reach, 1.0), 0.5)
-        estimator.state.add_variance(estimator.robot, np.array([gap, gap, turn]) ** 2)
+        estimator.reopen(np.array([gap, gap, turn]) ** 2, estimator.last_match)
         estimator.suspect_odometry()
         self._settle()
         return True

@@ -11,7 +11,8 @@ from ekf_slam_ros.association.jcbb import MARGIN, Pair, match
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.perception.scan_features import LINE
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.landmark_updates import shape_innovation
 from ekf_slam_ros.pipeline.pairing import REACH, Nearby, possible_pairs
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame

@@ -8,7 +8,8 @@ from ekf_slam_ros.filters.innovation import Innovation, stack_jacobians
 from ekf_slam_ros.geometry.pose import quarter_turn, wrap
 from ekf_slam_ros.models.line import end_points, expect_lines, tangent
 from ekf_slam_ros.perception.scan_features import LINE
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.landmark import Landmark
 
 _RELINEARISATIONS = 4  # closing a long loop turns part of the map too far for one linear step
 _FAR = 25.0  # squared deviations
@@ -58,5 +59,6 @@ def merge_landmarks(estimator: Estimator, pairs: Pairs, variance: float) -> list
             line, ends = (estimator.state.mean[item.block.span] for item in (kept, other))
             along = (end_points(ends, other.extent) - line[:2]) @ tangent(line[2])
             estimator.extend(kept, along.min(), along.max())
+        other.merged_into = kept
         spare.append(other)
     return spare

@@ -9,7 +9,8 @@ from scipy.spatial import cKDTree
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import inverse, transform_points, wrap
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE, POINT
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
 
 REACH = 6.0

@@ -42,7 +42,10 @@ class _Pending:
 
 
 class Pipeline:
-    """`before_restart` is called when the clock has jumped back, while the old map still stands."""
+    """`before_restart` is called when the clock has jumped back, while the old map still stands.
+
+    `history` is how many steps, sightings and fixes to keep for the smoother.
+    """
 
     def __init__(
         self,
@@ -50,11 +53,12 @@ class Pipeline:
         prior: LandmarkMap,
         health: Health,
         before_restart: Callable[[], object] = lambda: None,
+        history: float = 0,
     ) -> None:
         self.settings = settings
         self.health = health
         self.mounts = Mounts(settings, health)
-        self._prior = prior
+        self._prior, self._history = prior, history
         self._before_restart = before_restart
         self._start_hint: PoseHint | None = None
         self.reset()
@@ -130,7 +134,7 @@ class Pipeline:
         self._drop_waiting("no odometry", "it is newer than the last odometry")
 
     def _start_run(self) -> None:
-        self.fusion = Fusion(self.settings, self._prior, self.health)
+        self.fusion = Fusion(self.settings, self._prior, self.health, self._history)
         self._steps = OdometrySteps(self.settings.odometry, self.health)
         self._queue: MeasurementQueue[_Pending] = MeasurementQueue(self.settings.max_delay)
         self._unmounted: deque[_Pending] = deque()

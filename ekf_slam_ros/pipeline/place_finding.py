@@ -22,8 +22,9 @@ from ekf_slam_ros.association.gates import gate, mahalanobis
 from ekf_slam_ros.geometry.arrays import Array, Mask
 from ekf_slam_ros.geometry.pose import compose, transform_points
 from ekf_slam_ros.perception.scan_features import LINE
-from ekf_slam_ros.pipeline.estimator import Estimator, Landmark
+from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.merging import merge_landmarks, sameness
 
 _PATTERN = 12
@@ -31,6 +32,7 @@ _RETRY = 0.5  # s
 _OVERCONFIDENCE = 25.0  # factor by which the filter's variance may be too small
 _OVERWHELMING = 20.0  # log-likelihood that places the robot against all odometry
 _LOST_SHARE = 0.2  # of recent sightings matched
+_LOST_BEFORE = 3.0  # s before it began to map the place anew
 _SAME = 6.0  # deviations
 _MIN_STDDEV = 0.04  # m
 
@@ -105,7 +107,7 @@ class PlaceFinder:
         loaded = [item for item in estimator.landmarks if item.loaded and item.kind != LINE]
         placement, stddev = self._search(pattern, loaded)
         if placement is not None:
-            self._jump(placement, pattern, loaded, stddev, estimator.loose_landmarks())
+            self._jump(placement, pattern, loaded, stddev, None)
             estimator.placed = estimator.anchored = True
 
     def _close_loop(self, pattern: list[_Novelty]) -> None:
@@ -180,9 +182,12 @@ class PlaceFinder:
         pattern: list[_Novelty],
         others: list[Landmark],
         stddev: float,
-        carried: list[Landmark],
+        carried: list[Landmark] | None,
     ) -> None:
-        """Moves the robot, and what it has mapped since it was lost, to where the pattern is."""
+        """Moves the robot, and what it has mapped since it was lost, to where the pattern is.
+
+        With no `carried`, it was lost from the start.
+        """
         estimator = self._estimator
         pose = compose(placement.pattern_in_map, estimator.pose)
         matched = [others[index] for index in placement.theirs]
@@ -193,7 +198,13 @@ class PlaceFinder:
             "relocalised" if estimator.placed else "placed",
             f"{len(matched)} landmarks put the robot at x {pose[0]:.2f}, y {pose[1]:.2f}",
         )
-        estimator.relocate(pose, np.diag([spread, spread, spread / radius**2]), carried)
+        covariance = np.diag([spread, spread, spread / radius**2])
+        if carried is None:
+            carried = [] if estimator.anchored else [i for i in estimator.landmarks if not i.loaded]
+            estimator.move_frame(pose, covariance)
+        else:
+            lost = min((item.born for item in carried), default=estimator.last_match)
+            estimator.relocate(pose, covariance, carried, lost - _LOST_BEFORE)
         self._matched_share = 1.0
         pairs = [pair for pair in self._pairs(placement, pattern, others) if pair[1] in carried]
         self._merge(pairs, [item for item in others if item not in carried], stddev)

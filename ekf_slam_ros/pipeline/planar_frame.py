@@ -39,12 +39,12 @@ class PlanarFrame:
     """The sightings as positions in the base."""
     point_variances: Array
     """Their variances, in the worse direction."""
+    cosines: Array
+    """Of each one's angle off the middle of the view."""
     shapes: list[Shape]
     """For a line, the heading is its normal, and the range's variance is its offset's."""
     scan: Scan | None
     sensor_in_base: Array
-    axis: Array
-    """The middle of the view, as a direction in the base."""
     sensor: str = ""
 
     def free_beyond(self, points_in_base: Array, reach: float) -> Array:
@@ -64,10 +64,10 @@ class PlanarFrame:
             variances,
             points,
             point_variances,
+            self.cosines[indices],
             shapes,
             self.scan,
             self.sensor_in_base,
-            self.axis,
             self.sensor,
         )
 
@@ -83,11 +83,11 @@ def flatten(
     x, y = sensor_in_base[:2, 3].tolist()
     with np.errstate(invalid="ignore", over="ignore"):
         rays = sightings.points.dot(turn.T).tolist()
-    axis = turn[:, 2 if sightings.optical else 0]
+    axis = turn[:, 2 if sightings.optical else 0].tolist()
     if settings.range_offset or settings.range_curvature or settings.range_scale != 1:
-        shapes, middle = sightings.shapes or [_PLAIN] * len(rays), axis.tolist()
+        shapes = sightings.shapes or [_PLAIN] * len(rays)
         rays = [
-            r if s.kind == LINE else _unbiased(r, middle, settings)
+            r if s.kind == LINE else _unbiased(r, axis, settings)
             for r, s in zip(rays, shapes, strict=True)
         ]
     bearing_variance = max(settings.bearing_stddev**2, MIN_VARIANCE)
@@ -107,11 +107,12 @@ def flatten(
         kept.append(index)
         table += (x - shift * math.cos(bearing), y - shift * math.sin(bearing), distance, bearing)
         table += (variance, bearing_variance, *point, max(variance, bearing_variance * distance**2))
-    rows = np.array(table).reshape(-1, 9)
+        table.append(_dot(ray, axis) / slant)
+    rows = np.array(table).reshape(-1, 10)
     ids = [sightings.ids[index] if settings.use_ids else None for index in kept]
     shapes = [sightings.shapes[i] for i in kept] if sightings.shapes else [_PLAIN] * len(kept)
-    columns = rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8]
-    frame = PlanarFrame(ids, *columns, shapes, sightings.scan, sensor_in_base, axis)
+    columns = rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8], rows[:, 9]
+    frame = PlanarFrame(ids, *columns, shapes, sightings.scan, sensor_in_base)
     if sightings.scan is not None:
         _add_lines(frame, settings.line_stddev)
     elif settings.use_yaw and sightings.orientations is not None and kept:
@@ -122,11 +123,15 @@ def flatten(
     return frame, skipped
 
 
+def _dot(ray: list[float], axis: list[float]) -> float:
+    return ray[0] * axis[0] + ray[1] * axis[1] + ray[2] * axis[2]
+
+
 def _unbiased(ray: list[float], axis: list[float], settings: SensorSettings) -> list[float]:
     length = math.hypot(*ray)
     if not _MIN_RANGE <= length < _MAX_RANGE:
         return ray
-    cosine = (ray[0] * axis[0] + ray[1] * axis[1] + ray[2] * axis[2]) / length
+    cosine = _dot(ray, axis) / length
     bias = settings.range_scale, settings.range_curvature, settings.range_offset
     stretch = max(0.0, unbiased_range(length, cosine, *bias)) / length
     return [part * stretch for part in ray]
@@ -156,7 +161,7 @@ def _objection(
     ray: list[float],
     slant: float,
     point: tuple[float, float],
-    axis: Array,
+    axis: list[float],
     settings: SensorSettings,
 ) -> str | None:
     if not slant < _MAX_RANGE:
@@ -176,10 +181,10 @@ def _objection(
     return None
 
 
-def _off_axis(ray: list[float], axis: Array) -> float:
+def _off_axis(ray: list[float], axis: list[float]) -> float:
     """The angle from the middle of the view, on the ground unless the sensor looks up or down."""
     if abs(axis[2]) > math.hypot(axis[0], axis[1]):
-        return math.acos(min(1.0, max(-1.0, axis.dot(ray) / math.hypot(*ray))))
+        return math.acos(min(1.0, max(-1.0, _dot(ray, axis) / math.hypot(*ray))))
     return abs(wrap(math.atan2(ray[1], ray[0]) - math.atan2(axis[1], axis[0])))
 
 

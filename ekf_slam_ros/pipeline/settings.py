@@ -42,6 +42,7 @@ def _names(default: tuple[str, ...], doc: str, **spec: Any) -> Any:
 
 
 ODOMETRY_NOISE = ("along_per_meter", "across_per_meter", "yaw_per_meter", "yaw_per_radian")
+ODOMETRY_CALIBRATION = ("scale", "turn_scale", "yaw_drift_per_meter")
 _FEATURES = ("cylinders", "corners", "lines")
 _RELIABLE = "Subscribe reliably. Best effort hears every publisher, but may lose messages"
 
@@ -58,6 +59,14 @@ class OdometrySettings:
     across_per_meter: float = _noise(0.03, "Deviation gained sideways over one metre", "m")
     yaw_per_meter: float = _noise(0.05, "Heading deviation gained over one metre", "rad")
     yaw_per_radian: float = _noise(0.1, "Heading deviation gained over one radian turned", "rad")
+    scale: float = _setting(1.0, "True over reported distance, to start from", low=0.01, high=100)
+    turn_scale: float = _setting(1.0, "True over reported turn, likewise", low=0.01, high=100)
+    yaw_drift_per_meter: float = _setting(
+        0.0, "Turn that goes unreported, likewise", "rad/m", low=-10, high=10
+    )
+    calibration_stddev: tuple[float, ...] | None = _triple(
+        "How far those three may be off. Unset: 0.05, 0.1 and at least 0.01", "", low=0
+    )
     use_covariance: bool = _setting(
         False, "Take noise from the twist's covariance where that is valid", live=True
     )
@@ -65,6 +74,10 @@ class OdometrySettings:
         50.0, "A faster step is a glitch or a reset, and is skipped", "m/s", low=0.01, live=True
     )
     reliable: bool = _setting(False, _RELIABLE)
+
+    @property
+    def calibration(self) -> tuple[float, float, float]:
+        return self.scale, self.turn_scale, self.yaw_drift_per_meter
 
 
 @dataclass

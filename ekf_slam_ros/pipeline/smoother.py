@@ -1,0 +1,79 @@
+"""Runs GraphSLAM on what the filter recorded, and hands the result out or back to the filter."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import compose, inverse, poses_at
+from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, LandmarkMap
+from ekf_slam_ros.pipeline.testimony import Testimony
+from ekf_slam_ros.smoothing.graph import Graph
+from ekf_slam_ros.smoothing.optimise import Optimum, optimise
+
+_MAX_JOINT = 3000  # landmarks whose correlations are worked out
+
+
+@dataclass
+class Smoothed:
+    stamps: Array
+    poses: Array
+    covariances: Array
+    map: LandmarkMap
+    optimum: Optimum
+
+
+def solve(testimony: Testimony) -> Optimum:
+    return optimise(Graph(testimony.evidence(), testimony.guess()))
+
+
+def smooth(estimator: Estimator) -> Smoothed:
+    """The best pose at every odometry stamp and the best map, with their marginal covariances."""
+    testimony = Testimony(estimator)
+    optimum = solve(testimony)
+    graph, best = optimum.graph, optimum.graph.guess(optimum.values)
+    at_nodes, of_landmarks = optimum.covariances()
+    stamps = graph.evidence.steps.stamps
+    poses, among = graph.track.fill_in(best.path[:, 1:], best.calibration, stamps)
+    nodes = np.arange(len(at_nodes))
+    spread = np.column_stack([np.interp(among, nodes, c) for c in at_nodes.reshape(-1, 9).T])
+    floor = 1e-10 if testimony.placed else UNKNOWN_VARIANCE
+    covariances = spread.reshape(-1, 3, 3) + floor * np.eye(3)
+
+    landmark_map = estimator.export_map(with_correlations=not estimator.may_map)
+    if estimator.may_map:
+        exported = estimator.exported_landmarks()
+        for place, landmark in enumerate(exported):
+            if (index := testimony.landmarks.get(landmark)) is not None and not landmark.exact:
+                mean, covariance = best.landmarks[index], of_landmarks[index]
+                entry = replace(landmark_map.landmarks[place], mean=mean, covariance=covariance)
+                landmark_map.landmarks[place] = entry
+        uncertain = [item for item in exported if not item.exact]
+        if 1 < len(uncertain) <= _MAX_JOINT and testimony.landmarks.keys() >= set(uncertain):
+            numbers = [testimony.landmarks[item] for item in uncertain]
+            landmark_map.joint_covariance = optimum.joint_covariance(numbers)
+    return Smoothed(stamps, poses, covariances, landmark_map, optimum)
+
+
+def feed_back(estimator: Estimator, testimony: Testimony, optimum: Optimum) -> float:
+    """Moves the filter's estimate by what smoothing changed, whatever it has fused meanwhile.
+
+    Returns the farthest that a landmark moved. Those mapped meanwhile move with the robot.
+    """
+    best, state = optimum.graph.guess(optimum.values), estimator.state
+    then = poses_at(best.path, np.array([testimony.stamp]))[0]
+    old_in_new = compose(then, inverse(testimony.pose))
+    change, farthest = np.zeros(state.size), 0.0
+    change[estimator.robot.span] = compose(old_in_new, estimator.pose) - estimator.pose
+    for landmark in estimator.landmarks if estimator.may_map else ():
+        span, size = landmark.block.span, landmark.block.size
+        if (index := testimony.landmarks.get(landmark)) is not None:
+            change[span] = best.landmarks[index] - testimony.means[landmark]
+        elif landmark not in testimony.means:
+            now = np.resize(state.mean[span], 3)
+            change[span] = (compose(old_in_new, now) - now)[:size]
+        farthest = max(farthest, float(np.hypot(*change[span][:2])))
+    estimator.calibration[:] += best.calibration - testimony.calibration
+    estimator.filter.carry(state, change)
+    return farthest

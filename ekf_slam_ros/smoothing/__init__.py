@@ -1,0 +1,1 @@
+"""GraphSLAM over the filter's own models."""

@@ -1,0 +1,86 @@
+"""Everything a run measured, as arrays: the smoother's input."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ekf_slam_ros.geometry.arrays import Array, Indices, Mask
+
+POINTS, RANGES, HEADINGS, LINES, FIXES = "points", "ranges", "headings", "lines", "fixes"
+
+
+@dataclass
+class Steps:
+    """Odometry. Row k of each array is the step from `stamps[k]` to `stamps[k + 1]`."""
+
+    stamps: Array
+    arcs: Array
+    variances: Array
+    steady: Array
+
+
+@dataclass
+class Readings:
+    """One sensor's measurements of one kind, a row each, in stamp order."""
+
+    sensor: str
+    kind: str
+    persistence: float
+    """The travel, or for fixes the time, over which the persistent error changes."""
+    stamps: Array
+    landmarks: Indices
+    """Zeros for fixes."""
+    anchors: Array
+    """On the base: a ray's origin, the middle of a piece of wall, or the antenna."""
+    measured: Array
+    variances: Array
+    shares: Array
+    """Of those variances, that persist."""
+    trusted: Mask
+    """Whether the filter took it."""
+    mounts: Array
+    """The sensor's place on the base."""
+    cosines: Array
+    """Of the angle off the middle of its view."""
+    sizes: Array
+    """Half a piece of wall's length; the variance that a fix states, or zero."""
+
+    def select(self, rows: Indices | Mask) -> "Readings":
+        parts = vars(self).items()
+        chosen: dict[str, Any] = {k: v[rows] for k, v in parts if isinstance(v, np.ndarray)}
+        return replace(self, **chosen)
+
+
+@dataclass
+class Belief:
+    """What was known beforehand of a pose, the calibration and some landmarks, in that order."""
+
+    mean: Array
+    information: sparse.spmatrix
+    stamp: float | None = None
+    """Of the pose, if it has one."""
+    has_calibration: bool = False
+    landmarks: list[int] = field(default_factory=list)
+
+
+@dataclass
+class Guess:
+    path: Array
+    """Rows of `t, x, y, yaw`."""
+    calibration: Array
+    landmarks: list[Array]
+
+
+@dataclass
+class Evidence:
+    steps: Steps
+    readings: list[Readings]
+    beliefs: list[Belief]
+    exact_landmarks: list[int]
+    exact_calibration: bool
+    exact_path: bool
+    gate_probability: float
+    breaks: Array
+    """Rows of start, end and the variances of `x, y, yaw` that odometry may have missed then."""

@@ -1,0 +1,193 @@
+"""The variables of a run in one vector, and which factors tie which of them."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from ekf_slam_ros.geometry.arc import chords
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import as_complex, as_pairs, poses_at, wrap
+from ekf_slam_ros.smoothing.evidence import FIXES, LINES, Belief, Evidence, Guess, Readings
+from ekf_slam_ros.smoothing.factors import (
+    LANDMARK_PARTS,
+    Terms,
+    odometry_terms,
+    persistence_terms,
+    reading_terms,
+)
+from ekf_slam_ros.smoothing.track import Track
+
+_NODE_EVERY = 1.0  # s, at least, where nothing is measured
+_SLIDE = 0.02**2  # variance that pins a wall's point along the wall, which nothing measures
+
+
+@dataclass
+class _Group:
+    nodes: Indices
+    columns: Indices
+    links: Indices
+    """The columns of each persistent error's predecessor and itself."""
+    apart: Array
+    """The travel or time between the two."""
+
+
+class Graph:
+    """The vector holds a pose per node, the calibration, the landmarks, and persistent errors."""
+
+    def __init__(self, evidence: Evidence, guess: Guess) -> None:
+        self.evidence = evidence
+        self.stamps = _node_stamps(evidence)
+        self.track = Track(evidence.steps, self.stamps)
+        parts = [poses_at(guess.path, self.stamps).ravel(), guess.calibration, *guess.landmarks]
+        starts = np.cumsum([0, *map(len, parts)])
+        self.pose_columns = np.arange(starts[1]).reshape(-1, 3)
+        self.calibration_columns = np.arange(starts[1], starts[2])
+        self.landmark_columns = [np.arange(*span) for span in pairwise(starts[2:])]
+        self._firsts, self.size = starts[2:-1], int(starts[-1])
+        self._groups = [self._group(readings) for readings in evidence.readings]
+        self.start = np.concatenate([*parts, np.zeros(self.size - starts[-1])])
+        calibrations = np.tile(self.calibration_columns, (len(self.stamps) - 1, 1))
+        self._edge_columns = np.hstack(
+            [self.pose_columns[:-1], self.pose_columns[1:], calibrations]
+        )
+        self._slack = _slack(self.stamps, evidence.breaks)
+        self._pivots = self._find_pivots()
+
+        self.free = np.ones(self.size, dtype=bool)
+        self.free[self.pose_columns] = not evidence.exact_path
+        self.free[self.calibration_columns] = not evidence.exact_calibration
+        for index in evidence.exact_landmarks:
+            self.free[self.landmark_columns[index]] = False
+        self._angles = np.zeros(self.size, dtype=bool)
+        self._angles[self.pose_columns[:, 2]] = True
+        self._angles[self._firsts[np.diff(starts[2:]) == 3] + 2] = True
+        self._beliefs = [(self._believed(item), item) for item in evidence.beliefs]
+        self._beliefs += self._pinned_walls(guess)
+        self.prior_information = sparse.csr_matrix((self.size, self.size))
+        for columns, belief in self._beliefs:
+            entries = belief.information.tocoo()
+            places = columns[entries.row], columns[entries.col]
+            self.prior_information += sparse.csr_matrix((entries.data, places), (self.size,) * 2)
+
+    def terms(
+        self,
+        values: Array,
+        straight: bool = False,
+        anchor: Array | None = None,
+        noise: Evidence | None = None,
+    ) -> list[Terms]:
+        """The odometry's factors, then those of each group of readings, then the persistence's.
+
+        Odometry is compounded at the calibration in `anchor`, and is linear in it from there.
+        `noise` is the same evidence with other variances.
+        """
+        evidence, calibration = noise or self.evidence, values[self.calibration_columns]
+        at = calibration if anchor is None else anchor[self.calibration_columns]
+        moves, slopes, spread = self.track.edges(at, evidence.steps.variances)
+        moves += slopes @ (calibration - at)
+        poses = values[self.pose_columns]
+        terms = [odometry_terms(poses, moves, slopes, spread + self._slack, self._edge_columns)]
+        pairs = list(zip(evidence.readings, self._groups, strict=True))
+        terms += [reading_terms(r, values, g.columns, g.nodes, straight) for r, g in pairs]
+        for readings, group in pairs:
+            if len(group.links):
+                nodes = group.nodes.repeat(readings.measured.shape[1])
+                apart = group.apart / readings.persistence
+                terms.append(persistence_terms(values, group.links, nodes, apart))
+        return terms
+
+    def prior(self, values: Array) -> tuple[float, Array]:
+        """The beliefs' cost, and their pull on each variable."""
+        cost, pull = 0.0, np.zeros(self.size)
+        for columns, belief in self._beliefs:
+            gap = belief.mean - values[columns]
+            gap = np.where(self._angles[columns], wrap(gap), gap)
+            pulled = belief.information @ gap
+            pull[columns] += pulled
+            cost += float(gap @ pulled)
+        return cost, pull
+
+    def moved(self, values: Array, step: Array) -> Array:
+        """Positions move along arcs, as in the invariant filter, so turning the whole is exact."""
+        pairs, headings = self._pivots
+        step = step.copy()
+        step[pairs] = as_pairs(as_complex(step[pairs]) * chords(step[headings]))
+        return values + step
+
+    def guess(self, values: Array) -> Guess:
+        values = np.where(self._angles, wrap(values), values)
+        return Guess(
+            np.column_stack([self.stamps, values[self.pose_columns]]),
+            values[self.calibration_columns],
+            [values[columns] for columns in self.landmark_columns],
+        )
+
+    def _node_at(self, stamps: Array) -> Indices:
+        return np.searchsorted(self.stamps, np.clip(stamps, *self.stamps[[0, -1]]))
+
+    def _group(self, readings: Readings) -> _Group:
+        nodes = self._node_at(readings.stamps)
+        columns = [self.pose_columns[nodes]]
+        if parts := LANDMARK_PARTS[readings.kind]:
+            columns.append(np.add.outer(self._firsts[readings.landmarks], np.array(parts)))
+        if not readings.shares.any():
+            return _Group(nodes, np.hstack(columns), np.zeros((0, 2), dtype=int), np.zeros(0))
+        errors = self.size + np.arange(readings.measured.size).reshape(readings.measured.shape)
+        self.size += errors.size
+        order, itself = np.argsort(readings.landmarks, kind="stable"), np.arange(len(nodes))
+        follows = np.diff(readings.landmarks[order]) == 0
+        previous = itself.copy()
+        previous[order[1:][follows]] = order[:-1][follows]
+        clock = (self.stamps if readings.kind == FIXES else self.track.travel)[nodes]
+        apart = np.where(previous == itself, np.inf, clock - clock[previous])
+        links = np.column_stack([errors[previous].ravel(), errors.ravel()])
+        return _Group(nodes, np.hstack([*columns, errors]), links, apart.repeat(errors.shape[1]))
+
+    def _find_pivots(self) -> tuple[Indices, Indices]:
+        """The columns of every position, and of the heading that it turns with."""
+        seen_from = np.zeros(len(self._firsts), dtype=int)
+        for readings, group in zip(self.evidence.readings, self._groups, strict=True):
+            if readings.kind != FIXES:
+                seen_from[readings.landmarks] = group.nodes
+        pairs = np.concatenate([self.pose_columns[:, 0], self._firsts])[:, None] + (0, 1)
+        return pairs, np.concatenate([self.pose_columns[:, 2], self.pose_columns[seen_from, 2]])
+
+    def _believed(self, belief: Belief) -> Indices:
+        stamps = np.array([] if belief.stamp is None else [belief.stamp])
+        columns = [*self.pose_columns[self._node_at(stamps)]]
+        columns += [self.calibration_columns] * belief.has_calibration
+        return np.concatenate(columns + [self.landmark_columns[i] for i in belief.landmarks])
+
+    def _pinned_walls(self, guess: Guess) -> list[tuple[Indices, Belief]]:
+        seen = {i for r in self.evidence.readings if r.kind == LINES for i in r.landmarks.tolist()}
+        walls = sorted(seen.difference(*(item.landmarks for item in self.evidence.beliefs)))
+        if not walls:
+            return []
+        lines = np.array([guess.landmarks[index] for index in walls])
+        along = as_pairs(1j * np.exp(1j * lines[:, 2]))
+        information = sparse.block_diag(list(along[:, :, None] * along[:, None] / _SLIDE), "csr")
+        columns = (self._firsts[walls, None] + (0, 1)).ravel()
+        return [(columns, Belief(lines[:, :2].ravel(), information))]
+
+
+def _node_stamps(evidence: Evidence) -> Array:
+    steps = evidence.steps.stamps
+    stamps = [item.stamps for item in evidence.readings] + [evidence.breaks[:, :2].ravel()]
+    stamps += [steps[[0, -1]], np.array([b.stamp for b in evidence.beliefs if b.stamp is not None])]
+    measured = np.unique(np.concatenate(stamps).clip(steps[0], steps[-1]))
+    slots = np.floor((steps - steps[0]) / _NODE_EVERY)
+    spare = steps[np.flatnonzero(np.diff(slots)) + 1]
+    after = np.searchsorted(measured, spare)
+    lonely = np.minimum(measured[after] - spare, spare - measured[after - 1]) > _NODE_EVERY / 2
+    return np.union1d(measured, spare[lonely])
+
+
+def _slack(stamps: Array, breaks: Array) -> Array:
+    """Each edge's share of the variance of the breaks that it lies in."""
+    variances = np.zeros((len(stamps) - 1, 3))
+    for start, end, *missed in breaks:
+        overlap = np.diff(stamps.clip(start, end))
+        variances += np.outer(overlap / (end - start), missed)
+    return variances[:, :, None] * np.eye(3)

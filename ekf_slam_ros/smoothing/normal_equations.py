@@ -1,0 +1,81 @@
+"""The linearised graph as one sparse least-squares problem."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.smoothing.factors import Terms
+from ekf_slam_ros.smoothing.graph import Graph
+
+MIN_DAMPING = 1e-8
+
+
+def elimination_order(size: int, terms: Sequence[Terms]) -> Indices:
+    """Nested dissection along time: a variable goes once the stretch that it spans is done.
+
+    General orderings take far longer than the factorisation, as landmarks make dense rows.
+    """
+    first, last = np.full(size, 1 << 40), np.zeros(size, dtype=int)
+    for item in terms:
+        columns, nodes = item.columns.ravel(), item.nodes.repeat(item.columns.shape[1])
+        earliest, latest = first.copy(), last.copy()
+        earliest[columns[::-1]], latest[columns] = nodes[::-1], nodes  # the last write stands
+        first, last = np.minimum(first, earliest), np.maximum(last, latest)
+    level = np.frexp(first ^ last)[1].astype(int)
+    return np.lexsort((level, last | ((1 << level) - 1)))
+
+
+class NormalEquations:
+    """`weights` scale each factor's cost. Variables that are not free get no step."""
+
+    def __init__(
+        self, graph: Graph, values: Array, terms: Sequence[Terms], weights: Sequence[Array] = ()
+    ) -> None:
+        self._order = elimination_order(graph.size, terms)
+        self.places = np.argsort(self._order)
+        """Where each variable stands in the elimination order."""
+        self._free = graph.free[self._order]
+        roots = [np.sqrt(weight)[:, None] for weight in weights] or [np.ones((1, 1))] * len(terms)
+        pairs = list(zip(terms, roots, strict=True))
+        self.residual = np.concatenate([(t.residuals * root).ravel() for t, root in pairs])
+        entries = np.concatenate([(t.jacobians * root[:, None]).ravel() for t, root in pairs])
+        columns = np.concatenate([t.columns.repeat(t.residuals.shape[1], 0).ravel() for t in terms])
+        widths = np.repeat([t.columns.shape[1] for t in terms], [t.residuals.size for t in terms])
+        self._jacobian = sparse.csr_matrix(
+            (entries * graph.free[columns], self.places[columns], np.append(0, widths.cumsum())),
+            (len(self.residual), graph.size),
+        )
+        self._jacobian.eliminate_zeros()
+        choose = sparse.csr_matrix(
+            (1.0 * self._free, self._order, np.arange(graph.size + 1)), (graph.size,) * 2
+        )
+        self._matrix = (
+            self._jacobian.T @ self._jacobian + choose @ graph.prior_information @ choose.T
+        )
+        self.prior_cost, pull = graph.prior(values)
+        self.pull = self.pull_of(self.residual) + pull * graph.free
+
+    def pull_of(self, residuals: Array) -> Array:
+        """The Jacobian's transpose times one residual vector, or columns of them."""
+        return (self._jacobian.T @ residuals)[self.places]
+
+    def factorise(self, damping: float = MIN_DAMPING) -> None:
+        damped = self._matrix + sparse.diags(np.where(self._free, damping, 1.0))
+        options = {"SymmetricMode": True, "Equil": False}
+        self.factors = splu(damped.tocsc(), "NATURAL", diag_pivot_thresh=0.0, options=options)
+
+    def solve(self, pulls: Array) -> Array:
+        return self.factors.solve(pulls[self._order])[self.places]
+
+    def explain(self, effects: Array) -> tuple[Array, Array]:
+        """For further unknowns with these Jacobian columns: their information and the pull on
+        them, once the graph's own variables have taken up what they can."""
+        shared = self.pull_of(effects)
+        taken = self.solve(shared)
+        return effects.T @ effects - shared.T @ taken, effects.T @ self.residual - taken.T @ self.pull
+
+    def log_determinant(self) -> float:
+        return float(np.log(np.abs(self.factors.U.diagonal())).sum())

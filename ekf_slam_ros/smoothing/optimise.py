@@ -1,0 +1,108 @@
+"""Levenberg-Marquardt with robust losses, and the solution's covariances."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ekf_slam_ros.association.gates import gate
+from ekf_slam_ros.geometry.arrays import Array, Mask
+from ekf_slam_ros.smoothing.factors import Terms
+from ekf_slam_ros.smoothing.graph import Graph
+from ekf_slam_ros.smoothing.marginals import inverse_blocks
+from ekf_slam_ros.smoothing.normal_equations import MIN_DAMPING, NormalEquations
+
+_MAX_STEPS = 25
+_MAX_DAMPING = 1e6
+_ROUGH, _FINE = 1e-2, 1e-6  # share of the cost that a step must promise to be worth taking
+_JOINT_BATCH = 100  # columns
+
+
+@dataclass
+class Optimum:
+    graph: Graph
+    values: Array
+    equations: NormalEquations
+    converged: bool
+
+    def covariances(self) -> tuple[Array, list[Array]]:
+        """The marginal covariance of each node's pose, and of each landmark."""
+        graph = self.graph
+        blocks = [*graph.pose_columns, *graph.landmark_columns]
+        found = inverse_blocks(self.equations.factors, [self.equations.places[b] for b in blocks])
+        found = [part * graph.free[b[0]] for part, b in zip(found, blocks, strict=True)]
+        return np.array(found[: len(graph.stamps)]), found[len(graph.stamps) :]
+
+    def joint_covariance(self, landmarks: Sequence[int]) -> Array:
+        columns = np.concatenate([self.graph.landmark_columns[index] for index in landmarks])
+        parts = []
+        for first in range(0, len(columns), _JOINT_BATCH):
+            some = columns[first : first + _JOINT_BATCH]
+            units = np.zeros((self.graph.size, len(some)))
+            units[some, np.arange(len(some))] = 1.0
+            parts.append(self.equations.solve(units)[columns])
+        joint = np.hstack(parts)
+        return (joint + joint.T) / 2
+
+
+def approach(graph: Graph) -> Optimum:
+    """Near the optimum, with convex losses on what the filter trusted, and residuals that stay
+    linear however far off the start is."""
+    return _descend(graph, graph.start, True, _ROUGH)
+
+
+def optimise(graph: Graph, tolerance: float = _FINE) -> Optimum:
+    """From there on with the true models, and losses that give outliers up."""
+    return _descend(graph, approach(graph).values, False, tolerance)
+
+
+def robust_loss(squares: Array, limit: float, convex: Mask | bool) -> tuple[Array, Array]:
+    """Costs and weights. Quadratic within the gate, so Gaussian data gets plain least squares;
+    beyond it Huber's where `convex`, and else dynamic covariance scaling (Agarwal, 2013)."""
+    excess = np.maximum(squares / limit, 1.0)
+    growth = np.where(convex, 2 * np.sqrt(excess) - 1, 3 - 4 / (1 + excess))
+    weights = np.where(convex, excess**-0.5, (2 / (1 + excess)) ** 2)
+    return np.minimum(squares, limit) * growth, weights
+
+
+def _weigh(graph: Graph, terms: list[Terms], rough: bool) -> tuple[float, list[Array]]:
+    evidence, cost, weights = graph.evidence, 0.0, []
+    for index, item in enumerate(terms):
+        squares = item.squares
+        costs, weight = squares, np.ones(len(squares))
+        limit = gate(item.residuals.shape[1], evidence.gate_probability)
+        if 0 < index <= len(evidence.readings):
+            trusted = evidence.readings[index - 1].trusted
+            costs, weight = robust_loss(squares, limit, trusted & rough)
+        elif index == 0 and not rough:
+            costs, weight = robust_loss(squares, limit, True)
+        cost += float(costs.sum())
+        weights.append(weight)
+    return cost, weights
+
+
+def _descend(graph: Graph, values: Array, rough: bool, tolerance: float) -> Optimum:
+    damping = MIN_DAMPING
+    for _ in range(_MAX_STEPS):
+        terms = graph.terms(values, rough)
+        cost, weights = _weigh(graph, terms, rough)
+        equations = NormalEquations(graph, values, terms, weights)
+        cost += equations.prior_cost
+        equations.factorise()
+        step = equations.solve(equations.pull)
+        if step @ equations.pull <= tolerance * (cost + 1):
+            return Optimum(graph, graph.moved(values, step), equations, True)
+        while True:
+            trial = graph.moved(values, step)
+            after = _weigh(graph, graph.terms(trial, rough, values), rough)[0]
+            if after + graph.prior(trial)[0] < cost:
+                values, damping = trial, max(damping / 100, MIN_DAMPING)
+                break
+            damping = max(10 * damping, 1e-2)
+            if damping > _MAX_DAMPING:
+                equations.factorise()
+                return Optimum(graph, values, equations, False)
+            equations.factorise(damping)
+            step = equations.solve(equations.pull)
+    equations.factorise()
+    return Optimum(graph, values, equations, False)
