@@ -266,7 +266,9 @@ class Estimator:
         settings = self.settings
         learning = settings.calibrate and bool(settings.sensors) and not self.is_exact
         stddev = np.maximum(_CALIBRATION_STDDEV, (0, 0, settings.odometry.yaw_per_meter / 3))
-        self.calibration_variance = np.square(settings.odometry.calibration_stddev or stddev) * learning
+        self.calibration_variance = (
+            np.square(settings.odometry.calibration_stddev or stddev) * learning
+        )
         start = np.array(settings.odometry.calibration)
         self.state.assign(self._calibration.span, start, np.diag(self.calibration_variance))
 

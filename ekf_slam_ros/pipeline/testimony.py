@@ -169,7 +169,9 @@ class Testimony:
             first = self.guess().path[0, 1:]
             beliefs.append(Belief(first, _information(_ADRIFT * np.eye(3)), self._start))
         calibration = _information(np.diag(self._calibration_variance))
-        beliefs.append(Belief(np.array(self.settings.odometry.calibration), calibration, has_calibration=True))
+        beliefs.append(
+            Belief(np.array(self.settings.odometry.calibration), calibration, has_calibration=True)
+        )
         return beliefs + self._loaded_map()
 
     def _loaded_map(self) -> list[Belief]:

@@ -75,7 +75,10 @@ class NormalEquations:
         them, once the graph's own variables have taken up what they can."""
         shared = self.pull_of(effects)
         taken = self.solve(shared)
-        return effects.T @ effects - shared.T @ taken, effects.T @ self.residual - taken.T @ self.pull
+        return (
+            effects.T @ effects - shared.T @ taken,
+            effects.T @ self.residual - taken.T @ self.pull,
+        )
 
     def log_determinant(self) -> float:
         return float(np.log(np.abs(self.factors.U.diagonal())).sum())

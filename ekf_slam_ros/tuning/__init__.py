@@ -1,0 +1,1 @@
+"""Learning noise and calibration from a bag, without ground truth."""

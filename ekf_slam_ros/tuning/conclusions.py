@@ -1,0 +1,148 @@
+"""From what was fitted to parameters, with what changed and what the bag left open, in words."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros.geometry.spatial import from_planar, to_planar
+from ekf_slam_ros.io.replay import Result
+from ekf_slam_ros.pipeline.parameters import checked, effective_parameters, parse_settings, slots
+from ekf_slam_ros.pipeline.settings import ODOMETRY_CALIBRATION, Settings
+from ekf_slam_ros.tuning.biases import MOUNT, PRIORS
+from ekf_slam_ros.tuning.noise import STATED_FACTOR, Values
+from ekf_slam_ros.tuning.session import Findings
+
+_VAGUE = 0.5  # deviation of a noise's logarithm, beyond which the bag has not shown it
+_COMPATIBLE = 4.0  # twice the log-likelihood
+_SHOWN = 0.25  # of a bias's prior deviation
+_DAY_TO_DAY = (0.01, 0.01, 0.002)  # how far the odometry's calibration may be off next time
+
+
+@dataclass
+class Tuned:
+    parameters: dict[str, Any]
+    changes: list[str] = field(default_factory=list)
+    unknown: list[str] = field(default_factory=list)
+    """What the bag could not determine."""
+
+
+def as_values(settings: Settings) -> dict[str, float]:
+    """Every number that tuning might change, with a mount's correction as three."""
+    values = {k: v for k, v in effective_parameters(settings).items() if isinstance(v, float)}
+    for name, sensor in settings.sensor.items():
+        parts = zip(MOUNT, sensor.mount_correction or (0.0,) * 3, strict=True)
+        values |= {f"{name}.{part}": value for part, value in parts}
+        values[f"{name}.{STATED_FACTOR}"] = 1.0
+    return values
+
+
+def as_parameters(values: Values, given: Values, settings: Settings) -> dict[str, Any]:
+    """The values that differ from the given ones, within their limits."""
+    parameters: dict[str, Any] = {}
+    for name, _, _, spec in slots(settings):
+        if name in values and values[name] != given[name]:
+            parameters[name] = checked(name, min(max(values[name], spec.low), spec.high), spec)
+    for sensor in settings.sensors:
+        new, old = ([side[f"{sensor}.{part}"] for part in MOUNT] for side in (values, given))
+        if new != old:
+            parameters[f"{sensor}.mount_correction"] = new
+    return parameters
+
+
+def conclude(
+    parameters: Mapping[str, Any],
+    values: Values,
+    findings: Findings,
+    result: Result,
+    heard: Collection[str],
+) -> Tuned:
+    settings = parse_settings(parameters)
+    given, tuned = as_values(settings), Tuned(dict(parameters))
+    values = _without_guesses(dict(values), given, findings, tuned.unknown)
+    tuned.unknown += _open_questions(settings, findings, heard)
+    learnt = as_parameters(values, given, settings) | _calibration(
+        settings, findings, tuned.unknown
+    )
+    for sensor in heard:
+        _fold_into_mount(learnt, sensor, result)
+    before = effective_parameters(settings)
+    for name, *_ in slots(settings):
+        if name in learnt and (new := _rounded(name, learnt[name])) != before[name]:
+            tuned.parameters[name] = new
+            old = "unset" if before[name] is None else before[name]
+            tuned.changes.append(f"{name}: {old} -> {new or 'unset' if new == [] else new}")
+    tuned.parameters = {
+        name: value for name, value in tuned.parameters.items() if value != [] or name == "sensors"
+    }
+    return tuned
+
+
+def _without_guesses(
+    values: dict[str, float], given: Values, findings: Findings, unknown: list[str]
+) -> dict[str, float]:
+    """Puts back each noise that the bag fits as well with its given value."""
+    cost = findings.likelihood.cost(values)
+    for name, spread in findings.noise.spreads.items():
+        if spread <= _VAGUE or name.endswith(STATED_FACTOR):
+            continue
+        as_given = values | {name: given[name]}
+        if findings.likelihood.cost(as_given) < cost + _COMPATIBLE:
+            values = as_given
+            unknown.append(f"{name}: it hardly shows in this bag; left as it was")
+        else:
+            unknown.append(f"{name}: only to within a factor of {math.exp(spread):.1f}")
+    return values
+
+
+def _open_questions(settings: Settings, findings: Findings, heard: Collection[str]) -> list[str]:
+    questions = [
+        "the overall scale, without GPS or a known map: the ranges of "
+        f"'{sensor}' are taken to be right on average, and the odometry is scaled to them"
+        for sensor in findings.unscaled
+    ]
+    spreads = dict(zip(findings.offsets.names, findings.offsets.spreads, strict=True))
+    for sensor in settings.sensors:
+        if sensor not in heard:
+            questions.append(f"anything about '{sensor}': the filter could use too little of it")
+        elif f"{sensor}.time_offset" not in spreads:
+            questions.append(f"{sensor}.time_offset: the speed and the turn rate never change")
+    for name, spread in spreads.items():
+        if spread > _SHOWN * PRIORS[name.partition(".")[2]]:
+            questions.append(f"{name.replace('mount_', 'mount ')}: only to within {2 * spread:.2g}")
+    if settings.odometry.use_covariance:
+        questions.append(
+            "the odometry's noise: 'odometry.use_covariance' takes it from the messages"
+        )
+    return questions
+
+
+def _calibration(settings: Settings, findings: Findings, unknown: list[str]) -> dict[str, Any]:
+    if not settings.calibrate or settings.mode == "mapping":
+        return {}
+    learnt: dict[str, Any] = {}
+    found = zip(findings.calibration.tolist(), findings.calibration_spreads.tolist(), strict=True)
+    for name, (value, spread) in zip(ODOMETRY_CALIBRATION, found, strict=True):
+        learnt[f"odometry.{name}"] = value
+    spreads = np.hypot(findings.calibration_spreads, _DAY_TO_DAY)
+    return learnt | {"odometry.calibration_stddev": spreads.tolist()}
+
+
+def _fold_into_mount(learnt: dict[str, Any], sensor: str, result: Result) -> None:
+    """A level, fixed sensor gets a whole `mount`, which stays right if its TF is mended later."""
+    assert result.estimator.journal is not None
+    name, mount = f"{sensor}.mount_correction", result.estimator.journal.mounts.get(sensor)
+    if name not in learnt or mount is None:
+        return
+    if np.allclose(from_planar(to_planar(mount))[:3, :3], mount[:3, :3], atol=1e-4):
+        ran_with = result.estimator.settings.sensor[sensor].mount_correction or (0.0,) * 3
+        learnt[f"{sensor}.mount"] = (to_planar(mount) - ran_with + learnt[name]).tolist()
+        learnt[name] = []
+
+
+def _rounded(name: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return [round(part, 4) + 0.0 for part in value]
+    return round(value, 4) if name.endswith("scale") else float(f"{value:.3g}")

@@ -1,0 +1,106 @@
+"""Finds the noise under which the bag is most likely, with path and map integrated out.
+
+That is restricted maximum likelihood. Fitting to the residuals alone would shrink the noise,
+since the path and the map were themselves fitted to them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.smoothing.evidence import Evidence, Guess
+from ekf_slam_ros.smoothing.graph import Graph
+from ekf_slam_ros.smoothing.normal_equations import NormalEquations
+from ekf_slam_ros.tuning.noise import NoiseModel, Values
+
+_PRIOR = 1.5  # deviation of a parameter's logarithm about its usual value
+_NUDGE = 0.01
+_MAX_STEP = 1.5
+_MAX_STEPS = 8
+_SETTLED = 0.5  # twice the log-likelihood that a step must promise
+
+
+@dataclass
+class Fit:
+    values: dict[str, float]
+    cost: float
+    """Minus twice the log-likelihood."""
+    spreads: dict[str, float]
+    """The deviation of each fitted parameter's logarithm; a share's, of its log-odds."""
+
+
+class Likelihood:
+    def __init__(self, model: NoiseModel, evidence: Evidence, guess: Guess, usual: Values) -> None:
+        self._model, self._evidence, self._guess, self._usual = model, evidence, guess, usual
+
+    def cost(self, values: Values) -> float:
+        graph = Graph(self._model.apply(self._evidence, values), self._guess)
+        return self._evaluate(graph, graph.start, values)[0]
+
+    def maximise(self, start: Values, names: Sequence[str], steps: int = _MAX_STEPS) -> Fit:
+        """Newton's method, with the average information (Gilmour, 1995) for the Hessian."""
+        graph = Graph(self._model.apply(self._evidence, start), self._guess)
+        shares = np.array([name.endswith("_share") for name in names])
+        here, usual = (_free(np.array([v[n] for n in names]), shares) for v in (start, self._usual))
+
+        def named(point: Array) -> dict[str, float]:
+            plain = np.where(shares, expit(point).clip(max=0.999), np.exp(point))
+            return {**start, **dict(zip(names, plain.tolist(), strict=True))}
+
+        def penalty(point: Array) -> float:
+            return float(((point - usual) ** 2).sum()) / _PRIOR**2
+
+        # One linear solve gives the persistent errors, which the Hessian is taken at.
+        cost, equations = self._evaluate(graph, graph.start, named(here))
+        at = graph.moved(graph.start, equations.solve(equations.pull))
+        cost, equations = self._evaluate(graph, at, named(here))
+        for _ in range(steps):
+            slopes, effects = [], []
+            for nudge in _NUDGE * np.eye(len(names)):
+                nudged, other = self._evaluate(graph, at, named(here + nudge))
+                slopes.append((nudged - cost) / _NUDGE)
+                effects.append((other.residual - equations.residual) / _NUDGE)
+            hessian = 4 * equations.explain(np.column_stack(effects))[0]
+            gradient = slopes - hessian.diagonal() * _NUDGE / 2 + 2 * (here - usual) / _PRIOR**2
+            hessian += 2 * np.eye(len(names)) / _PRIOR**2
+            step = _bounded_step(hessian, gradient)
+            if -gradient @ step < _SETTLED:
+                break
+            for trial in (here + step, here + step / 3, here + step / 10):
+                after, other = self._evaluate(graph, at, named(trial))
+                if after + penalty(trial) < cost + penalty(here):
+                    break
+            else:
+                break
+            here, at = trial, graph.moved(at, other.solve(other.pull))
+            cost, equations = self._evaluate(graph, at, named(here))
+        spreads = np.sqrt(2 * np.linalg.inv(hessian).diagonal().clip(0))
+        return Fit(named(here), cost, dict(zip(names, spreads.tolist(), strict=True)))
+
+    def _evaluate(self, graph: Graph, at: Array, values: Values) -> tuple[float, NormalEquations]:
+        terms = graph.terms(at, noise=self._model.apply(self._evidence, values))
+        equations = NormalEquations(graph, at, terms)
+        equations.factorise()
+        misfit = equations.residual @ equations.residual + equations.prior_cost
+        misfit -= equations.pull @ equations.solve(equations.pull)
+        volume = equations.log_determinant() + sum(item.log_variance for item in terms)
+        return float(misfit + volume), equations
+
+
+def _free(values: Array, shares: Array) -> Array:
+    return np.where(shares, logit(values.clip(1e-3, 0.998)), np.log(values.clip(1e-5)))
+
+
+def _bounded_step(hessian: Array, gradient: Array) -> Array:
+    """Newton's step, with more curvature given to whatever would move too far."""
+    hessian = hessian.copy()
+    for _ in range(30):
+        step = -np.linalg.solve(hessian, gradient)
+        far = np.flatnonzero(np.abs(step) > _MAX_STEP)
+        if not len(far):
+            break
+        hessian[far, far] += 0.5 / np.linalg.inv(hessian)[far, far]
+    return step.clip(-_MAX_STEP, _MAX_STEP)

@@ -1,0 +1,101 @@
+"""The noise parameters that a bag bears on, and the evidence as it is under other values."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import as_complex
+from ekf_slam_ros.models.motion import motion_variance
+from ekf_slam_ros.pipeline.planar_frame import MIN_VARIANCE
+from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE, Settings
+from ekf_slam_ros.smoothing import evidence as kinds
+from ekf_slam_ros.smoothing.evidence import Evidence, Readings
+from ekf_slam_ros.tuning.speeds import Speeds
+
+Values = Mapping[str, float]
+"""By dotted parameter name."""
+
+STATED_FACTOR = "stated_factor"
+"""Of a receiver's true error over the one it states. It is no parameter: the filter learns it."""
+
+_ODOMETRY = [f"odometry.{name}" for name in ODOMETRY_NOISE]
+_BASIC = {
+    kinds.POINTS: ("range_stddev", "bearing_stddev"),
+    kinds.RANGES: ("range_stddev",),
+    kinds.HEADINGS: ("yaw_stddev",),
+    kinds.LINES: ("line_stddev",),
+    kinds.FIXES: ("wander_share", "wander_time"),
+}
+_MAX_SHARE = 0.999
+
+
+class NoiseModel:
+    """`settings` are those that the evidence was recorded with."""
+
+    def __init__(self, evidence: Evidence, settings: Settings, speeds: Speeds) -> None:
+        self._settings, self._arcs = settings, speeds.arcs
+        steps, recorded = evidence.steps, [getattr(settings.odometry, n) for n in ODOMETRY_NOISE]
+        self._glitches = (steps.variances - motion_variance(steps.arcs, *recorded)).clip(0)
+        self._has_odometry = not (evidence.exact_path or settings.odometry.use_covariance)
+        basic = _ODOMETRY * self._has_odometry
+        extras: dict[str, dict[str, float]] = {}
+        for item in evidence.readings:
+            basic += [f"{item.sensor}.{name}" for name in _BASIC[item.kind]]
+            if item.kind == kinds.FIXES:
+                scales = {STATED_FACTOR: item.sizes.any(), "position_stddev": not item.sizes.all()}
+                basic += [f"{item.sensor}.{name}" for name, used in scales.items() if used]
+                continue
+            if item.kind in (kinds.POINTS, kinds.RANGES):
+                name = f"{item.sensor}.range_stddev_per_meter"
+                extras[name] = {name: 0.005}
+            name = f"{item.sensor}.persistent_share"
+            extras[name] = {name: 0.4, f"{item.sensor}.persistent_travel": 0.5}
+        self.basic = list(dict.fromkeys(basic))
+        self.extras = extras
+        """Groups of parameters that are off unless the bag calls for them, with first guesses."""
+
+    def apply(self, evidence: Evidence, values: Values) -> Evidence:
+        steps = evidence.steps
+        if self._has_odometry:
+            variances = motion_variance(self._arcs, *(values[name] for name in _ODOMETRY))
+            steps = replace(steps, variances=variances + self._glitches)
+        readings = [self._readings(item, values) for item in evidence.readings]
+        return replace(evidence, steps=steps, readings=readings)
+
+    def _readings(self, readings: Readings, values: Values) -> Readings:
+        def value(name: str) -> float:
+            return values[f"{readings.sensor}.{name}"]
+
+        kind, shape, sizes = readings.kind, readings.measured.shape, readings.sizes
+        share, persistence = value("persistent_share"), value("persistent_travel")
+        if kind == kinds.FIXES:
+            share, persistence = (
+                np.clip(value("wander_share"), 1e-6, _MAX_SHARE),
+                value("wander_time"),
+            )
+            stated = sizes * value(STATED_FACTOR) ** 2
+            columns = [np.where(sizes > 0, stated, value("position_stddev") ** 2)] * 2
+        elif kind == kinds.HEADINGS:
+            columns = [np.full(len(sizes), value("yaw_stddev") ** 2)]
+        elif kind == kinds.LINES:
+            more = (
+                value("line_stddev") ** 2 - self._settings.sensor[readings.sensor].line_stddev ** 2
+            )
+            columns = [readings.variances[:, 0] + more, readings.variances[:, 1] + more / sizes**2]
+        else:
+            ranges, bearing = readings.measured[:, 0], value("bearing_stddev")
+            along = value("range_stddev") + value("range_stddev_per_meter") * ranges
+            level = level_share(readings) ** 2
+            columns = [level * along**2 + (1 - level) * (ranges * bearing) ** 2]
+            columns += [np.full(len(sizes), bearing**2)] * (kind == kinds.POINTS)
+        variances = np.column_stack(columns).clip(MIN_VARIANCE)
+        shares = np.full(shape, share)
+        return replace(readings, variances=variances, shares=shares, persistence=persistence)
+
+
+def level_share(readings: Readings) -> Array:
+    """Each ray's length on the ground over its length in space."""
+    swung = np.abs(as_complex(readings.anchors - readings.mounts))
+    return (1 - swung / readings.measured[:, 0]).clip(0, 1)

@@ -1,0 +1,30 @@
+"""The robot's speeds, free of the odometry's noise from step to step.
+
+Noisy speeds would make a straight drive look like turning, and a steady one like changing.
+"""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.smoothing.evidence import Steps
+
+_WINDOW = 1.0  # s
+_MAX_WINDOW = 101  # steps
+_PLAIN_CHANGE = 2.0  # times the noise that the median leaves
+
+
+class Speeds:
+    def __init__(self, steps: Steps) -> None:
+        self._stamps, durations = steps.stamps, np.diff(steps.stamps)[:, None]
+        window = min(2 * int(_WINDOW / 2 / np.median(durations)) + 1, _MAX_WINDOW)
+        reported = steps.arcs / durations
+        self._speeds = median_filter(reported, (window, 1), mode="nearest")
+        self.arcs = self._speeds * durations
+        noise = 1.85 * np.median(np.abs(reported - self._speeds), axis=0) / np.sqrt(window)
+        self.vary = bool((self._speeds.std(axis=0) > _PLAIN_CHANGE * noise + 1e-6).any())
+        """Without a change of speed or turn rate, a late sensor looks like a misplaced one."""
+
+    def at(self, stamps: Array) -> Array:
+        steps = np.searchsorted(self._stamps, stamps) - 1
+        return self._speeds[steps.clip(0, len(self._speeds) - 1)]
