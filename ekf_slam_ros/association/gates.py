@@ -1,5 +1,6 @@
 """Chi-square tests of whether measurements fit the state."""
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.special import chdtri
 
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array, Indices
+
+_ORDINARY = 0.99  # probability
 
 
 @lru_cache(maxsize=4096)
@@ -25,6 +28,16 @@ def distances(innovation: Innovation, spread_factor: float = 1.0) -> Array:
     """Each measurement's own squared Mahalanobis distance, with the state's share scaled."""
     spread = innovation.spread if spread_factor == 1 else innovation.spread * spread_factor
     return np.array(_block_distances(innovation.residual, spread + innovation.noise))
+
+
+def softened(innovation: Innovation) -> Innovation:
+    """With more noise on each surprising measurement, since real errors have heavy tails."""
+    size = innovation.residual.shape[1]
+    excess = distances(innovation) / gate(size, _ORDINARY)
+    if excess.max() <= 1:
+        return innovation
+    stretch = np.sqrt(np.maximum(excess, 1)).repeat(size)
+    return replace(innovation, noise=innovation.noise * stretch * stretch[:, None])
 
 
 def jointly_compatible(innovation: Innovation, probability: float) -> Indices:

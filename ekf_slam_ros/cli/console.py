@@ -16,11 +16,14 @@ def warn(text: str) -> None:
     tqdm.write(f"warning: {text}", file=sys.stderr)
 
 
-def progress(items: Iterable[Any], total: int) -> Iterable[Any]:
+def progress_bar(total: int, unit: str, items: Iterable[Any] | None = None) -> Any:
     """A bar on a terminal, and in a log a line every few seconds."""
     interval = 0.1 if sys.stderr.isatty() else 5.0
-    bar: Iterable[Any] = tqdm(items, total=total, unit="msg", mininterval=interval)
-    return bar
+    return tqdm(items, total=total, unit=unit, mininterval=interval)
+
+
+def progress(items: Iterable[Any], total: int) -> Iterable[Any]:
+    return progress_bar(total, "msg", items)
 
 
 def parameters_for(bag: Bag, arguments: Namespace) -> dict[str, Any]:

@@ -31,14 +31,22 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("--out", type=Path, required=True, metavar=out, help="where to write")
         return sub
 
-    replay = command("replay", "run the filter over a bag", "DIR", bag=True)
-    replay.add_argument("--params", type=Path, metavar="FILE", help="default: pick topics by type")
-    replay.add_argument(
-        "-p", dest="overrides", action="append", default=[], metavar="NAME:=VALUE", help="in YAML"
-    )
+    def configurable(sub: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        sub.add_argument("--params", type=Path, metavar="FILE", help="default: pick topics by type")
+        sub.add_argument(
+            "-p", dest="overrides", action="append", default=[], metavar="NAME:=VALUE", help="YAML"
+        )
+        return sub
+
+    replay = configurable(command("replay", "run the filter over a bag", "DIR", bag=True))
     replay.add_argument("--smooth", action="store_true", help="also run GraphSLAM")
     replay.add_argument("--no-report", action="store_true", help="skip report.html")
     command("init", "write a parameter file for the robot that made a bag", "FILE", bag=True)
+    configurable(command("tune", "learn noise and calibration from a bag", "FILE", bag=True))
+    compare = configurable(command("compare", "run every estimator on a bag or scenario", "DIR"))
+    compare.add_argument("source", metavar="BAG|SCENARIO")
+    compare.add_argument("--truth", type=Path, metavar="FILE", help="a bag's, as CSV or TUM")
+    compare.add_argument("--seed", type=int, default=0)
     simulate = command("simulate", "write a simulated bag, its truth and parameters", "DIR")
     simulate.add_argument("scenario", metavar="SCENARIO", help="such as demo, loop or textbook")
     simulate.add_argument("--seed", type=int, default=0)

@@ -119,6 +119,13 @@ class StochasticMap:
         diagonal = self._covariance.T.reshape(-1)[::stride]
         diagonal[block.span] += variances
 
+    def fade(self, rows: Indices, kept: Array) -> None:
+        """One step of Gauss-Markov processes of unit variance, which keep that share of each."""
+        self._mean[rows] *= kept
+        self._covariance[rows] *= kept[:, None]
+        self._covariance[:, rows] *= kept
+        self._covariance[rows, rows] += 1 - kept**2
+
     def add_outer(self, left: Array, right: Array) -> None:
         """Adds the symmetric product `left @ right.T` to the covariance, but for held rows."""
         if (free := self.held_from) is not None:

@@ -17,6 +17,7 @@ from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.pipeline.hindsight import Hindsight
 from ekf_slam_ros.pipeline.journal import Checkpoint, Journal
 from ekf_slam_ros.pipeline.landmark import Landmark
+from ekf_slam_ros.pipeline.persistent_errors import PersistentErrors
 from ekf_slam_ros.pipeline.records import (
     UNKNOWN_VARIANCE,
     LandmarkId,
@@ -51,6 +52,8 @@ class Estimator:
         self._calibration = self.state.add(3)
         self._moving_rows = np.concatenate([self.robot.rows, self._calibration.rows])
         self.wander = {name: self.state.add(2) for name in settings.sensors}
+        persisting = any(sensor.persistent_share for sensor in settings.sensor.values())
+        self.persistent = PersistentErrors(self.state) if persisting else None
         self.filter = FILTERS[settings.filter]()
         self.landmarks: list[Landmark] = []
         self.by_id: dict[LandmarkId, Landmark] = {}
@@ -59,6 +62,10 @@ class Estimator:
         """By sensor, variance added to the reported pose while that sensor contradicts it."""
         self.last_match = self.last_fix = self.oldest_matched = -math.inf
         """When a sighting and a fix were last fused, and the birth of the oldest landmark then."""
+        self.origin = np.zeros(2)
+        """Where the map was last pinned to the map frame."""
+        self.epoch = object()
+        """Replaced whenever the robot is put elsewhere, which outdates any smoothing under way."""
 
         self._nameless: tuple[bool, list[Landmark], Indices, Array] | None = None
         self._distrust = 1.0
@@ -84,6 +91,10 @@ class Estimator:
     @property
     def calibration(self) -> Array:
         return self.state.mean[self._calibration.span]
+
+    @property
+    def calibration_stddev(self) -> Array:
+        return np.sqrt(self.state.covariance.diagonal()[self._calibration.span])
 
     @property
     def georeferenced(self) -> bool:
@@ -134,6 +145,7 @@ class Estimator:
 
     def place(self, pose: Array, covariance: Array) -> None:
         """Takes the user's word for where the robot is."""
+        covariance = covariance + np.diag([0.0, 0.0, self.settings.odometry.heading_stddev**2])
         if self.is_exact:
             covariance = np.zeros((3, 3))
         variances = covariance.diagonal().clip(1e-30)
@@ -168,6 +180,7 @@ class Estimator:
             return
         if self.journal is not None:
             self.journal.move_frame(self.pose, pose)
+        self.origin = pose[:2].copy()
         self._put(pose, covariance, [item for item in self.landmarks if not item.loaded])
 
     def reopen(self, variances: Array, since: float) -> None:
@@ -261,6 +274,7 @@ class Estimator:
     def _put(self, pose: Array, covariance: Array, carried: Sequence[Landmark]) -> None:
         relocate(self.state, self.robot, pose, covariance, [item.block for item in carried])
         self.doubts.clear()
+        self.epoch = object()
 
     def _start_calibration(self) -> None:
         settings = self.settings

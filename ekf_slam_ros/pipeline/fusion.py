@@ -11,6 +11,7 @@ from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.pipeline.anonymous_fusion import AnonymousFusion
 from ekf_slam_ros.pipeline.beacon_fusion import BeaconFusion
+from ekf_slam_ros.pipeline.conventions import widen
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.gps_fusion import GpsFusion
 from ekf_slam_ros.pipeline.health import USED, Health
@@ -48,6 +49,7 @@ class Fusion:
         self._beacons = BeaconFusion(self.estimator, health)
         self._anonymous: dict[str, AnonymousFusion] = {}
         self._placed_at = -np.inf
+        self._speed = np.zeros(3)
 
     @property
     def height(self) -> float:
@@ -72,6 +74,7 @@ class Fusion:
         if self.estimator.is_exact:
             step = replace(step, variance=np.zeros(3))
         self.history.append(step)
+        self._speed = step.arc / (step.end - step.start)
         if (journal := self.estimator.journal) is not None:
             journal.add_step(step)
 
@@ -83,7 +86,10 @@ class Fusion:
 
     def newest(self) -> tuple[Array, Array]:
         """The pose at the newest odometry, and its covariance."""
-        return self.estimator.look_ahead(self.history.pending(self.estimator.calibration))
+        estimator = self.estimator
+        pose, covariance = estimator.look_ahead(self.history.pending(estimator.calibration))
+        widen(covariance, estimator, pose, self._speed)
+        return pose, covariance
 
     def place(self, hint: PoseHint) -> None:
         """Starts afresh from a given pose. Measurements from before it no longer count."""

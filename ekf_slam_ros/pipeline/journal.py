@@ -24,8 +24,8 @@ STEP = np.dtype(
 )
 SIGHTING = np.dtype(
     [
-        *[(name, float) for name in ("stamp", "trusted", "size", "cosine")],
-        *[(name, float, 2) for name in ("mount", "origin", "point")],
+        *[(name, float) for name in ("stamp", "trusted", "size")],
+        *[(name, float, 2) for name in ("view", "mount", "origin", "point")],
         *[(name, float, 3) for name in ("measured", "variance")],
     ]
 )
@@ -42,7 +42,7 @@ _MOMENT = 1e-3  # s
 class Table:
     """Packed records whose first field is a stamp, oldest first."""
 
-    def __init__(self, layout: np.dtype[np.void]) -> None:
+    def __init__(self, layout: "np.dtype[np.void]") -> None:
         self.values, self.layout = array("d"), layout
         self.labels: list[Landmark | LandmarkId] = []
         """What each sighting is of."""
@@ -119,10 +119,10 @@ class Journal:
         table, rest = self.sightings[frame.sensor], [math.nan] * (3 - frame.measured.shape[1])
         origins, points = frame.origins.tolist(), frame.points.tolist()
         measured, variances = frame.measured.tolist(), frame.variances.tolist()
-        mount, cosines = frame.sensor_in_base[:2, 3].tolist(), frame.cosines.tolist()
+        mount, views = frame.sensor_in_base[:2, 3].tolist(), frame.views.tolist()
         for i, taken in zip(sightings, trusted, strict=True):
             seen = mount + origins[i] + points[i] + measured[i] + rest + variances[i] + rest
-            table.values.extend((stamp, taken, frame.shapes[i].size, cosines[i], *seen))
+            table.values.extend((stamp, taken, frame.shapes[i].size, *views[i], *seen))
         table.labels += of
         self.entries += len(of)
 

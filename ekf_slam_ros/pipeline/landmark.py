@@ -25,8 +25,6 @@ class Landmark:
     merged_into: "Landmark | None" = None
     is_identified: bool = False
     """Whether a sensor has matched it by its id, so that no anonymous sighting is of it."""
-    repeats: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
-    """By sensor and part: the travel at the last sighting, and how many shared its error."""
 
     kind: str = POINT
     radius: float = math.nan

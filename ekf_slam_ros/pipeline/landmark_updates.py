@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
+from ekf_slam_ros.association.gates import softened
 from ekf_slam_ros.filters.ekf import NO_ANGLES
 from ekf_slam_ros.filters.innovation import Innovation, stack_jacobians
 from ekf_slam_ros.geometry.arrays import Array, Indices
@@ -141,21 +141,13 @@ def fuse_sightings(
     landmarks: Sequence[Landmark],
     part: str = "place",
 ) -> bool:
-    """Corrects the state, counting each sighting for less the more it repeats recent ones.
-
-    A run of errors with correlation r between neighbours averages out like independent ones of
-    `1 + 2 (r + r^2 + ...)` times the variance.
-    """
+    """Corrects the state, with what these landmarks' earlier sightings showed of their errors."""
     settings = estimator.settings.sensor[sensor]
-    if settings.persistent_share:
-        travel, factors = estimator.waypoint.travel, []
-        for landmark in landmarks:
-            then, repeats = landmark.repeats.get((sensor, part), (travel, 0.0))
-            repeats *= math.exp((then - travel) / settings.persistent_travel)
-            landmark.repeats[sensor, part] = travel, repeats + 1
-            factors.append(1 + 2 * settings.persistent_share * repeats)
-        stretch = np.sqrt(factors).repeat(innovation.residual.shape[1])
-        innovation = replace(innovation, noise=innovation.noise * stretch * stretch[:, None])
+    if estimator.persistent is not None and settings.persistent_share:
+        keys = [(landmark, sensor, part) for landmark in landmarks]
+        clock = estimator.waypoint.travel, settings.persistent_travel
+        innovation = estimator.persistent.split(innovation, keys, settings.persistent_share, *clock)
+        innovation = softened(innovation)
     return estimator.correct(innovation)
 
 
@@ -164,18 +156,24 @@ def seed_landmark(
 ) -> None:
     """Sets a landmark's rows, from `first_row` on, to what one sighting says."""
     size = min(landmark.block.size, 3 if frame.has_heading(index) else 2)
-    value, by_pose, noise = estimator.filter.place(
-        estimator.state,
-        estimator.robot.rows,
-        lambda pose, seen: place_landmark(pose, frame.origins[index], seen),
-        frame.measured[index, :size],
-        frame.variances[index, :size],
+    origin, seen = frame.origins[index], frame.measured[index, :size]
+    sources, variances = estimator.robot.rows, frame.variances[index, :size]
+    value, slopes, noise = estimator.filter.place(
+        estimator.state, sources, lambda pose, z: place_landmark(pose, origin, z), seen, variances
     )
+    settings = estimator.settings.sensor[frame.sensor]
+    if estimator.persistent is not None and settings.persistent_share:
+        keys = [(landmark, frame.sensor, part) for part in ("place", "heading")]
+        clock = estimator.waypoint.travel, settings.persistent_travel
+        errors = estimator.persistent.rows(keys[: size - 1], *clock).ravel()[:size]
+        by_seen = place_landmark(estimator.pose, origin, seen)[2]
+        by_error = -by_seen * np.sqrt(settings.persistent_share * variances)
+        value = value + by_error @ estimator.state.mean[errors]
+        sources, slopes = np.append(sources, errors), np.hstack([slopes, by_error])
+        noise = noise * (1 - settings.persistent_share)
     part = slice(first_row, size)
     span = slice(landmark.block.start + first_row, landmark.block.start + size)
-    estimator.state.assign(
-        span, value[part], noise[part, part], by_pose[part], estimator.robot.rows
-    )
+    estimator.state.assign(span, value[part], noise[part, part], slopes[part], sources)
 
 
 def add_shaped_landmark(

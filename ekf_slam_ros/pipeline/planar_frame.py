@@ -1,5 +1,6 @@
 """A sensor's sightings brought into the plane of the base, with their noise."""
 
+import cmath
 import math
 from collections import Counter
 from dataclasses import dataclass
@@ -39,8 +40,8 @@ class PlanarFrame:
     """The sightings as positions in the base."""
     point_variances: Array
     """Their variances, in the worse direction."""
-    cosines: Array
-    """Of each one's angle off the middle of the view."""
+    views: Array
+    """Where in the view each lay as measured: its angle's cosine, and its angle to the left."""
     shapes: list[Shape]
     """For a line, the heading is its normal, and the range's variance is its offset's."""
     scan: Scan | None
@@ -64,7 +65,7 @@ class PlanarFrame:
             variances,
             points,
             point_variances,
-            self.cosines[indices],
+            self.views[indices],
             shapes,
             self.scan,
             self.sensor_in_base,
@@ -82,9 +83,9 @@ def flatten(
     turn = sensor_in_base[:3, :3]
     x, y = sensor_in_base[:2, 3].tolist()
     with np.errstate(invalid="ignore", over="ignore"):
-        rays = sightings.points.dot(turn.T).tolist()
+        rays = raw_rays = sightings.points.dot(turn.T).tolist()
     axis = turn[:, 2 if sightings.optical else 0].tolist()
-    if settings.range_offset or settings.range_curvature or settings.range_scale != 1:
+    if settings.is_biased:
         shapes = sightings.shapes or [_PLAIN] * len(rays)
         rays = [
             r if s.kind == LINE else _unbiased(r, axis, settings)
@@ -107,11 +108,12 @@ def flatten(
         kept.append(index)
         table += (x - shift * math.cos(bearing), y - shift * math.sin(bearing), distance, bearing)
         table += (variance, bearing_variance, *point, max(variance, bearing_variance * distance**2))
-        table.append(_dot(ray, axis) / slant)
-    rows = np.array(table).reshape(-1, 10)
+        raw = raw_rays[index]
+        table += (_dot(raw, axis) / math.hypot(*raw), _aside(raw, axis))
+    rows = np.array(table).reshape(-1, 11)
     ids = [sightings.ids[index] if settings.use_ids else None for index in kept]
     shapes = [sightings.shapes[i] for i in kept] if sightings.shapes else [_PLAIN] * len(kept)
-    columns = rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8], rows[:, 9]
+    columns = rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8], rows[:, 9:]
     frame = PlanarFrame(ids, *columns, shapes, sightings.scan, sensor_in_base)
     if sightings.scan is not None:
         _add_lines(frame, settings.line_stddev)
@@ -134,7 +136,16 @@ def _unbiased(ray: list[float], axis: list[float], settings: SensorSettings) -> 
     cosine = _dot(ray, axis) / length
     bias = settings.range_scale, settings.range_curvature, settings.range_offset
     stretch = max(0.0, unbiased_range(length, cosine, *bias)) / length
-    return [part * stretch for part in ray]
+    error = settings.bearing_curvature * _aside(ray, axis) ** 2
+    level = complex(ray[0], ray[1]) * cmath.rect(stretch, -error)
+    return [level.real, level.imag, ray[2] * stretch]
+
+
+def _aside(ray: list[float], axis: list[float]) -> float:
+    """The angle on the ground to the left of the view's middle; zero if that is up or down."""
+    if abs(axis[2]) > math.hypot(axis[0], axis[1]):
+        return 0.0
+    return cmath.phase(complex(ray[0], ray[1]) * complex(axis[0], -axis[1]))
 
 
 def _add_lines(frame: PlanarFrame, stddev: float) -> None:
@@ -185,7 +196,7 @@ def _off_axis(ray: list[float], axis: list[float]) -> float:
     """The angle from the middle of the view, on the ground unless the sensor looks up or down."""
     if abs(axis[2]) > math.hypot(axis[0], axis[1]):
         return math.acos(min(1.0, max(-1.0, _dot(ray, axis) / math.hypot(*ray))))
-    return abs(wrap(math.atan2(ray[1], ray[0]) - math.atan2(axis[1], axis[0])))
+    return abs(_aside(ray, axis))
 
 
 def _is_wanted(landmark_id: LandmarkId | None, settings: SensorSettings) -> bool:

@@ -67,6 +67,15 @@ class OdometrySettings:
     calibration_stddev: tuple[float, ...] | None = _triple(
         "How far those three may be off. Unset: 0.05, 0.1 and at least 0.01", "", low=0
     )
+    heading_stddev: float = _noise(
+        0.0, "How far the base's x axis may be from the wheels'; widens the covariance", "rad"
+    )
+    time_stddev: float = _noise(
+        0.0, "How far the stamps may be from the true time; widens the covariance", "s"
+    )
+    scale_stddev: float = _noise(
+        0.0, "How far the overall scale may be off, without GPS or a map; widens it too", ""
+    )
     use_covariance: bool = _setting(
         False, "Take noise from the twist's covariance where that is valid", live=True
     )
@@ -122,6 +131,9 @@ class SensorSettings:
         high=5,
         live=True,
     )
+    bearing_curvature: float = _setting(
+        0.0, "Error of a bearing, per square of that angle", "1/rad", low=-1, high=1, live=True
+    )
     bearing_stddev: float = _noise(0.03, "Bearing deviation", "rad")
     yaw_stddev: float = _noise(0.1, "Deviation of a marker's heading", "rad")
     persistent_share: float = _setting(
@@ -129,7 +141,6 @@ class SensorSettings:
         "Share of a sighting's variance that its landmark's next sighting repeats",
         low=0,
         high=0.999,
-        live=True,
     )
     persistent_travel: float = _setting(
         1.0, "Metres driven plus radians turned over which that error changes", low=1e-3, live=True
@@ -174,6 +185,11 @@ class SensorSettings:
         0.9, "Share of the GPS variance that wanders; the rest is white", low=0, high=1, live=True
     )
     wander_time: float = _setting(60.0, "Time constant of that wander", "s", low=0.01, live=True)
+
+    @property
+    def is_biased(self) -> bool:
+        curved = self.range_curvature or self.bearing_curvature
+        return bool(curved or self.range_offset or self.range_scale != 1)
 
 
 @dataclass

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, inverse, poses_at
+from ekf_slam_ros.pipeline.conventions import widen
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, LandmarkMap
 from ekf_slam_ros.pipeline.testimony import Testimony
@@ -40,6 +42,9 @@ def smooth(estimator: Estimator) -> Smoothed:
     spread = np.column_stack([np.interp(among, nodes, c) for c in at_nodes.reshape(-1, 9).T])
     floor = 1e-10 if testimony.placed else UNKNOWN_VARIANCE
     covariances = spread.reshape(-1, 3, 3) + floor * np.eye(3)
+    widen(
+        covariances[1:], estimator, poses[1:], graph.evidence.steps.arcs / np.diff(stamps)[:, None]
+    )
 
     landmark_map = estimator.export_map(with_correlations=not estimator.may_map)
     if estimator.may_map:
@@ -61,6 +66,8 @@ def feed_back(estimator: Estimator, testimony: Testimony, optimum: Optimum) -> f
 
     Returns the farthest that a landmark moved. Those mapped meanwhile move with the robot.
     """
+    if estimator.epoch is not testimony.epoch:
+        raise UserError("the robot was placed anew meanwhile, so the result is void; call again")
     best, state = optimum.graph.guess(optimum.values), estimator.state
     then = poses_at(best.path, np.array([testimony.stamp]))[0]
     old_in_new = compose(then, inverse(testimony.pose))
@@ -68,12 +75,15 @@ def feed_back(estimator: Estimator, testimony: Testimony, optimum: Optimum) -> f
     change[estimator.robot.span] = compose(old_in_new, estimator.pose) - estimator.pose
     for landmark in estimator.landmarks if estimator.may_map else ():
         span, size = landmark.block.span, landmark.block.size
-        if (index := testimony.landmarks.get(landmark)) is not None:
+        index, is_new = testimony.landmarks.get(landmark), landmark.moved_at > testimony.stamp
+        if index is not None and not is_new:
             change[span] = best.landmarks[index] - testimony.means[landmark]
-        elif landmark not in testimony.means:
+        elif is_new or landmark not in testimony.means:
             now = np.resize(state.mean[span], 3)
             change[span] = (compose(old_in_new, now) - now)[:size]
         farthest = max(farthest, float(np.hypot(*change[span][:2])))
+    for wander in estimator.wander.values():  # the latest fixes still say where the antenna seems
+        change[wander.span] = -change[estimator.robot.span][:2] * state.marginal(wander.rows).any()
     estimator.calibration[:] += best.calibration - testimony.calibration
     estimator.filter.carry(state, change)
     return farthest

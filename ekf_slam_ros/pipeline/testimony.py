@@ -30,7 +30,7 @@ class Testimony:
         assert journal is not None
         self.settings, self.placed = estimator.settings, estimator.placed
         self.stamp, self.pose = estimator.waypoint.stamp, estimator.pose.copy()
-        self.calibration = estimator.calibration.copy()
+        self.calibration, self.epoch = estimator.calibration.copy(), estimator.epoch
         self.means = {
             item: estimator.state.mean[item.block.span].copy() for item in estimator.landmarks
         }
@@ -125,7 +125,7 @@ class Testimony:
                 np.full(measured.shape, settings.persistent_share),
                 chosen["trusted"] > 0,
                 chosen["mount"],
-                chosen["cosine"],
+                chosen["view"],
                 chosen["size"],
             )
 
@@ -153,7 +153,7 @@ class Testimony:
             np.minimum(fixes["wander"] / variances, _MAX_SHARE),
             fixes["trusted"] > 0,
             fixes["antenna"],
-            np.ones(len(fixes)),
+            np.zeros((len(fixes), 2)),
             fixes["stated"],
         )
 

@@ -16,7 +16,7 @@ _POSE_ELLIPSES = 25
 _PATH, _LANDMARK, _TRUTH = "#1f6fb2", "#d1495b", "#333333"
 
 
-def _thinned(rows: Array, count: int = _MAX_POINTS) -> Array:
+def thinned(rows: Array, count: int = _MAX_POINTS) -> Array:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), count)).astype(int)]
 
 
@@ -29,12 +29,12 @@ def map_figure(rows: Array, landmark_map: LandmarkMap, truth: Array | None = Non
     figure = Figure(figsize=(9, 6.5), constrained_layout=True)
     axes = figure.subplots()
     if truth is not None:
-        axes.plot(*_thinned(truth)[:, 1:3].T, color=_TRUTH, lw=0.8, ls="--", label="truth")
+        axes.plot(*thinned(truth)[:, 1:3].T, color=_TRUTH, lw=0.8, ls="--", label="truth")
     placed = _placed(rows)
-    path = _thinned(placed if len(placed) else rows)
+    path = thinned(placed if len(placed) else rows)
     axes.plot(*path[:, 1:3].T, color=_PATH, lw=0.9, label="estimate")
     axes.plot(*path[0, 1:3], "o", color=_PATH, label="start")
-    samples = _thinned(placed, _POSE_ELLIPSES)
+    samples = thinned(placed, _POSE_ELLIPSES)
     outlines = list(map(ellipse_outline, samples[:, 1:3], covariances(samples)))
     axes.add_collection(LineCollection(outlines, colors=_PATH, lw=0.6, alpha=0.5), autolim=False)
 
@@ -64,7 +64,7 @@ def uncertainty_figure(rows: Array) -> Figure:
     """The reported deviations of position and heading over time."""
     figure = Figure(figsize=(9, 3.6), constrained_layout=True)
     position, heading = figure.subplots(2, sharex=True)
-    shown = _thinned(_placed(rows))
+    shown = thinned(_placed(rows))
     seconds = shown[:, 0] - rows[0, 0]
     position.plot(seconds, np.sqrt(shown[:, 4] + shown[:, 7]), color=_PATH, lw=0.9)
     heading.plot(seconds, np.degrees(np.sqrt(shown[:, 9])), color=_PATH, lw=0.9)

@@ -1,5 +1,6 @@
 """The live node: wires subscriptions, the pipeline, outputs and services together."""
 
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -22,9 +23,12 @@ from ekf_slam_ros.ros.diagnostics import Diagnostics
 from ekf_slam_ros.ros.landmark_output import LandmarkOutput
 from ekf_slam_ros.ros.messages import interface
 from ekf_slam_ros.ros.node_parameters import declare_settings
+from ekf_slam_ros.ros.optimizer import Optimizer
 from ekf_slam_ros.ros.pose_output import PoseOutput
 from ekf_slam_ros.ros.running import ros_session
 from ekf_slam_ros.ros.subscriptions import Subscriptions
+
+_THREAD_TURN = 0.0002  # s for which a worker thread may keep a callback waiting
 
 
 class SlamNode(Node):
@@ -33,7 +37,9 @@ class SlamNode(Node):
         settings = declare_settings(self)
         health = Health(self._warn)
         self._keeper = MapKeeper(settings, health)
-        self._pipeline = Pipeline(settings, self._keeper.prior, health, self._before_restart)
+        self._pipeline = Pipeline(
+            settings, self._keeper.prior, health, self._before_restart, settings.history_length
+        )
         self._output = PoseOutput(self, self._pipeline)
         router = Router(self._pipeline, self._output.publish)
         self._inputs = Subscriptions(self, settings, router, health)
@@ -47,6 +53,7 @@ class SlamNode(Node):
 
         self.create_service(Trigger, "~/save_map", self._on_save_map)
         self.create_service(Trigger, "~/reset", self._on_reset)
+        self._optimizer = Optimizer(self, self._pipeline)
         with suppress(UserError):
             self.create_service(
                 interface("robot_localization/srv/FromLL"), "/fromLL", self._on_from_ll
@@ -62,6 +69,7 @@ class SlamNode(Node):
         self._pipeline.finish(self._inputs.odometry_topic)
         if self._keeper.can_save:
             self.get_logger().info(self._keeper.save(self._pipeline.export_map()))
+        self._optimizer.close()
 
     def _warn(self, text: str) -> None:
         self.get_logger().warning(text)
@@ -104,6 +112,7 @@ class SlamNode(Node):
 
 
 def run(argv: Sequence[str]) -> None:
+    sys.setswitchinterval(_THREAD_TURN)
     with ros_session(argv) as stop:
         node, executor = SlamNode(), SingleThreadedExecutor()
         executor.add_node(node)

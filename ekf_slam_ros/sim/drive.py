@@ -100,6 +100,7 @@ def _frames(
     markers = np.reshape([from_planar(pose) for pose in landmarks], (-1, 4, 4))
     markers[:, 2, 3] = random.uniform(*camera.marker_heights, len(markers))
     mount = camera_in_base(camera, optical=False)
+    mount[:3, :3] = from_planar((0, 0, camera.askew))[:3, :3] @ mount[:3, :3]
     axes = invert(OPTICAL_IN_BODY) if camera.optical else np.eye(4)
     frames = []
     for stamp, *pose in truth[:: camera.every]:
@@ -124,7 +125,7 @@ def _frames(
         poses[:, 2, 3] = ranges * np.sin(elevations)
         if camera.missed or camera.clutter:
             ids, poses = _spoilt(camera, ids, poses, random)
-        frames.append(Frame(float(stamp), ids.tolist(), axes @ poses))
+        frames.append(Frame(float(stamp) + camera.late, ids.tolist(), axes @ poses))
     return frames
 
 

@@ -1,8 +1,8 @@
 """The worlds, routes and sensors that can be simulated."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,10 @@ class Camera:
     missed: float = 0.0
     clutter: float = 0.0
     """False sightings per true one."""
+    late: float = 0.0
+    """How long after the exposure a frame is stamped."""
+    askew: float = 0.0
+    """The yaw of the true mount over the one that TF states."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,13 @@ class Scenario:
     odometry_noise: tuple[float, float, float, float] = (0.05, 0.02, 0.02, 0.05)
     """Along, across, yaw per metre and yaw per radian, as in the parameters."""
     calibration: tuple[float, float, float] = (1.0, 1.0, 0.0)
+    misjudged: float = 1.0
+    """The factor between the noise that the user sets and the true one."""
+    given: Mapping[str, Any] = field(default_factory=dict)
+    """Further parameters that the user sets."""
 
     def parameters(self) -> dict[str, Any]:
-        """What a user who knew this robot's noise would set."""
+        """What this robot's user would set."""
         values: dict[str, Any] = {"sensors": []}
         values |= {
             f"odometry.{n}": v for n, v in zip(ODOMETRY_NOISE, self.odometry_noise, strict=True)
@@ -87,10 +95,11 @@ class Scenario:
             values["laser.topic"] = "scan"
             values["laser.features"] = ["cylinders", *["corners", "lines"] * bool(self.walls)]
             values |= {"laser.range_stddev": 0.03, "laser.bearing_stddev": 0.006}
+        values |= {k: v * self.misjudged for k, v in values.items() if isinstance(v, float)}
         if self.gps:
             values["sensors"].append("gps")
             values["datum"] = list(vars(self.gps.datum).values())
-        return values
+        return values | dict(self.given)
 
 
 def circle(radius: float, laps: float, speed: float) -> list[Leg]:
@@ -119,6 +128,16 @@ def scattered(count: int, centre: tuple[float, float], side: float) -> Layout:
     return lambda random, _: random.uniform(-side / 2, side / 2, (count, 2)) + centre
 
 
+def around_path(count: int, margin: float) -> Layout:
+    """Landmarks within `margin` of places picked evenly along the path."""
+
+    def layout(random: np.random.Generator, path: Array) -> Array:
+        stations = path[np.linspace(0, len(path) - 1, count).astype(int), :2]
+        return stations + random.uniform(-margin, margin, (count, 2))
+
+    return layout
+
+
 def planted(rows: int, trees: int, jitter: float = 0.3) -> Layout:
     """Rows 4 m apart along x, from 2 m to the right of the start, with a tree about every 3 m."""
     grid = np.mgrid[:trees, :rows].reshape(2, -1).T * (3.0, 4.0) + (1.5, -2.0)
@@ -130,6 +149,16 @@ def alleys(length: float, speed: float) -> list[Leg]:
     straight, turn = (length / speed, speed, 0.0), (4 * math.pi / speed, speed, speed / 4)
     return [straight, turn, straight, turn, straight]
 
+
+def slalom(bends: int) -> list[Leg]:
+    """Figures of eight with straights, turns on the spot and changes of speed."""
+    legs = [(4.0, 1.0, 0.0), (6.0, 0.6, 0.5), (2.0, 0.0, 0.8), (3.0, 1.4, 0.0), (3.0, 0.8, 0.56)]
+    return [
+        (time, speed, turn * (-1) ** bend) for bend in range(bends) for time, speed, turn in legs
+    ]
+
+
+_LOOP = Scenario(circle(15.0, laps=3, speed=2.0), beside_path(4.7, 94.0), Camera(max_range=6.0))
 
 SCENARIOS = {
     "demo": Scenario(
@@ -148,8 +177,25 @@ SCENARIOS = {
         start=(4.0, -3.0, 0.6),
         calibration=(1.02, 0.96, 0.002),
     ),
-    "loop": Scenario(
-        circle(15.0, laps=3, speed=2.0), beside_path(4.7, 94.0), Camera(max_range=6.0)
+    "loop": _LOOP,
+    "wrong_heading": replace(
+        _LOOP,
+        start=(0.0, 0.0, 0.15),
+        given={"initial_pose": [0.0, 0.0, 0.0], "initial_pose_stddev": [0.5, 0.5, 0.15]},
+    ),
+    "noise_too_small": replace(_LOOP, misjudged=0.1),
+    "noise_too_large": replace(_LOOP, misjudged=10.0),
+    "long_step": replace(
+        _LOOP,
+        layout=beside_path(2.5, 20.0),
+        odometry_noise=(0.05, 0.02, 0.05, 0.05),
+        given={"calibrate": False},
+    ),
+    "miscalibrated": Scenario(
+        slalom(bends=20),
+        around_path(count=30, margin=4.0),
+        Camera(0.05, 0.01, position=(0.2, 0.0, 0.0), late=0.1, askew=math.radians(3)),
+        calibration=(1.03, 0.95, 0.004),
     ),
     "textbook": Scenario(
         [(100.0, 1.0, 1 / 7)], scattered(20, (0.0, 7.0), 20.0), Camera(max_range=10.0, every=1)

@@ -1,6 +1,6 @@
 """Everything a run measured, as arrays: the smoother's input."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,8 +42,8 @@ class Readings:
     """Whether the filter took it."""
     mounts: Array
     """The sensor's place on the base."""
-    cosines: Array
-    """Of the angle off the middle of its view."""
+    views: Array
+    """The cosine of the angle off the middle of its view, and the angle to the left of it."""
     sizes: Array
     """Half a piece of wall's length; the variance that a fix states, or zero."""
 

@@ -143,7 +143,7 @@ class Graph:
         clock = (self.stamps if readings.kind == FIXES else self.track.travel)[nodes]
         apart = np.where(previous == itself, np.inf, clock - clock[previous])
         links = np.column_stack([errors[previous].ravel(), errors.ravel()])
-        return _Group(nodes, np.hstack([*columns, errors]), links, apart.repeat(errors.shape[1]))
+        return _Group(nodes, np.hstack([*columns, errors]), links, apart.repeat(len(errors.T)))
 
     def _find_pivots(self) -> tuple[Indices, Indices]:
         """The columns of every position, and of the heading that it turns with."""

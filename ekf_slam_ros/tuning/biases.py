@@ -18,12 +18,19 @@ from ekf_slam_ros.tuning.speeds import Speeds
 
 MOUNT = ("mount_x", "mount_y", "mount_yaw")
 RANGE = ("range_scale", "range_curvature", "range_offset")
-PRIORS = dict(
-    zip(("time_offset", *MOUNT, *RANGE), (0.3, 0.2, 0.2, 0.1, 0.05, 0.3, 0.1), strict=True)
-)
+LENS = "bearing_curvature"
+PRIORS = {
+    "time_offset": 0.3,
+    **dict(zip(MOUNT, (0.05, 0.05, 0.1), strict=True)),
+    **dict(zip(RANGE, (0.05, 0.3, 0.05), strict=True)),
+    LENS: 0.05,
+}
 """How far off each may well be."""
 
-_SIGNIFICANT = 3.5  # deviations
+_SIGNIFICANT = 5.0  # deviations; so many, as what the model lacks also pulls at the biases
+_LENGTHS = (*MOUNT[:2], RANGE[2])  # need twice that: they mimic each other and a bent range
+_NUDGE = 1e-3
+_LENS_VIEW = 1.2  # rad to either side; a sensor that sees wider is no pinhole camera
 
 
 @dataclass
@@ -43,13 +50,11 @@ class Offsets:
         return np.sqrt(np.linalg.inv(self.information).diagonal())
 
     def significant(self) -> "Offsets":
-        """Without those that may as well be zero, dropping the least certain first."""
-        scores = np.abs(self.mean) / self.spreads if self.names else np.array([np.inf])
-        if scores.min() >= _SIGNIFICANT:
-            return self
-        kept = np.delete(np.arange(len(scores)), scores.argmin())
+        """Without those that may as well be zero, or that another could stand in for."""
+        needed = [_SIGNIFICANT * (1 + name.endswith(_LENGTHS)) for name in self.names]
+        kept = np.flatnonzero(np.abs(self.mean) >= needed * self.spreads)
         parts = self.information[kept[:, None], kept], self.pull[kept]
-        return Offsets([self.names[index] for index in kept], *parts).significant()
+        return Offsets([self.names[index] for index in kept], *parts)
 
 
 def candidates(evidence: Evidence, speeds: Speeds, scaled: Collection[str]) -> list[str]:
@@ -59,6 +64,8 @@ def candidates(evidence: Evidence, speeds: Speeds, scaled: Collection[str]) -> l
         own = ["time_offset"] * speeds.vary + [*MOUNT[:2]]
         own += [MOUNT[2]] * (item.kind not in (kinds.FIXES, kinds.RANGES))
         own += [*RANGE[item.sensor not in scaled :]] * (item.kind in (kinds.POINTS, kinds.RANGES))
+        if item.kind == kinds.POINTS and abs(item.views[:, 1]).max() < _LENS_VIEW:
+            own.append(LENS)
         names += [
             f"{item.sensor}.{name}" for name in own if (item.kind, name) != (kinds.RANGES, RANGE[1])
         ]
@@ -66,9 +73,9 @@ def candidates(evidence: Evidence, speeds: Speeds, scaled: Collection[str]) -> l
 
 
 def estimate(
-    graph: Graph, at: Array, speeds: Speeds, names: Sequence[str], changes: Values
+    graph: Graph, at: Array, speeds: Speeds, names: Sequence[str], values: Values, given: Values
 ) -> Offsets:
-    """`changes` are those that the graph's evidence already has."""
+    """`values` are those that the graph's evidence has. The changes count from `given`."""
     terms = graph.terms(at)
     equations = NormalEquations(graph, at, terms)
     equations.factorise()
@@ -80,9 +87,31 @@ def estimate(
             if (full := f"{readings.sensor}.{name}") in names:
                 effects[rows, names.index(full)] = effect.ravel()
     information, pull = equations.explain(effects)
-    pull += information @ [changes.get(name, 0.0) for name in names]
+    pull += information @ [values[name] - given[name] for name in names]
+    # Least squares alone would shrink the world, and the odometry's errors with it.
+    volume, follow = equations.log_determinant(), -equations.solve(equations.pull_of(effects))
+    for index, name in enumerate(names):
+        if not name.endswith("time_offset"):
+            other = corrected(graph.evidence, values, {**values, name: values[name] + _NUDGE})
+            moved = graph.moved(at, _NUDGE * follow[:, index])
+            nudged = NormalEquations(graph, moved, graph.terms(moved, noise=other))
+            nudged.factorise()
+            growth = (nudged.log_determinant() - volume) / _NUDGE / 2
+            pull[index] += _stretch(graph.evidence, name) - growth
     prior = np.array([PRIORS[name.partition(".")[2]] for name in names])
     return Offsets(list(names), information + np.diag(prior**-2.0), pull)
+
+
+def _stretch(evidence: Evidence, name: str) -> float:
+    """How the log of the corrected readings' spread over that of the raw ones grows with it."""
+    total = 0.0
+    for item in evidence.readings:
+        own = name.removeprefix(f"{item.sensor}.")
+        if item.kind in (kinds.POINTS, kinds.RANGES) and own in RANGE[:2]:
+            total += (_range_slopes(item)[RANGE.index(own)] / item.measured[:, 0]).sum()
+        elif item.kind == kinds.POINTS and own == LENS:
+            total -= 2 * item.views[:, 1].sum()
+    return total
 
 
 def _effects(readings: Readings, terms: Terms, at: Array, speeds: Speeds) -> dict[str, Array]:
@@ -100,20 +129,21 @@ def _effects(readings: Readings, terms: Terms, at: Array, speeds: Speeds) -> dic
         "mount_y": moved(1j, 0),
         "mount_yaw": moved(-1j * as_complex(readings.mounts), 1),
     }
+    by_measured = -np.eye(readings.measured.shape[1])[:, None] / np.sqrt(
+        readings.variances * (1 - readings.shares)
+    )
     if readings.kind in (kinds.POINTS, kinds.RANGES):
-        by_range = np.zeros(readings.measured.shape)
-        by_range[:, 0] = (
-            level_share(readings) / np.sqrt(readings.variances * (1 - readings.shares))[:, 0]
-        )
         for name, slope in zip(RANGE, _range_slopes(readings), strict=True):
-            effects[name] = -by_range * slope[:, None]
+            effects[name] = by_measured[0] * (slope * level_share(readings))[:, None]
+    if readings.kind == kinds.POINTS:
+        effects[LENS] = -by_measured[1] * readings.views[:, 1:] ** 2
     return effects
 
 
 def _range_slopes(readings: Readings) -> tuple[Array, Array, Array]:
     """How the corrected range changes with each of `RANGE`."""
     ranges = readings.measured[:, 0]
-    return -ranges, -ranges * off_axis_term(readings.cosines), np.ones(len(ranges))
+    return -ranges, -ranges * off_axis_term(readings.views[:, 0]), np.ones(len(ranges))
 
 
 def corrected(evidence: Evidence, before: Values, after: Values) -> Evidence:
@@ -126,20 +156,22 @@ def _corrected(readings: Readings, before: Values, after: Values) -> Readings:
     late, x, y, turn = (new - old)[:4]
     measured, arms = readings.measured.copy(), as_complex(readings.anchors - readings.mounts)
     if readings.kind in (kinds.POINTS, kinds.RANGES):
-        term = off_axis_term(readings.cosines)
+        term = off_axis_term(readings.views[:, 0])
         raw = (measured[:, 0] - old[6]) * (old[4] + old[5] * term)
         ranges = (raw / (new[4] + new[5] * term).clip(0.2) + new[6]).clip(1e-3)
         arms, measured[:, 0] = arms * ranges / measured[:, 0], ranges
+    if readings.kind == kinds.POINTS:
+        turn = turn - (new[7] - old[7]) * readings.views[:, 1] ** 2
     if readings.kind not in (kinds.FIXES, kinds.RANGES):
         measured[:, -1] += turn
-    mounts = readings.mounts + (x, y)
+    mounts = readings.mounts + np.array([x, y])
     anchors = mounts + as_pairs(arms * np.exp(1j * turn))
     stamps = readings.stamps + late
     return replace(readings, stamps=stamps, measured=measured, anchors=anchors, mounts=mounts)
 
 
 def keeping_scale(evidence: Evidence, sensor: str, before: Values, after: Values) -> float:
-    """The `range_scale` with which the other values leave the sensor's ranges as long on average."""
+    """The `range_scale` with which the other values leave the ranges as long on average."""
     name = f"{sensor}.range_scale"
     own = [
         r

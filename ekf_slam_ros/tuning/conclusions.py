@@ -9,8 +9,9 @@ import numpy as np
 
 from ekf_slam_ros.geometry.spatial import from_planar, to_planar
 from ekf_slam_ros.io.replay import Result
+from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.parameters import checked, effective_parameters, parse_settings, slots
-from ekf_slam_ros.pipeline.settings import ODOMETRY_CALIBRATION, Settings
+from ekf_slam_ros.pipeline.settings import Settings
 from ekf_slam_ros.tuning.biases import MOUNT, PRIORS
 from ekf_slam_ros.tuning.noise import STATED_FACTOR, Values
 from ekf_slam_ros.tuning.session import Findings
@@ -19,6 +20,20 @@ _VAGUE = 0.5  # deviation of a noise's logarithm, beyond which the bag has not s
 _COMPATIBLE = 4.0  # twice the log-likelihood
 _SHOWN = 0.25  # of a bias's prior deviation
 _DAY_TO_DAY = (0.01, 0.01, 0.002)  # how far the odometry's calibration may be off next time
+_EVEN_BLAME = math.sqrt(1 / 3)  # the RMS of a share that may be anything from 0 to 1
+_RANGE_SCALE_DOUBT = 0.015
+_CONVENTIONS = {
+    "mount_yaw": (
+        "odometry.heading_stddev",
+        1.0,
+        "whether the sensor is turned on the base, or the base's frame against the wheels",
+    ),
+    "time_offset": (
+        "odometry.time_stddev",
+        _EVEN_BLAME,
+        "whether the sensor's stamps are off, or the odometry's",
+    ),
+}
 
 
 @dataclass
@@ -63,17 +78,21 @@ def conclude(
     given, tuned = as_values(settings), Tuned(dict(parameters))
     values = _without_guesses(dict(values), given, findings, tuned.unknown)
     tuned.unknown += _open_questions(settings, findings, heard)
-    learnt = as_parameters(values, given, settings) | _calibration(
-        settings, findings, tuned.unknown
-    )
+    learnt = as_parameters(values, given, settings) | _calibration(result.estimator)
+    learnt |= _conventions(values, given, heard, tuned.unknown)
+    if findings.unscaled and "odometry.scale" in learnt:
+        disagreement = abs(learnt["odometry.scale"] - given["odometry.scale"])
+        doubt = min(_EVEN_BLAME * disagreement, _RANGE_SCALE_DOUBT)
+        learnt["odometry.scale_stddev"] = max(doubt, given["odometry.scale_stddev"])
     for sensor in heard:
         _fold_into_mount(learnt, sensor, result)
     before = effective_parameters(settings)
     for name, *_ in slots(settings):
-        if name in learnt and (new := _rounded(name, learnt[name])) != before[name]:
+        if name in learnt and (new := _rounded(name, learnt[name])) != (old := before[name]):
             tuned.parameters[name] = new
-            old = "unset" if before[name] is None else before[name]
-            tuned.changes.append(f"{name}: {old} -> {new or 'unset' if new == [] else new}")
+            if new != [] or old is not None:
+                shown = ["unset" if value in (None, []) else value for value in (old, new)]
+                tuned.changes.append("{}: {} -> {}".format(name, *shown))
     tuned.parameters = {
         name: value for name, value in tuned.parameters.items() if value != [] or name == "sensors"
     }
@@ -119,14 +138,26 @@ def _open_questions(settings: Settings, findings: Findings, heard: Collection[st
     return questions
 
 
-def _calibration(settings: Settings, findings: Findings, unknown: list[str]) -> dict[str, Any]:
-    if not settings.calibrate or settings.mode == "mapping":
+def _conventions(
+    values: Values, given: Values, heard: Collection[str], unknown: list[str]
+) -> dict[str, float]:
+    """A bag shows a sensor against the odometry only. Where all differ, it may be at fault."""
+    learnt = {}
+    for bias, (name, factor, question) in _CONVENTIONS.items():
+        shared = min(abs(values[f"{s}.{bias}"] - given[f"{s}.{bias}"]) for s in heard)
+        if factor * shared > given[name]:
+            learnt[name] = factor * shared
+            unknown.append(f"{question}. The sensor is corrected; if that is right, zero {name}")
+    return learnt
+
+
+def _calibration(estimator: Estimator) -> dict[str, Any]:
+    """The filter's, which judges by steady speeds. The smoother's turn scale comes out too low
+    when odometry and motion disagree over fractions of a second."""
+    if not estimator.calibration_variance.any():
         return {}
-    learnt: dict[str, Any] = {}
-    found = zip(findings.calibration.tolist(), findings.calibration_spreads.tolist(), strict=True)
-    for name, (value, spread) in zip(ODOMETRY_CALIBRATION, found, strict=True):
-        learnt[f"odometry.{name}"] = value
-    spreads = np.hypot(findings.calibration_spreads, _DAY_TO_DAY)
+    spreads = np.hypot(estimator.calibration_stddev, _DAY_TO_DAY)
+    learnt = {f"odometry.{name}": value for name, value in estimator.named_calibration().items()}
     return learnt | {"odometry.calibration_stddev": spreads.tolist()}
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ekf_slam_ros.association.gates import gate
-from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.pipeline.testimony import Testimony
 from ekf_slam_ros.smoothing import evidence as kinds
 from ekf_slam_ros.smoothing.evidence import Evidence, Readings
@@ -30,8 +29,6 @@ class Findings:
     noise: Fit
     offsets: Offsets
     """Of every bias that was tried, significant or not."""
-    calibration: Array
-    calibration_spreads: Array
     unscaled: list[str]
     """The sensor whose ranges were taken to be right on average, if one had to be."""
     likelihood: Likelihood
@@ -80,13 +77,7 @@ class Session:
         likelihood = self._inliers(_optimise)
         noise = self._fit_noise(likelihood)
         tick()
-        optimum = self._solve(_optimise)
-        columns = optimum.graph.calibration_columns
-        units = np.eye(optimum.graph.size, 3, -columns[0])
-        spreads = np.sqrt(optimum.equations.solve(units)[columns].diagonal())
-        return Findings(
-            noise, offsets, self._guess.calibration, spreads, self._unscaled, likelihood
-        )
+        return Findings(noise, offsets, self._unscaled, likelihood)
 
     def _current(self) -> Evidence:
         return biases.corrected(self._evidence, self._recorded, self.values)
@@ -133,8 +124,9 @@ class Session:
 
     def _fit_biases(self, all_of_them: bool) -> Offsets:
         graph = Graph(self._model.apply(self._sound(_optimise), self.values), self._guess)
-        changes = {name: self.values[name] - self._given[name] for name in self._biases}
-        offsets = biases.estimate(graph, graph.start, self._speeds, self._biases, changes)
+        offsets = biases.estimate(
+            graph, graph.start, self._speeds, self._biases, self.values, self._given
+        )
         taken = offsets if all_of_them else offsets.significant()
         found = dict(zip(taken.names, taken.mean.tolist(), strict=True))
         self.values |= {name: self._given[name] + found.get(name, 0.0) for name in self._biases}

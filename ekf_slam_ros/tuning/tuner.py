@@ -11,13 +11,15 @@ from ekf_slam_ros.io.replay import Result, replay
 from ekf_slam_ros.pipeline.parameters import parse_settings
 from ekf_slam_ros.pipeline.testimony import Testimony
 from ekf_slam_ros.tuning.conclusions import Tuned, as_parameters, as_values, conclude
-from ekf_slam_ros.tuning.session import Session
+from ekf_slam_ros.tuning.noise import Values
+from ekf_slam_ros.tuning.session import Findings, Session
 
-STAGES = 13
+STAGES = 14
 """How often `tune` ticks."""
 
 _MAX_SCANS = 1500
 _HEALTHY = 0.7  # share of the readings that a run with sound noise uses
+_SETBACK = 0.15  # of that share
 _RETRIES = (10.0, 0.1)  # factors on the noise, if it uses fewer
 _DEVIATIONS = ("_stddev", "_per_radian", "along_per_meter", "across_per_meter", "yaw_per_meter")
 
@@ -47,26 +49,37 @@ def tune(
     given = as_values(settings)
     usual = as_values(parse_settings({"sensors": settings.sensors}))
 
-    def run(values: Mapping[str, float]) -> Result:
+    def run(values: Values) -> Result:
         trial = {**parameters, **as_parameters(values, given, settings), "map.save": ""}
         return replay(bag, parse_settings(trial | {"filter": "invariant"}), record=True)
 
-    values, result = _sound_start(run, given)
-    for first in (True, False):
+    def learn(values: Values, result: Result, first: bool) -> tuple[Session, Findings]:
         tick()
         testimony = Testimony(result.estimator)
         session = None if testimony.is_empty else Session(testimony, values, given, usual)
         if session is None or not session.sensors:
             raise UserError(_nothing_to_learn(result))
-        findings, values = session.learn(first, tick), session.values
-        result = run(values) if first else result
-    return conclude(parameters, values, findings, result, session.sensors)
+        return session, session.learn(first, tick)
+
+    values, result = _sound_start(run, given)
+    before, (session, _) = _used_share(result), learn(values, result, first=True)
+    result = run(session.values)
+    session, findings = learn(session.values, result, first=False)
+    tuned = conclude(parameters, session.values, findings, result, session.sensors)
+    after = _used_share(replay(bag, parse_settings(tuned.parameters | {"map.save": ""})))
+    tick()
+    if after < min(before - _SETBACK, 1 - 2 * _SETBACK):
+        raise UserError(
+            f"the values found fit only {after:.0%} of the readings, where others fit "
+            f"{before:.0%}, so nothing is written; check the sensors' mounts and stamps"
+        )
+    return tuned
 
 
 def _sound_start(
-    run: Callable[[Mapping[str, float]], Result], given: dict[str, float]
+    run: Callable[[Values], Result], given: dict[str, float]
 ) -> tuple[dict[str, float], Result]:
-    """With noise set far off, the filter refuses or confuses most readings; then tries other noise."""
+    """Tries other noise if the given is so far off that most readings are refused."""
     best = given, run(given)
     for factor in _RETRIES:
         if _used_share(best[1]) >= _HEALTHY:
