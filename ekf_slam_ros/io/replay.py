@@ -97,6 +97,8 @@ def _smoothed(pipeline: Pipeline, rows: Array) -> tuple[Array, LandmarkMap]:
         health.note("the smoother stopped short of the optimum; try `ekf-slam tune` first")
     if health.events["time went back"]:
         health.note("the clock jumped back in this bag; only the part after that is smoothed")
+    if estimator.is_exact:
+        return rows[rows[:, 0] >= best.stamps[0]], best.map
     return as_rows(best.stamps, best.poses, best.covariances), best.map
 
 

@@ -26,7 +26,7 @@ from ekf_slam_ros.pipeline.records import (
 )
 from ekf_slam_ros.pipeline.settings import ODOMETRY_CALIBRATION, Settings
 
-_CALIBRATION_STDDEV = (0.05, 0.1, 0.01)
+CALIBRATION_STDDEV = (0.05, 0.1, 0.01)
 _CALIBRATION_MEMORY = 5000.0  # m over which the calibration may change by that much again
 _DISTRUST_STEP = 10.0  # factor on the odometry's variance, each time it proves wrong
 _MAX_DISTRUST = 1000.0
@@ -62,6 +62,8 @@ class Estimator:
         """By sensor, variance added to the reported pose while that sensor contradicts it."""
         self.last_match = self.last_fix = self.oldest_matched = -math.inf
         """When a sighting and a fix were last fused, and the birth of the oldest landmark then."""
+        self.was_told = False
+        """Whether a pose was ever given."""
         self.origin = np.zeros(2)
         """Where the map was last pinned to the map frame."""
         self.epoch = object()
@@ -156,7 +158,7 @@ class Estimator:
             self.move_frame(pose, covariance)
         else:
             self.relocate(pose, covariance, since=self.waypoint.stamp)
-        self.placed = True
+        self.placed = self.was_told = True
         if self.journal is not None:
             self.journal.given_poses.append((self.waypoint.stamp, pose, covariance))
 
@@ -279,7 +281,7 @@ class Estimator:
     def _start_calibration(self) -> None:
         settings = self.settings
         learning = settings.calibrate and bool(settings.sensors) and not self.is_exact
-        stddev = np.maximum(_CALIBRATION_STDDEV, (0, 0, settings.odometry.yaw_per_meter / 3))
+        stddev = np.maximum(CALIBRATION_STDDEV, (0, 0, settings.odometry.yaw_per_meter / 3))
         self.calibration_variance = (
             np.square(settings.odometry.calibration_stddev or stddev) * learning
         )

@@ -68,7 +68,7 @@ class Testimony:
         readings += [self._fix_readings(name) for name in self._fixes if self.placed]
         readings = [item for item in readings if len(item.stamps)]
         return Evidence(
-            self._odometry(),
+            self.odometry(),
             readings,
             self._beliefs(),
             [index for item, index in self.landmarks.items() if item.exact],
@@ -93,7 +93,7 @@ class Testimony:
             for name, (records, labels) in self._sightings.items()
         }
 
-    def _odometry(self) -> Steps:
+    def odometry(self) -> Steps:
         steps = self._steps
         stamps = np.append(self._start, steps["end"])
         kept = (np.diff(stamps) / (steps["end"] - steps["start"]))[:, None]

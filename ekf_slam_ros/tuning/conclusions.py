@@ -9,7 +9,7 @@ import numpy as np
 
 from ekf_slam_ros.geometry.spatial import from_planar, to_planar
 from ekf_slam_ros.io.replay import Result
-from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.estimator import CALIBRATION_STDDEV, Estimator
 from ekf_slam_ros.pipeline.parameters import checked, effective_parameters, parse_settings, slots
 from ekf_slam_ros.pipeline.settings import Settings
 from ekf_slam_ros.tuning.biases import MOUNT, PRIORS
@@ -76,10 +76,14 @@ def conclude(
 ) -> Tuned:
     settings = parse_settings(parameters)
     given, tuned = as_values(settings), Tuned(dict(parameters))
-    values = _without_guesses(dict(values), given, findings, tuned.unknown)
+    fitted = {*findings.noise.spreads, *findings.offsets.names, *findings.switches}
+    fitted.update(f"{sensor}.range_scale" for sensor in findings.unscaled)
+    values = given | {name: values[name] for name in fitted}
+    values = _without_guesses(values, given, findings, tuned.unknown)
     tuned.unknown += _open_questions(settings, findings, heard)
-    learnt = as_parameters(values, given, settings) | _calibration(result.estimator)
-    learnt |= _conventions(values, given, heard, tuned.unknown)
+    learnt = as_parameters(values, given, settings) | _calibration(result.estimator, tuned.unknown)
+    doubted = ["time_offset"] + ["mount_yaw"] * result.estimator.was_told
+    learnt |= _conventions(values, given, heard, doubted, tuned.unknown)
     if findings.unscaled and "odometry.scale" in learnt:
         disagreement = abs(learnt["odometry.scale"] - given["odometry.scale"])
         doubt = min(_EVEN_BLAME * disagreement, _RANGE_SCALE_DOUBT)
@@ -139,11 +143,15 @@ def _open_questions(settings: Settings, findings: Findings, heard: Collection[st
 
 
 def _conventions(
-    values: Values, given: Values, heard: Collection[str], unknown: list[str]
+    values: Values, given: Values, heard: Collection[str], doubted: list[str], unknown: list[str]
 ) -> dict[str, float]:
-    """A bag shows a sensor against the odometry only. Where all differ, it may be at fault."""
+    """A bag shows a sensor against the odometry only. Where all differ, it may be at fault.
+
+    Forward is where the wheels go, unless a pose was given, which may mean another forward.
+    """
     learnt = {}
-    for bias, (name, factor, question) in _CONVENTIONS.items():
+    for bias in doubted:
+        name, factor, question = _CONVENTIONS[bias]
         shared = min(abs(values[f"{s}.{bias}"] - given[f"{s}.{bias}"]) for s in heard)
         if factor * shared > given[name]:
             learnt[name] = factor * shared
@@ -151,12 +159,15 @@ def _conventions(
     return learnt
 
 
-def _calibration(estimator: Estimator) -> dict[str, Any]:
+def _calibration(estimator: Estimator, unknown: list[str]) -> dict[str, Any]:
     """The filter's, which judges by steady speeds. The smoother's turn scale comes out too low
     when odometry and motion disagree over fractions of a second."""
     if not estimator.calibration_variance.any():
         return {}
     spreads = np.hypot(estimator.calibration_stddev, _DAY_TO_DAY)
+    if not estimator.calibration_variance[1]:
+        unknown.append("odometry.turn_scale: the robot keeps to one curve; left as it was")
+        spreads[1] = CALIBRATION_STDDEV[1]
     learnt = {f"odometry.{name}": value for name, value in estimator.named_calibration().items()}
     return learnt | {"odometry.calibration_stddev": spreads.tolist()}
 

@@ -29,6 +29,8 @@ class Findings:
     noise: Fit
     offsets: Offsets
     """Of every bias that was tried, significant or not."""
+    switches: list[str]
+    """The parameters that may have been turned off."""
     unscaled: list[str]
     """The sensor whose ranges were taken to be right on average, if one had to be."""
     likelihood: Likelihood
@@ -77,7 +79,7 @@ class Session:
         likelihood = self._inliers(_optimise)
         noise = self._fit_noise(likelihood)
         tick()
-        return Findings(noise, offsets, self._unscaled, likelihood)
+        return Findings(noise, offsets, [*self._model.extras], self._unscaled, likelihood)
 
     def _current(self) -> Evidence:
         return biases.corrected(self._evidence, self._recorded, self.values)

@@ -10,6 +10,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.smoothing.evidence import Steps
 
 _WINDOW = 1.0  # s
+_LONGER = 21  # windows, for as long as the speed does not plainly differ
 _MAX_WINDOW = 101  # steps
 _PLAIN_CHANGE = 2.0  # times the noise that the median leaves
 
@@ -19,11 +20,19 @@ class Speeds:
         self._stamps, durations = steps.stamps, np.diff(steps.stamps)[:, None]
         window = min(2 * int(_WINDOW / 2 / np.median(durations)) + 1, _MAX_WINDOW)
         reported = steps.arcs / durations
-        self._speeds = median_filter(reported, (window, 1), mode="nearest")
+        short = median_filter(reported, (window, 1), mode="nearest")
+        noise = 1.85 * np.median(np.abs(reported - short), axis=0) / np.sqrt(window)
+        long = median_filter(short[::window], (_LONGER, 1), mode="nearest").repeat(window, 0)
+        self._speeds = np.where(
+            abs(short - long[: len(short)]) > 4 * noise, short, long[: len(short)]
+        )
         self.arcs = self._speeds * durations
-        noise = 1.85 * np.median(np.abs(reported - self._speeds), axis=0) / np.sqrt(window)
         self.vary = bool((self._speeds.std(axis=0) > _PLAIN_CHANGE * noise + 1e-6).any())
         """Without a change of speed or turn rate, a late sensor looks like a misplaced one."""
+        forward, turn = self._speeds[:, :1], self._speeds[:, 2]
+        steering = turn - forward @ np.linalg.lstsq(forward, turn, rcond=None)[0]
+        self.steers = bool(steering.std() > _PLAIN_CHANGE * noise[2] + 1e-6)
+        """On one circle or line throughout, the turn scale looks like a yaw drift."""
 
     def at(self, stamps: Array) -> Array:
         steps = np.searchsorted(self._stamps, stamps) - 1

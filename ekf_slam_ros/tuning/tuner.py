@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.anonymous import LASER_SCAN
 from ekf_slam_ros.io.bags import Bag
@@ -13,6 +15,7 @@ from ekf_slam_ros.pipeline.testimony import Testimony
 from ekf_slam_ros.tuning.conclusions import Tuned, as_parameters, as_values, conclude
 from ekf_slam_ros.tuning.noise import Values
 from ekf_slam_ros.tuning.session import Findings, Session
+from ekf_slam_ros.tuning.speeds import Speeds
 
 STAGES = 14
 """How often `tune` ticks."""
@@ -48,10 +51,11 @@ def tune(
     bag, settings = _FewerScans(bag), parse_settings(parameters)
     given = as_values(settings)
     usual = as_values(parse_settings({"sensors": settings.sensors}))
+    fixed: dict[str, Any] = {"map.save": "", "filter": "invariant"}
 
     def run(values: Values) -> Result:
-        trial = {**parameters, **as_parameters(values, given, settings), "map.save": ""}
-        return replay(bag, parse_settings(trial | {"filter": "invariant"}), record=True)
+        trial = {**parameters, **as_parameters(values, given, settings), **fixed}
+        return replay(bag, parse_settings(trial), record=True)
 
     def learn(values: Values, result: Result, first: bool) -> tuple[Session, Findings]:
         tick()
@@ -62,6 +66,13 @@ def tune(
         return session, session.learn(first, tick)
 
     values, result = _sound_start(run, given)
+    if (
+        not (testimony := Testimony(result.estimator)).is_empty
+        and not Speeds(testimony.odometry()).steers
+    ):
+        scale, _, drift = np.sqrt(result.estimator.calibration_variance).tolist()
+        fixed["odometry.calibration_stddev"] = [scale, 0.0, drift]
+        result = run(values)
     before, (session, _) = _used_share(result), learn(values, result, first=True)
     result = run(session.values)
     session, findings = learn(session.values, result, first=False)

@@ -18,7 +18,9 @@ WORLD = replace(OFFICE, route=OFFICE.route[:3], camera=Camera(clutter=0.2), gps=
 WILD = [np.nan, np.inf, 0.0, 1e-300, -1e7, 1e300, 3.0]
 CHOICES = {
     "mode": ["slam", "slam", "localization", "mapping"],
-    "filter": ["invariant", "ekf"],
+    "filter": ["invariant", "ekf", "ukf"],
+    "markers.persistent_share": [0.0, 0.0, 0.9],
+    "laser.persistent_share": [0.0, 0.5],
     "calibrate": [True, False],
     "initial_pose": [None, [0, 0, 0], [5, 5, 3]],
     "initial_pose_stddev": [None, [1, 1, 1], [1e4, 1e4, 10]],
@@ -67,8 +69,9 @@ def test_chaos(seed, world, tmp_path):
         message.arrival += random.exponential(0.1) * (random.random() < 0.2)
         if random.random() < 0.15:
             spoil(message.fields, random)
-    result = run(drive, given, messages)
+    result = run(drive, given, messages, smooth=True)
     assert np.isfinite(result.trajectory).all()
+    assert np.isfinite(result.smoothed).all()
     spreads = np.linalg.eigvalsh(covariances(result.trajectory))
     assert (spreads[:, 0] > -1e-9 * spreads[:, 2]).all()
     save_map(result.map, tmp_path / "map.yaml")

@@ -83,21 +83,24 @@ def test_a_real_fiducial_message():
 
 @pytest.mark.parametrize("sensors", [["trees"], ["trees", "gps"]])
 def test_victoria_park(sensors, figure):
-    result = replay_recording("victoria_park", "victoria_park", {"sensors": sensors})
+    result = replay_recording("victoria_park", "victoria_park", {"sensors": sensors}, smooth=True)
     with open_bag(recording("victoria_park") / "bag") as bag:
         fixes = [read_fix(message) for _, message in bag.messages(["/gps/fix"])]
     assert (result.map.datum is not None) == ("gps" in sensors)
     plane = result.map.datum or TangentPlane(fixes[0].latitude, fixes[0].longitude)
     places = np.array([plane.to_map(fix.latitude, fix.longitude)[:2] for fix in fixes])
-    poses = poses_at(result.trajectory, np.array([fix.stamp for fix in fixes]))
-    track = np.array([transform_points(pose, np.array([3.78, 0.5])) for pose in poses])
-    if "gps" not in sensors:
-        sound = np.argsort(gaps(track, places))[: len(track) * 9 // 10]
-        track = transform_points(rigid_fit(track[sound], places[sound]), track)
     name = f"victoria_park with {' and '.join(sensors)}"
     figure(f"{name}, landmarks", len(result.map.points))
-    median = figure(f"{name}, median gap to GPS", np.median(gaps(track, places, fit=False)))
-    assert median <= (1.5 if "gps" in sensors else 1.0)
+    for kind, rows in (("live", result.trajectory), ("smoothed", result.smoothed)):
+        poses = poses_at(rows, np.array([fix.stamp for fix in fixes]))
+        track = np.array([transform_points(pose, np.array([3.78, 0.5])) for pose in poses])
+        if "gps" not in sensors:
+            sound = np.argsort(gaps(track, places))[: len(track) * 9 // 10]
+            track = transform_points(rigid_fit(track[sound], places[sound]), track)
+        median = np.median(gaps(track, places, fit=False))
+        assert figure(f"{name}, {kind}, median gap to GPS", median) <= (
+            1.5 if "gps" in sensors else 1.0
+        )
 
 
 @pytest.mark.parametrize("robot", [1, 2, 3])

@@ -18,13 +18,14 @@ from ekf_slam_ros.io.detectors import APRILTAG_CORNERS
 from ekf_slam_ros.io.map_file import load_map
 from ekf_slam_ros.io.params_file import read_parameters
 from ekf_slam_ros.io.robot_messages import TRANSFORMS
+from ekf_slam_ros.report.scores import map_error
 from ekf_slam_ros.sim.drive import integrate, simulate
 from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds, odometry_message
 from ekf_slam_ros.sim.scenarios import DATUM, SCENARIOS, circle
 from support.bench import TAGS, sighting_message
 from support.data import ROOT, example, recording
 from support.detectors import TAG_SIZE, as_detector
-from support.live import BEST_EFFORT, NAV2_POSE, POSE, needs
+from support.live import BEST_EFFORT, NAV2_POSE, POSE, interface, needs
 from support.runs import CAMERA_DRIVE, OUTDOORS, initial_pose_message, run, run_messages
 
 CLOCK = "rosgraph_msgs/msg/Clock"
@@ -255,3 +256,28 @@ def test_the_live_simulator_drives_the_node(peer):
         finally:
             simulator.terminate()
     assert simulator.returncode == 0
+
+
+def test_optimize_runs_beside_the_filter_and_feeds_the_map_back(peer, tmp_path):
+    drive = simulate(replace(SCENARIOS["long_step"], rate=5.0), 1)
+    given = drive.scenario.parameters() | {"filter": "ekf"}
+    peer.start(given | {"map.save": str(tmp_path / "map.yaml")})
+    early = peer.call("/ekf_slam/optimize")
+    assert (early.success, early.message) == (False, "there is no odometry yet")
+    messages = drive_messages(drive)
+    peer.play(messages[:-8])
+    trigger = interface("std_srvs/srv/Trigger")
+    client = peer.node.create_client(trigger, "/ekf_slam/optimize")
+    peer.wait(client.service_is_ready)
+    peer.idle(0.3)
+    first, second = client.call_async(trigger.Request()), client.call_async(trigger.Request())
+    peer.wait(second.done)  # answered while the first is under way, so the executor is free
+    assert "still running" in second.result().message
+    peer.play(messages[-8:])
+    peer.wait(first.done)
+    assert first.result().success
+    assert peer.call("/ekf_slam/save_map").success
+    saved, best = load_map(tmp_path / "map.yaml"), run(drive, given, smooth=True).map
+    assert map_error(saved, best, fit=False) < 0.3 * map_error(
+        run(drive, given).map, best, fit=False
+    )

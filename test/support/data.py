@@ -29,8 +29,10 @@ def example(name):
     return ROOT / "config" / "examples" / f"{name}.yaml"
 
 
-def replay_recording(name, config, parameters=None, without=()):
+def replay_recording(name, config, parameters=None, without=(), **options):
     with open_bag(recording(name) / "bag") as bag:
         for topic in without:
             del bag.topics[topic]
-        return replay(bag, parse_settings(read_parameters(example(config)) | (parameters or {})))
+        return replay(
+            bag, parse_settings(read_parameters(example(config)) | (parameters or {})), **options
+        )

@@ -37,13 +37,13 @@ CAMERA_DRIVE = replace(
 GPS_ONLY = Scenario(rectangle(40.0, 25.0, laps=1, speed=1.5), gps=Gps(), start=(5.0, 2.0, -2.4))
 
 
-def run_messages(messages, parameters=None):
-    return replay(MemoryBag(messages), parse_settings(parameters))
+def run_messages(messages, parameters=None, **options):
+    return replay(MemoryBag(messages), parse_settings(parameters), **options)
 
 
-def run(drive, parameters=None, messages=None):
+def run(drive, parameters=None, messages=None, **options):
     values = drive.scenario.parameters() | (parameters or {})
-    return run_messages(messages or drive_messages(drive), values)
+    return run_messages(messages or drive_messages(drive), values, **options)
 
 
 def errors(result, drive, start=0.0, end=math.inf):

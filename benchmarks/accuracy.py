@@ -1,0 +1,106 @@
+"""Our accuracy after `tune`, beside GTSAM's with noise set by hand: [FOLDER...].
+
+Each folder holds `bag`, `truth.csv` and `true_map.yaml`, and its name starts like an example
+parameter file's, which gives GTSAM its noise.
+"""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from gtsam_peer import Frame, Isam2, at_end, carried_forward, read_frames
+
+from ekf_slam_ros.geometry.pose import as_pairs
+from ekf_slam_ros.io.bag_topics import pick_by_type
+from ekf_slam_ros.io.bags import open_bag
+from ekf_slam_ros.io.map_file import load_map
+from ekf_slam_ros.io.params_file import read_parameters
+from ekf_slam_ros.io.replay import replay
+from ekf_slam_ros.io.trajectory import read_poses
+from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.pipeline.smoother import solve
+from ekf_slam_ros.pipeline.testimony import Testimony
+from ekf_slam_ros.report.scores import coverage, gaps, map_error, nees, path_error
+from ekf_slam_ros.sim.bags import MemoryBag
+from ekf_slam_ros.sim.drive import simulate
+from ekf_slam_ros.sim.messages import drive_messages
+from ekf_slam_ros.sim.scenarios import SCENARIOS
+from ekf_slam_ros.tuning.tuner import tune
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("EKF_SLAM_DATA", ROOT.parent / "shared" / "data"))
+RECORDINGS = ("mrclam6_robot1", "mrclam6_robot2", "mrclam6_robot3", "woods")
+
+
+def ours(folder: Path) -> dict[str, float]:
+    truth, true_map = read_poses(folder / "truth.csv"), load_map(folder / "true_map.yaml")
+    with open_bag(folder / "bag") as bag:
+        started = time.perf_counter()
+        tuned = tune(bag, pick_by_type(bag.topics) | {"sensors": ["markers"]})
+        seconds = time.perf_counter() - started
+        result = replay(bag, parse_settings(tuned.parameters), smooth=True)
+    assert result.smoothed is not None
+    rows = result.trajectory[result.trajectory[:, 0] <= truth[-1, 0]]
+    return {
+        "tune [s]": seconds,
+        "path": path_error(rows, truth),
+        "map": map_error(result.estimator.export_map(), true_map),
+        "smoothed": path_error(result.smoothed, truth),
+        "in ellipse": coverage(rows, truth),
+        "NEES": float(nees(rows, truth).mean() / 3),
+    }
+
+
+def theirs(folder: Path) -> dict[str, float]:
+    truth, true_map = read_poses(folder / "truth.csv"), load_map(folder / "true_map.yaml")
+    examples = (ROOT / "config" / "examples").glob("*.yaml")
+    example = next(path for path in examples if folder.name.startswith(path.stem))
+    frames, odometry = read_frames(folder / "bag", parse_settings(read_parameters(example)))
+    solver = Isam2(robust=True)
+    poses = np.array([solver.add(frame, with_covariance=False) for frame in frames])
+    best, _ = Isam2(robust=True).batch(frames, poses, solver.map())
+    mapped = solver.map()
+    mapped.landmarks = [i for i in mapped.landmarks if i.id in {t.id for t in true_map.landmarks}]
+    return {
+        "iSAM2 path": path_error(np.array([*carried_forward(frames, poses, odometry)]), truth),
+        "iSAM2 map": map_error(mapped, true_map),
+        "GTSAM batch": path_error(np.column_stack([[f.stamp for f in frames], best]), truth),
+    }
+
+
+def gap_between_optima(scenario: str) -> float:
+    """Ours and GTSAM's, each started from the filter's result on the same factors."""
+    drive = simulate(SCENARIOS[scenario], 0)
+    plain = drive.scenario.parameters() | {"calibrate": False, "gate_probability": 1.0}
+    result = replay(MemoryBag(drive_messages(drive)), parse_settings(plain), record=True)
+    testimony = Testimony(result.estimator)
+    optimum = solve(testimony)
+    graph, names = optimum.graph, np.array([item.id for item in testimony.landmarks])
+    (seen,), best = graph.evidence.readings, graph.guess(optimum.values)
+    moves, _, spreads = graph.track.edges(best.calibration, graph.evidence.steps.variances)
+    points, frames = as_pairs(seen.measured[:, 0] * np.exp(1j * seen.measured[:, 1])), []
+    edges = zip([np.zeros(3), *moves], [np.zeros((3, 3)), *spreads], strict=True)
+    for stamp, (move, spread) in zip(graph.stamps, edges, strict=True):
+        now = seen.stamps == stamp
+        parts = names[seen.landmarks[now]], points[now], seen.variances[now]
+        frames.append(Frame(stamp, move, at_end(move, spread), *parts))
+    path, mapped = Isam2().batch(frames, graph.start[graph.pose_columns], result.map)
+    places = {item.id: item.mean for item in mapped.landmarks}
+    theirs = np.vstack([path[:, :2], [places[name] for name in names]])
+    return float(gaps(np.vstack([best.path[:, 1:3], best.landmarks]), theirs, fit=False).max())
+
+
+def main(*folders: str) -> None:
+    for scenario in ("loop", "textbook"):
+        print(f"{scenario}: the optima differ by {1000 * gap_between_optima(scenario):.3f} mm")
+    for index, folder in enumerate([*map(Path, folders)] or [DATA / name for name in RECORDINGS]):
+        scores = ours(folder) | theirs(folder)
+        if not index:
+            print("| recording |", " | ".join(scores), "|\n|" + "---|" * (len(scores) + 1))
+        print(f"| {folder.name} |", *(f"{value:.3g} |" for value in scores.values()), flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

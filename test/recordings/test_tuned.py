@@ -1,0 +1,38 @@
+"""`tune` from the defaults on the real recordings, then `replay --smooth` with what it wrote."""
+
+import numpy as np
+
+from ekf_slam_ros.cli.main import main
+from ekf_slam_ros.io.bags import open_bag
+from ekf_slam_ros.io.map_file import load_map
+from ekf_slam_ros.io.params_file import read_parameters
+from ekf_slam_ros.io.replay import replay
+from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.report.scores import coverage, map_error, nees, path_error
+from support.data import recording, table
+
+
+def tuned_scores(name, folder):
+    source = recording(name)
+    assert main(["tune", str(source / "bag"), "--out", str(folder / "tuned.yaml")]) == 0
+    with open_bag(source / "bag") as bag:
+        result = replay(bag, parse_settings(read_parameters(folder / "tuned.yaml")), smooth=True)
+    truth, rows = table(source / "truth.csv"), result.trajectory
+    return (
+        path_error(rows, truth),
+        map_error(result.estimator.export_map(), load_map(source / "true_map.yaml")),
+        path_error(result.smoothed, truth),
+        coverage(rows, truth),
+        nees(rows, truth).mean() / 3,
+    )
+
+
+def test_tuned_recordings(tmp_path, figure):
+    names = ("mrclam6_robot1", "mrclam6_robot2", "mrclam6_robot3", "woods")
+    scores = np.array([tuned_scores(name, tmp_path) for name in names])
+    path, landmarks, smoothed = scores[:3, :3].mean(axis=0)
+    assert figure("tuned mrclam6, path", path) <= 0.18
+    assert figure("tuned mrclam6, map", landmarks) <= 0.06
+    assert figure("tuned mrclam6, smoothed path", smoothed) <= 0.09
+    assert figure("tuned recordings, inside the 95% ellipse", scores[:, 3].mean()) >= 0.85
+    assert figure("tuned recordings, least NEES", scores[:, 4].min()) > 0.3

@@ -1,0 +1,120 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.report.scores import nees, path_error
+from ekf_slam_ros.sim.bags import MemoryBag
+from ekf_slam_ros.sim.drive import simulate
+from ekf_slam_ros.sim.messages import drive_messages
+from ekf_slam_ros.sim.scenarios import SCENARIOS, Camera, Scenario, beside_path, rectangle
+from ekf_slam_ros.tuning.tuner import STAGES, tune
+from support.runs import SMALL, run
+
+CORRIDORS = Scenario(
+    [*rectangle(150.0, 95.0, laps=1, speed=1.0), (25.0, 1.0, 0.0)],
+    beside_path(0.9, 502.0),
+    Camera(0.03, 0.01, max_range=5.0, fov=2.0),
+    rate=4.0,
+    odometry_noise=(0.03, 0.02, 0.01, 0.03),
+)
+
+
+def tuned(drive, factor=1.0, **options):
+    given = replace(drive.scenario, misjudged=factor).parameters()
+    return tune(MemoryBag(drive_messages(drive)), given, **options)
+
+
+def worst_noise(found, scenario):
+    true = {k: v for k, v in scenario.parameters().items() if isinstance(v, float)}
+    return max(abs(found[k] / v - 1) for k, v in true.items() if k != "markers.yaw_stddev")
+
+
+@pytest.mark.parametrize("factor", [10.0, 0.1])
+def test_noise_time_offset_and_mount_are_recovered(factor, figure):
+    scenario, ticks = SCENARIOS["miscalibrated"], []
+    result = tuned(simulate(scenario, int(factor)), factor, tick=lambda: ticks.append(1))
+    found, name = result.parameters, f"tune from {factor} times the noise"
+    assert figure(f"{name}, worst noise", worst_noise(found, scenario)) < 0.25
+    assert figure(f"{name}, time offset error", abs(found["markers.time_offset"] + 0.1)) < 0.02
+    assert figure(f"{name}, mount error", abs(math.degrees(found["markers.mount"][2]) - 3)) < 0.5
+    assert found["odometry.scale"] == pytest.approx(1.03, abs=0.015)
+    assert found["markers.yaw_stddev"] == pytest.approx(0.05 * factor)
+    assert not {"markers.range_offset", "markers.persistent_share"} & found.keys()
+    assert any("overall scale" in question for question in result.unknown)
+    assert len(ticks) == STAGES
+
+
+def test_a_long_loop_of_many_landmarks(figure):
+    drive = simulate(CORRIDORS, 0)
+    assert len(drive.landmarks) > 550
+    worst = worst_noise(tuned(drive, 3.0).parameters, CORRIDORS)
+    assert figure("tune on a 500 m loop, worst noise", worst) < 0.25
+
+
+def test_one_circle_shows_neither_a_time_offset_nor_the_turn_scale():
+    result = tuned(simulate(SMALL, 0))
+    for name in ("markers.time_offset", "odometry.turn_scale"):
+        assert name not in result.parameters
+        assert any(question.startswith(name) for question in result.unknown)
+
+
+def test_depth_for_range_is_found_and_removed():
+    camera = replace(SMALL.camera, fov=1.4, range_stddev=0.02, every=1)
+    drive = simulate(replace(SMALL, camera=camera, layout=beside_path(1.5, 37.0)), 0)
+    for frame in drive.frames:
+        rays = frame.poses[:, :3, 3]
+        rays *= (rays[:, 0] / np.linalg.norm(rays, axis=1))[:, None]
+    found = tuned(drive).parameters
+    assert found["markers.range_curvature"] / found["markers.range_scale"] == pytest.approx(
+        -0.5, abs=0.02
+    )
+    assert found["markers.range_stddev"] < 0.025
+
+
+def with_persistent_errors(seed):
+    """Four fifths of the variance changes over 2 m and rad of travel."""
+    white = replace(SMALL.camera, range_stddev=0.05 * 0.2**0.5, bearing_stddev=0.01 * 0.2**0.5)
+    drive, random = simulate(replace(SMALL, camera=white), seed), np.random.default_rng(seed)
+    kept, errors = math.exp(-0.35 / 2), random.normal(size=(len(drive.landmarks), 2))
+    for frame in drive.frames:
+        errors = kept * errors + math.sqrt(1 - kept**2) * random.normal(size=errors.shape)
+        along, aside = (errors[frame.ids] * (0.05, 0.01) * 0.8**0.5).T
+        rays = frame.poses[:, 0, 3] + 1j * frame.poses[:, 1, 3]
+        rays *= (1 + along / abs(rays)) * np.exp(1j * aside)
+        frame.poses[:, 0, 3], frame.poses[:, 1, 3] = rays.real, rays.imag
+    return replace(drive, scenario=SMALL)
+
+
+def test_persistent_errors_are_learnt_and_make_the_covariance_honest(figure):
+    drives = [with_persistent_errors(seed) for seed in range(16)]
+    found = tuned(drives[0]).parameters
+    assert found["markers.persistent_share"] == pytest.approx(0.8, abs=0.15)
+    modelled = {"markers.persistent_share": 0.8, "markers.persistent_travel": 2.0}
+    scores = [
+        np.mean([nees(run(d, given | {"map.confirm_frames": 1}).trajectory, d.truth).mean() / 3 for d in drives])
+        for given in (modelled, {})
+    ]
+    assert 0.7 < figure("NEES with persistent errors, modelled", scores[0]) < 1.3
+    assert figure("NEES with persistent errors, ignored", scores[1]) > 1.3 * scores[0]
+
+
+def test_calibrating_costs_a_sound_robot_little_and_helps_a_poor_one(figure):
+    ratios = []
+    for calibration in ((1.0, 1.0, 0.0), (1.05, 0.9, 0.01)):
+        world = replace(SCENARIOS["demo"], gps=None, rate=5.0, calibration=calibration)
+        world = replace(world, camera=replace(world.camera, every=1), route=world.route[:6])
+        errors = [
+            [path_error(run(d, {"calibrate": on}).trajectory, d.truth) for on in (True, False)]
+            for d in (simulate(world, seed) for seed in range(10))
+        ]
+        ratios.append(np.divide(*np.mean(errors, axis=0)))
+    assert figure("path error with calibrate over without, sound robot", ratios[0]) < 1.15
+    assert figure("path error with calibrate over without, poor robot", ratios[1]) < 0.9
+
+
+def test_odometry_alone_is_refused_with_the_cause():
+    with pytest.raises(UserError, match="nothing to compare the odometry with"):
+        tuned(simulate(replace(SMALL, camera=None), 0))
