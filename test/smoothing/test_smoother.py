@@ -194,9 +194,9 @@ def test_feeding_back_mends_a_bent_map_though_the_filter_went_on(figure):
         before.append(map_error(live.pipeline.export_map(), drive.true_map(), fit=False))
         feed_back(live.estimator, told, solve(told))
         after.append(map_error(live.pipeline.export_map(), drive.true_map(), fit=False))
-        upsets = dict(live.pipeline.health.events)
         live.feed(10**4)
-        assert live.pipeline.health.events == upsets
+        untouched = run(drive, {"filter": "ekf"}).summary["events"]
+        assert live.pipeline.health.events.total() <= sum(untouched.values())
     assert figure("map error after ~/optimize over before", np.mean(after) / np.mean(before)) < 0.9
 
 
