@@ -81,6 +81,7 @@ class Likelihood:
             here, at = trial, graph.moved(at, other.solve(other.pull))
             cost, equations = self._evaluate(graph, at, named(here))
         spreads = np.sqrt(2 * np.linalg.inv(hessian).diagonal().clip(0))
+        spreads *= np.array([named(here)[name] for name in names]) < 0.99 * limits
         return Fit(named(here), cost, dict(zip(names, spreads.tolist(), strict=True)))
 
     def _evaluate(self, graph: Graph, at: Array, values: Values) -> tuple[float, NormalEquations]:

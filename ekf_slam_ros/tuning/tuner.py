@@ -11,6 +11,7 @@ from ekf_slam_ros.io.anonymous import LASER_SCAN
 from ekf_slam_ros.io.bags import Bag
 from ekf_slam_ros.io.replay import Result, replay
 from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE
 from ekf_slam_ros.pipeline.testimony import Testimony
 from ekf_slam_ros.tuning.conclusions import Tuned, as_parameters, as_values, conclude
 from ekf_slam_ros.tuning.noise import Values
@@ -24,7 +25,11 @@ _MAX_SCANS = 1500
 _HEALTHY = 0.7  # share of the readings that a run with sound noise uses
 _SETBACK = 0.15  # of that share
 _RETRIES = (10.0, 0.1)  # factors on the noise, if it uses fewer
-_DEVIATIONS = ("_stddev", "_per_radian", "along_per_meter", "across_per_meter", "yaw_per_meter")
+_NOISES = (
+    *ODOMETRY_NOISE,
+    *(f"{name}_stddev" for name in ("range", "bearing", "yaw", "line", "position")),
+    "range_stddev_per_meter",
+)
 
 
 class _FewerScans:
@@ -73,7 +78,8 @@ def tune(
         scale, _, drift = np.sqrt(result.estimator.calibration_variance).tolist()
         fixed["odometry.calibration_stddev"] = [scale, 0.0, drift]
         result = run(values)
-    before, (session, _) = _used_share(result), learn(values, result, first=True)
+    before = _used_share(result)
+    session, _ = learn(values, result, first=True)
     result = run(session.values)
     session, findings = learn(session.values, result, first=False)
     tuned = conclude(parameters, session.values, findings, result, session.sensors)
@@ -96,9 +102,7 @@ def _sound_start(
         if _used_share(best[1]) >= _HEALTHY:
             break
         scaled = {
-            name: min(value * factor, 100.0)
-            if name.endswith(_DEVIATIONS) and "beam" not in name
-            else value
+            name: min(value * factor, 100.0) if name.partition(".")[2] in _NOISES else value
             for name, value in given.items()
         }
         result = run(scaled)

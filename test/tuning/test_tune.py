@@ -94,7 +94,12 @@ def test_persistent_errors_are_learnt_and_make_the_covariance_honest(figure):
     assert found["markers.persistent_share"] == pytest.approx(0.8, abs=0.15)
     modelled = {"markers.persistent_share": 0.8, "markers.persistent_travel": 2.0}
     scores = [
-        np.mean([nees(run(d, given | {"map.confirm_frames": 1}).trajectory, d.truth).mean() / 3 for d in drives])
+        np.mean(
+            [
+                nees(run(d, given | {"map.confirm_frames": 1}).trajectory, d.truth).mean() / 3
+                for d in drives
+            ]
+        )
         for given in (modelled, {})
     ]
     assert 0.7 < figure("NEES with persistent errors, modelled", scores[0]) < 1.3
