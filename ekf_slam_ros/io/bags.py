@@ -1,9 +1,9 @@
 """Reading bags: ROS 2 in MCAP or SQLite, as a folder or a file, and ROS 1."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -13,6 +13,8 @@ from rosbags.typesys.store import Typestore
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.detector_layouts import LAYOUTS
+from ekf_slam_ros.io.detectors import MARKER_ARRAY
+from ekf_slam_ros.io.lean_markers import LeanMarkers
 
 
 @cache
@@ -54,16 +56,24 @@ class _StoredBag:
 
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
         connections = [c for c in self._reader.connections if c.topic in topics]
+        readers = {kind: self._decoder(kind) for kind in {c.msgtype for c in connections}}
         # Damaged bytes raise whatever the storage library or decompressor underneath raises.
         try:
             for connection, _, raw in self._reader.messages(connections) if connections else ():
                 try:
-                    message = self._reader.deserialize(raw, connection.msgtype)
+                    message = readers[connection.msgtype](raw)
                 except Exception:
                     message = None
                 yield connection.topic, message
         except Exception as error:
             self.damage = f"{self._path} is damaged ({error}); used what came before the damage"
+
+    def _decoder(self, kind: str) -> Callable[[bytes], Any]:
+        decode = partial(self._reader.deserialize, typ=kind)
+        if kind != MARKER_ARRAY or not self._reader.is2:
+            return decode
+        store = self._reader.typestore
+        return LeanMarkers(decode, partial(store.serialize_cdr, typename=kind, little_endian=True))
 
 
 @contextmanager

@@ -1,0 +1,115 @@
+"""Reads of a serialised `MarkerArray` only what a sighting needs.
+
+A marker's looks follow its pose, and decoding them takes a third of a replay. They are nearly
+always the same bytes as an earlier marker's, and are then stepped over.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from struct import Struct, error
+from typing import Any
+
+_LITTLE_ENDIAN = b"\x00\x01"
+_COUNT, _HEAD, _KIND, _POSE = map(Struct, ("<I", "<iII", "<iii", "<7d"))
+_MAX_LOOKS = 16
+_MAX_MISSES = 200  # more than hits; the looks then vary, and trying only costs time
+
+
+@dataclass(slots=True)
+class _Time:
+    sec: int
+    nanosec: int
+
+
+@dataclass(slots=True)
+class _Header:
+    stamp: _Time
+    frame_id: str
+
+
+@dataclass(slots=True)
+class _Vector:
+    x: float
+    y: float
+    z: float
+
+
+@dataclass(slots=True)
+class _Quaternion(_Vector):
+    w: float
+
+
+@dataclass(slots=True)
+class _Pose:
+    position: _Vector
+    orientation: _Quaternion
+
+
+@dataclass(slots=True)
+class _Marker:
+    header: _Header
+    id: int
+    type: int
+    action: int
+    pose: _Pose
+
+
+@dataclass(slots=True)
+class _MarkerArray:
+    markers: list[_Marker]
+
+
+class LeanMarkers:
+    """`decode` and `encode` are the bag's own, for a whole array. They have the last word."""
+
+    def __init__(self, decode: Callable[[bytes], Any], encode: Callable[[Any], bytes]) -> None:
+        self._decode, self._encode = decode, encode
+        self._looks: list[bytes] = []
+        self._misses = 0
+
+    def __call__(self, raw: bytes) -> Any:
+        if self._misses > _MAX_MISSES or raw[:2] != _LITTLE_ENDIAN:
+            return self._decode(raw)
+        try:
+            if (lean := self._read(bytes(raw[4:]))) is not None:
+                self._misses = max(0, self._misses - 1)
+                return lean
+        except (error, UnicodeDecodeError):
+            pass
+        self._misses += 1
+        message = self._decode(raw)
+        for marker in message.markers[:_MAX_LOOKS]:
+            alone = bytes(self._encode(type(message)([marker])))[4:]
+            if (looks := alone[_front(alone, _COUNT.size)[1] :]) not in self._looks:
+                self._looks = [looks, *self._looks[: _MAX_LOOKS - 1]]
+        return message
+
+    def _read(self, data: bytes) -> _MarkerArray | None:
+        markers, at = [], _COUNT.size
+        for _ in range(_COUNT.unpack_from(data)[0]):
+            marker, at = _front(data, at)
+            for looks in self._looks:
+                if data.startswith(looks, at):
+                    at += len(looks)
+                    break
+            else:
+                return None
+            markers.append(marker)
+        return _MarkerArray(markers) if len(data) - at < 4 else None
+
+
+def _front(data: bytes, at: int) -> tuple[_Marker, int]:
+    """A marker up to its pose, and where that ends. CDR aligns each value to its size."""
+    at += -at % 4
+    sec, nanosec, length = _HEAD.unpack_from(data, at)
+    at += _HEAD.size + length
+    header = _Header(_Time(sec, nanosec), data[at - length : at - 1].decode())
+    at += -at % 4
+    at += _COUNT.size + _COUNT.unpack_from(data, at)[0]
+    at += -at % 4
+    kind = _KIND.unpack_from(data, at)
+    at += _KIND.size
+    at += -at % 8
+    numbers = _POSE.unpack_from(data, at)
+    pose = _Pose(_Vector(*numbers[:3]), _Quaternion(*numbers[3:]))
+    return _Marker(header, kind[0], kind[1], kind[2], pose), at + _POSE.size
