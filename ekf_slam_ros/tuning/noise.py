@@ -50,8 +50,9 @@ class NoiseModel:
             if item.kind in (kinds.POINTS, kinds.RANGES):
                 name = f"{item.sensor}.range_stddev_per_meter"
                 extras[name] = {name: 0.005}
-            name = f"{item.sensor}.persistent_share"
-            extras[name] = {name: 0.4, f"{item.sensor}.persistent_travel": 0.5}
+            if item.sensor not in evidence.wall_sensors:  # which see another piece each time
+                name = f"{item.sensor}.persistent_share"
+                extras[name] = {name: 0.4, f"{item.sensor}.persistent_travel": 0.5}
         self.basic = list(dict.fromkeys(basic))
         self.extras = extras
         """Groups of parameters that are off unless the bag calls for them, with first guesses."""

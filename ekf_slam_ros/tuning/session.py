@@ -132,8 +132,7 @@ class Session:
         taken = offsets if all_of_them else offsets.significant()
         found = dict(zip(taken.names, taken.mean.tolist(), strict=True))
         self.values |= {name: self._given[name] + found.get(name, 0.0) for name in self._biases}
-        walled = {item.sensor for item in self._evidence.readings if item.kind == kinds.LINES}
-        for sensor in set(self._unscaled) - walled:  # walls are never rescaled, so they set it
+        for sensor in set(self._unscaled) - self._evidence.wall_sensors:  # walls set the scale
             as_given = biases.corrected(self._evidence, self._recorded, self._given)
             scale = biases.keeping_scale(as_given, sensor, self._given, self.values)
             self.values[f"{sensor}.range_scale"] = scale
