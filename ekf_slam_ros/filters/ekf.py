@@ -32,7 +32,7 @@ class Ekf:
         self, state: StochasticMap, rows: Indices, motion: Motion
     ) -> tuple[Array, Array, Array]:
         """As `Motion.apply`, from the pose and calibration in these rows."""
-        return motion.apply(state.mean[rows[0] : rows[0] + 3])
+        return motion.apply(state.values(rows[:3]))
 
     def linearise(
         self, state: StochasticMap, rows: Indices, model: Model, angles: slice
@@ -41,13 +41,13 @@ class Ekf:
 
         `rows` has a line for each measurement, and `angles` picks the residuals that wrap.
         """
-        return *model(state.mean[rows]), None
+        return *model(state.values(rows)), None
 
     def place(
         self, state: StochasticMap, rows: Indices, model: Placement, seen: Array, variances: Array
     ) -> tuple[Array, Array, Array]:
         """A new landmark, its derivative by the pose in these rows, and its own noise."""
-        value, by_pose, by_seen = model(state.mean[rows], seen)
+        value, by_pose, by_seen = model(state.values(rows), seen)
         return value, by_pose, by_seen * variances @ by_seen.T
 
     def correct(
@@ -61,13 +61,15 @@ class Ekf:
         lower, failed = dpotrf(innovation.covariance, lower=True)
         if failed:
             return False
+        state, rows = state.around(innovation.rows)
         stacked = np.empty((state.size + 1, len(lower)), order="F")
-        stacked[:-1] = state.columns(innovation.rows).dot(innovation.jacobian.T)
+        stacked[:-1] = state.columns(rows).dot(innovation.jacobian.T)
         stacked[-1] = innovation.residual.ravel()
         whitened = dtrsm(1.0, lower, stacked, side=1, lower=True, trans_a=1, overwrite_b=True)
         root = whitened[:-1]
         correction = root.dot(whitened[-1])
         left = state.covariance.diagonal() * (1 + _ROUNDING) - np.einsum("ij,ij->i", root, root)
+        left[state.stand_ins] = 0.0
         if not (math.isfinite(correction.dot(correction)) and left.min() >= -(_ROUNDING**2)):
             return False
         if state.held_from is not None:
@@ -94,6 +96,7 @@ class InvariantEkf(Ekf):
     """
 
     def carry(self, state: StochasticMap, change: Array) -> None:
+        state.settle()
         for heading, pairs in state.positions_by_heading():
             change[heading] = wrap(change[heading])
             chord = complex(*chord_factors(change[heading]))

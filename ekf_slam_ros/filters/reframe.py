@@ -21,6 +21,7 @@ def relocate(
     if not carried:
         state.assign(robot.span, pose, covariance)
         return
+    state.settle()
     old_pose = state.mean[robot.span].copy()
     by_old = sparse.lil_matrix(sparse.identity(state.size))
     by_new = np.zeros((state.size, 3))

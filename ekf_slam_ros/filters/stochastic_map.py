@@ -35,13 +35,15 @@ class Block:
 class StochasticMap:
     """The mean and covariance, in storage that grows geometrically and is changed in place."""
 
-    def __init__(self) -> None:
+    def __init__(self, capacity: int = 0) -> None:
         self.size = 0
+        self.stand_ins = slice(0)
+        """Rows that hold changes of a covariance, and so may have negative variances."""
         self.held_from: int | None = None
         """Rows from here on count in every gain but are never corrected (Schmidt's filter)."""
         self._blocks: list[Block] = []
-        self._mean = np.zeros(0)
-        self._covariance = np.zeros((0, 0), order="F")
+        self._mean = np.zeros(capacity)
+        self._covariance = np.zeros((capacity, capacity), order="F")
         self._layout: tuple[list[tuple[int, Indices]], Indices] | None = None
 
     @property
@@ -51,6 +53,17 @@ class StochasticMap:
     @property
     def covariance(self) -> Array:
         return self._covariance[: self.size, : self.size]
+
+    def settle(self) -> None:
+        """Does any work that was deferred, so that `mean` may be written to."""
+
+    def around(self, rows: Indices) -> tuple["StochasticMap", Indices]:
+        """The map in which to change these rows, and where they stand in it."""
+        return self, rows
+
+    def values(self, rows: Indices) -> Array:
+        """A copy of the mean of these rows."""
+        return self._mean[rows]
 
     def columns(self, rows: Indices) -> Array:
         """The covariance of the whole state with these rows."""
@@ -65,7 +78,7 @@ class StochasticMap:
     def add(self, size: int, pivot: Block | None = None) -> Block:
         """Appends rows with zero mean and covariance."""
         if self.size + size > len(self._mean):
-            self._move_to(int((self.size + size) * _GROWTH), np.arange(self.size))
+            self._move_to(int((self.size + size) * _GROWTH), self.mean, self.covariance)
         block = Block(self.size, size, pivot)
         self._blocks.append(block)
         self.size += size
@@ -80,9 +93,10 @@ class StochasticMap:
 
     def remove(self, blocks: Collection[Block]) -> None:
         """Marginalises these blocks out. The others move up."""
+        self.settle()
         self._blocks = [block for block in self._blocks if block not in blocks]
         kept = np.concatenate([block.rows for block in self._blocks])
-        self._move_to(len(self._mean), kept)
+        self._move_to(len(self._mean), self.values(kept), self.marginal(kept))
         self.size, self._layout = 0, None
         for block in self._blocks:
             if block.start != self.size:
@@ -102,29 +116,35 @@ class StochasticMap:
 
         Prediction, a new landmark and a given pose are all this one operation.
         """
-        covariance = self.covariance
+        size = len(value)
+        state, rows = self.around(
+            np.r_[span]
+            if sources is None
+            else np.concatenate([np.arange(span.start, span.stop), sources])
+        )
+        span, covariance = slice(rows[0], rows[0] + size), state.covariance
         if jacobian is None or sources is None:
-            cross, own = np.zeros((self.size, len(value))), noise
+            cross, own = np.zeros((state.size, size)), noise
         else:
-            cross = self.columns(sources).dot(jacobian.T)
-            own = jacobian.dot(cross.take(sources, 0)) + noise
+            cross = state.columns(rows[size:]).dot(jacobian.T)
+            own = jacobian.dot(cross.take(rows[size:], 0)) + noise
         cross[span] = 0.5 * (own + own.T)
         covariance[:, span] = cross
         covariance[span] = cross.T
-        self._mean[span] = value
+        state._mean[span] = value
 
     def add_variance(self, block: Block, variances: Array) -> None:
         """Adds independent noise to a block's rows."""
-        stride = len(self._mean) + 1
-        diagonal = self._covariance.T.reshape(-1)[::stride]
-        diagonal[block.span] += variances
+        state, rows = self.around(block.rows)
+        state._covariance[rows, rows] += variances
 
     def fade(self, rows: Indices, kept: Array) -> None:
         """One step of Gauss-Markov processes of unit variance, which keep that share of each."""
-        self._mean[rows] *= kept
-        self._covariance[rows] *= kept[:, None]
-        self._covariance[:, rows] *= kept
-        self._covariance[rows, rows] += 1 - kept**2
+        state, rows = self.around(rows)
+        state._mean[rows] *= kept
+        state._covariance[rows] *= kept[:, None]
+        state._covariance[:, rows] *= kept
+        state._covariance[rows, rows] += 1 - kept**2
 
     def add_outer(self, left: Array, right: Array) -> None:
         """Adds the symmetric product `left @ right.T` to the covariance, but for held rows."""
@@ -162,8 +182,6 @@ class StochasticMap:
             self._layout = groups, np.array(angles, dtype=int)
         return self._layout
 
-    def _move_to(self, capacity: int, kept: Indices) -> None:
-        mean, covariance = np.zeros(capacity), np.zeros((capacity, capacity), order="F")
-        mean[: len(kept)] = self._mean[kept]
-        covariance[: len(kept), : len(kept)] = self.marginal(kept)
-        self._mean, self._covariance = mean, covariance
+    def _move_to(self, capacity: int, mean: Array, covariance: Array) -> None:
+        self._mean, self._covariance = np.zeros(capacity), np.zeros((capacity, capacity), order="F")
+        self._mean[: len(mean)], self._covariance[: len(mean), : len(mean)] = mean, covariance

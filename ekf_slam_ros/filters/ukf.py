@@ -88,9 +88,10 @@ class Ukf(InvariantEkf):
     def linearise(
         self, state: StochasticMap, rows: Indices, model: Model, angles: slice
     ) -> tuple[Array, Array, Array | None]:
-        covariances = state.covariance[rows[:, :, None], rows[:, None]]
+        places = np.arange(rows.size).reshape(rows.shape)
+        covariances = state.marginal(rows.ravel())[places[:, :, None], places[:, None]]
         residuals, slopes, left_over = unscented(
-            lambda points: model(points)[0], state.mean[rows], covariances, angles, pairs=(0, 3)
+            lambda points: model(points)[0], state.values(rows), covariances, angles, pairs=(0, 3)
         )
         return residuals, -slopes, left_over
 
@@ -114,7 +115,10 @@ def _augmented(
     turn_of: Callable[[Array, Array], Array],
 ) -> tuple[Array, Array, Array]:
     """A pose or point made from these rows and noisy inputs: value, slope by the rows, noise."""
-    mean, covariance = np.append(state.mean[rows], inputs), block_diag(state.marginal(rows), noise)
+    mean, covariance = (
+        np.append(state.values(rows), inputs),
+        block_diag(state.marginal(rows), noise),
+    )
     (value,), (slope,), (left_over,) = unscented(
         function, mean[None], covariance[None], _YAW, (0,), turn_of
     )

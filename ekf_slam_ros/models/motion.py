@@ -22,8 +22,8 @@ def motion_variance(
     arc: Array, along: float, across: float, yaw_per_meter: float, yaw_per_radian: float
 ) -> Array:
     """Variance gained along, across and in heading. It adds up, so the message rate is moot."""
-    forward, left, turn = arc.T
-    distance = np.hypot(forward, left)
+    forward, left, turn = arc.tolist() if arc.ndim == 1 else arc.T  # floats are faster for one
+    distance = abs(forward + 1j * left)
     yaw_variance = yaw_per_meter**2 * distance + yaw_per_radian**2 * abs(turn)
     return np.array([along**2 * distance, across**2 * distance, yaw_variance]).T
 

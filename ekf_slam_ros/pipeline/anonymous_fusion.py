@@ -31,6 +31,7 @@ _CONFIRM_TIME = 0.35  # s; long enough for a walking person to leave the spot
 class AnonymousFusion:
     def __init__(self, name: str, estimator: Estimator, health: Health) -> None:
         self._estimator, self._health = estimator, health
+        estimator.state.worthwhile = np.inf  # every frame asks for every landmark's variance
         self._candidates = Candidates()
         self._care = MapCare(name, estimator, health)
         self._places = PlaceFinder(name, estimator, health)

@@ -8,9 +8,9 @@ import numpy as np
 from ekf_slam_ros.association.dead_reckoning import Waypoint
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.filters import FILTERS
+from ekf_slam_ros.filters.compressed_map import CompressedMap
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.reframe import relocate
-from ekf_slam_ros.filters.stochastic_map import StochasticMap
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.perception.scan_features import LINE
@@ -47,7 +47,7 @@ class Estimator:
         self, settings: Settings, prior: LandmarkMap, journal: Journal | None = None
     ) -> None:
         self.settings, self.prior, self.journal = settings, prior, journal
-        self.state = StochasticMap()
+        self.state = CompressedMap()
         self.robot = self.state.add_robot()
         self._calibration = self.state.add(3)
         self._moving_rows = np.concatenate([self.robot.rows, self._calibration.rows])
@@ -84,19 +84,24 @@ class Estimator:
 
     @property
     def pose(self) -> Array:
-        return self.state.mean[self.robot.span]
+        return self.state.values(self.robot.rows)
 
     @property
     def pose_covariance(self) -> Array:
-        return self.state.covariance[self.robot.span, self.robot.span]
+        return self.state.marginal(self.robot.rows)
 
     @property
     def calibration(self) -> Array:
-        return self.state.mean[self._calibration.span]
+        return self.state.values(self._calibration.rows)
+
+    @calibration.setter
+    def calibration(self, values: Array) -> None:
+        state, rows = self.state.around(self._calibration.rows)
+        state.mean[rows] = values
 
     @property
     def calibration_stddev(self) -> Array:
-        return np.sqrt(self.state.covariance.diagonal()[self._calibration.span])
+        return np.sqrt(self.state.marginal(self._calibration.rows).diagonal())
 
     @property
     def georeferenced(self) -> bool:
@@ -112,7 +117,7 @@ class Estimator:
         return self.settings.mode != "localization"
 
     def position(self, landmark: Landmark) -> Array:
-        return self.state.mean[landmark.block.span][:2]
+        return self.state.values(landmark.block.rows[:2])
 
     def named_calibration(self) -> dict[str, float]:
         return dict(zip(ODOMETRY_CALIBRATION, self.calibration.tolist(), strict=True))
@@ -138,8 +143,7 @@ class Estimator:
         pose, jacobian, noise = self.filter.move(self.state, self._moving_rows, motion)
         if not self.placed:
             return pose, UNKNOWN_VARIANCE * np.eye(3)
-        moving = slice(self.robot.start, self._calibration.span.stop)
-        covariance = jacobian.dot(self.state.covariance[moving, moving]).dot(jacobian.T)
+        covariance = jacobian.dot(self.state.marginal(self._moving_rows)).dot(jacobian.T)
         covariance += self._distrust * noise
         for doubt in self.doubts.values():
             covariance += np.diag(doubt)
@@ -193,6 +197,7 @@ class Estimator:
 
     def checkpoint(self) -> Checkpoint:
         landmarks = [item for item in self.landmarks if not item.exact]
+        self.state.settle()
         rows = np.concatenate([self._moving_rows, *(item.block.rows for item in landmarks)])
         mean, covariance = self.state.mean[rows], self.state.marginal(rows)
         return Checkpoint(self.waypoint.stamp, landmarks, mean, covariance)
@@ -201,7 +206,7 @@ class Estimator:
         """Trusts the odometry less for a while, and unlearns what it lately taught."""
         self._distrust = min(_DISTRUST_STEP * self._distrust, _MAX_DISTRUST)
         if (past := self._past_calibration.rewind()) is not None:
-            self.calibration[:] = past[1]
+            self.calibration = past[1]
 
     def add_landmark(self, landmark_id: LandmarkId | None, size: int, born: float) -> Landmark:
         """A landmark with rows of its own, for the caller to assign."""
@@ -257,17 +262,17 @@ class Estimator:
         ]
         return sorted(landmarks, key=lambda item: item.kind == LINE)
 
+    def export_landmark(self, item: Landmark) -> MappedLandmark:
+        mean = self.state.values(item.block.rows)
+        own = None if item.exact else self.state.marginal(item.block.rows)
+        return MappedLandmark(item.id, mean, own, item.kind, item.radius, item.extent)
+
     def export_map(self, with_correlations: bool = True) -> LandmarkMap:
         """A copy of the map."""
+        self.state.settle()
         landmarks = self.exported_landmarks()
-        mean, covariance = self.state.mean, self.state.covariance
-        result = LandmarkMap(datum=self.datum if self.placed or self.has_prior_map else None)
-        for item in landmarks:
-            span = item.block.span
-            own = None if item.exact else covariance[span, span].copy()
-            result.landmarks.append(
-                MappedLandmark(item.id, mean[span].copy(), own, item.kind, item.radius, item.extent)
-            )
+        datum = self.datum if self.placed or self.has_prior_map else None
+        result = LandmarkMap([*map(self.export_landmark, landmarks)], datum)
         uncertain = [item.block.rows for item in landmarks if not item.exact]
         if with_correlations and len(uncertain) > 1:
             result.joint_covariance = self.state.marginal(np.concatenate(uncertain))
@@ -297,6 +302,7 @@ class Estimator:
             landmark.exact = entry.covariance is None
             landmark.kind, landmark.radius, landmark.extent = entry.kind, entry.radius, entry.extent
             span = landmark.block.span
+            self.state.settle()
             self.state.mean[span] = entry.mean
             self.state.covariance[span, span] = 0.0 if landmark.exact else entry.covariance
         if prior.joint_covariance is not None:

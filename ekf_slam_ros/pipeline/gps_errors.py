@@ -84,9 +84,9 @@ class GpsErrors:
             kept = memory * math.sqrt(ratio)
             state, rows = self._estimator.state, self._block.rows
             fresh = (1 - memory**2) * self._shares[1] * self._stated
-            state.assign(self._block.span, kept * state.mean[rows], fresh, kept * np.eye(2), rows)
+            state.assign(self._block.span, kept * state.values(rows), fresh, kept * np.eye(2), rows)
         self._stamp = fix.stamp
-        self._past.record(fix.stamp, self._estimator.state.mean[self._block.span])
+        self._past.record(fix.stamp, self._estimator.state.values(self._block.rows))
 
     def restart(self, keep_estimate: bool = False) -> None:
         """Reopens the wander, about zero or about what it was before the trouble began."""

@@ -81,7 +81,7 @@ def heading_innovation(
 ) -> Innovation:
     """The headings of these sightings against those of these markers. The model is linear."""
     rows = _rows(estimator, landmarks, (2,))
-    expected, jacobians = expect_headings(estimator.pose, estimator.state.mean[rows[:, 3]])
+    expected, jacobians = expect_headings(estimator.pose, estimator.state.values(rows[:, 3]))
     residual = wrap(frame.measured[sightings, 2:] - expected)
     return _innovation(estimator, rows, frame.variances[sightings, 2], residual, jacobians, None)
 
@@ -168,7 +168,7 @@ def seed_landmark(
         errors = estimator.persistent.rows(keys[: size - 1], *clock).ravel()[:size]
         by_seen = place_landmark(estimator.pose, origin, seen)[2]
         by_error = -by_seen * np.sqrt(settings.persistent_share * variances)
-        value = value + by_error @ estimator.state.mean[errors]
+        value = value + by_error @ estimator.state.values(errors)
         sources, slopes = np.append(sources, errors), np.hstack([slopes, by_error])
         noise = noise * (1 - settings.persistent_share)
     part = slice(first_row, size)

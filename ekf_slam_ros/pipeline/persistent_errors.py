@@ -58,7 +58,7 @@ class PersistentErrors:
         white[entries] = np.sqrt(1 - share)
         return Innovation.of(
             self._state,
-            innovation.residual - by_error.dot(self._state.mean[rows]).reshape(-1, size),
+            innovation.residual - by_error.dot(self._state.values(rows)).reshape(-1, size),
             np.concatenate([innovation.jacobian, by_error], axis=1),
             np.concatenate([innovation.rows, rows]),
             innovation.noise * white * white[:, None],

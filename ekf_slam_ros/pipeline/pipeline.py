@@ -78,8 +78,8 @@ class Pipeline:
         """The newest odometry's stamp."""
         return self.fusion.history.end if self._running else None
 
-    def export_map(self, with_correlations: bool = True) -> LandmarkMap:
-        return self.fusion.estimator.export_map(with_correlations)
+    def export_map(self) -> LandmarkMap:
+        return self.fusion.estimator.export_map()
 
     def add_odometry(self, topic: str, message: Odometry) -> list[Estimate]:
         """The estimate at this message; none or several around a jump in the stamps."""

@@ -84,6 +84,6 @@ def feed_back(estimator: Estimator, testimony: Testimony, optimum: Optimum) -> f
         farthest = max(farthest, float(np.hypot(*change[span][:2])))
     for wander in estimator.wander.values():  # the latest fixes still say where the antenna seems
         change[wander.span] = -change[estimator.robot.span][:2] * state.marginal(wander.rows).any()
-    estimator.calibration[:] += best.calibration - testimony.calibration
+    estimator.calibration += best.calibration - testimony.calibration
     estimator.filter.carry(state, change)
     return farthest

@@ -32,7 +32,8 @@ class LandmarkOutput:
     def publish(self) -> None:
         if not self._publisher.get_subscription_count():
             return
-        landmarks = self._pipeline.export_map(with_correlations=False).landmarks
+        estimator = self._pipeline.fusion.estimator
+        landmarks = estimator.exported_landmarks()
         count = max(len(landmarks), max(self._shown, default=-1) + 1)
         first = self._next if self._next < count else 0
         self._next = first + BATCH
@@ -40,7 +41,8 @@ class LandmarkOutput:
         header = build.header(0, self._pipeline.settings.map_frame)
         markers = []
         for index in range(first, min(self._next, count)):
-            shapes = _shapes(landmarks[index]) if index < len(landmarks) else {}
+            exists = index < len(landmarks)
+            shapes = _shapes(estimator.export_landmark(landmarks[index])) if exists else {}
             gone = {name: {"action": Marker.DELETE} for name in self._shown.pop(index, [])}
             if shapes:
                 self._shown[index] = list(shapes)
