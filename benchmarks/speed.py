@@ -81,10 +81,12 @@ def ours(drive: Drive) -> Outcome:
 
     def step(index: int) -> Array:
         seen = drive.frames[index]
+        moved = Odometry(round(seen.stamp * 1e9), "odom", "base", poses[index], None, np.zeros(3))
+        pipeline.add_odometry("odom", moved)
         sightings = Sightings(seen.stamp, "sensor", seen.poses[:, :3, 3], [*seen.ids])
         pipeline.add_measurement("markers", "detections", sightings)
-        moved = Odometry(round(seen.stamp * 1e9), "odom", "base", poses[index], None, np.zeros(3))
-        return pipeline.add_odometry("odom", moved)[-1].base_in_map
+        pipeline.flush()  # a frame stamped like the odometry would wait for the next
+        return pipeline.fusion.newest()[0]
 
     return timed(step, len(poses))
 

@@ -59,7 +59,7 @@ class Patch:
         return int(self.state.size - self._stand_ins.stop)
 
     def deferred(self) -> tuple[Array, Array]:
-        """The change of the stand-ins' covariance, as its eigenvalues and vectors above rounding."""
+        """The change of the stand-ins' covariance, as eigenvalues and vectors above rounding."""
         sizes, axes = np.linalg.eigh(self.state.covariance[self._stand_ins, self._stand_ins])
         kept = np.abs(sizes) > _NEGLIGIBLE * np.abs(sizes).max(initial=1.0)
         return sizes[kept], axes[:, kept]
