@@ -5,13 +5,16 @@ import numpy as np
 import pytest
 
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.io.params_file import read_parameters
+from ekf_slam_ros.io.params_writer import format_parameters
+from ekf_slam_ros.pipeline.parameters import parse_settings
 from ekf_slam_ros.report.scores import nees, path_error
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages
 from ekf_slam_ros.sim.scenarios import SCENARIOS, Camera, Scenario, beside_path, rectangle
 from ekf_slam_ros.tuning.tuner import STAGES, tune
-from support.runs import SMALL, run
+from support.runs import SMALL, run, true_map_file
 
 CORRIDORS = Scenario(
     [*rectangle(150.0, 95.0, laps=1, speed=1.0), (25.0, 1.0, 0.0)],
@@ -123,3 +126,26 @@ def test_calibrating_costs_a_sound_robot_little_and_helps_a_poor_one(figure):
 def test_odometry_alone_is_refused_with_the_cause():
     with pytest.raises(UserError, match="nothing to compare the odometry with"):
         tuned(simulate(replace(SMALL, camera=None), 0))
+
+
+SET_UPS = {
+    "marker poses": {"markers.use_yaw": True},
+    "no ids": {"markers.use_ids": False},
+    "no calibration": {"calibrate": False},
+    "mapping": {"mode": "mapping"},
+    "localization": {"mode": "localization", "initial_pose": [0, 0, 0]},
+    "beacons": {"mode": "localization", "initial_pose": [0, 0, 0], "markers.use_bearing": False},
+}
+
+
+@pytest.mark.parametrize("name", SET_UPS)
+def test_every_set_up_gives_a_file_with_the_range_noise(name, tmp_path):
+    world = replace(SMALL, odometry_noise=(0, 0, 0, 0)) if name == "mapping" else SMALL
+    drive = simulate(world, 3)
+    given = replace(SMALL, misjudged=2.0).parameters() | SET_UPS[name]
+    given |= {"map.load": true_map_file(drive, tmp_path)} if "initial_pose" in given else {}
+    found = tune(MemoryBag(drive_messages(drive)), given).parameters
+    (tmp_path / "tuned.yaml").write_text(format_parameters(found), encoding="utf-8")
+    settings = parse_settings(read_parameters(tmp_path / "tuned.yaml"))
+    assert settings.sensor["markers"].range_stddev == pytest.approx(0.05, rel=0.25)
+    assert settings.mode == given.get("mode", "slam")
