@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ekf_slam_ros.filters.compressed_map import CompressedMap
 from ekf_slam_ros.io.map_file import load_map, save_map
 from ekf_slam_ros.io.trajectory import covariances
 from ekf_slam_ros.sim.drive import START_TIME, simulate
@@ -57,7 +58,9 @@ def world(tmp_path_factory):
 
 
 @pytest.mark.parametrize("seed", range(25))
-def test_chaos(seed, world, tmp_path):
+def test_chaos(seed, world, tmp_path, monkeypatch):
+    if seed % 2:
+        monkeypatch.setattr(CompressedMap, "worthwhile", 0)
     (drive, stored), random = world, np.random.default_rng(seed)
     given = {name: options[random.integers(len(options))] for name, options in CHOICES.items()}
     if given["mode"] == "localization" or random.random() < 0.4:
