@@ -125,7 +125,7 @@ class Isam2:
             if name not in self._keys:
                 self._keys[name] = gtsam.symbol("l", len(self._keys))
                 values.insert(self._keys[name], pose.transformFrom(point))
-            noise = gtsam.noiseModel.Diagonal.Variances(variances[1::-1].copy())
+            noise: Any = gtsam.noiseModel.Diagonal.Variances(variances[1::-1].copy())
             if self._robust:
                 noise = gtsam.noiseModel.Robust(gtsam.noiseModel.mEstimator.Huber(1.345), noise)
             bearing, distance = gtsam.Rot2(np.arctan2(point[1], point[0])), np.hypot(*point)

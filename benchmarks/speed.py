@@ -27,7 +27,7 @@ from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.pipeline.records import LandmarkMap, Odometry, Sightings
 from ekf_slam_ros.report.scores import gaps, rms
 from ekf_slam_ros.sim.drive import Drive, integrate, simulate
-from ekf_slam_ros.sim.scenarios import Camera, Scenario, circle
+from ekf_slam_ros.sim.scenarios import circle, grid_field
 
 OUT = Path("out/speed")
 _MRPT_LIMIT = 400  # landmarks; beyond, a run takes hours
@@ -35,18 +35,6 @@ _MRPT_MODULES = "slam obs maps poses math bayes core system opengl img serializa
 
 Outcome = tuple[Array, Array, float]
 """Seconds and `x, y` by frame, and the peak memory in MB."""
-
-
-def field(size: int) -> Scenario:
-    side = round(math.sqrt(size))
-    grid, route = np.mgrid[:side, :side].reshape(2, -1).T * 4.0 + (0.0, -2.0), []
-    for alley in range((side + 1) // 2):
-        route += [
-            (2.0 * (side - 1), 2.0, 0.0),
-            (6.5, 4 * math.pi / 6.5, (-1) ** alley * math.pi / 6.5),
-        ]
-    camera, noise = Camera(0.05, 0.01, max_range=7.2, every=1), (0.03, 0.02, 0.01, 0.02)
-    return Scenario(route[:-1], lambda *_: grid, camera, rate=2.0, odometry_noise=noise)
 
 
 def frames_of(drive: Drive) -> Iterator[Frame]:
@@ -130,9 +118,9 @@ def mrpt(drive: Drive) -> Outcome:
 
 def _measure(solver: str, size: int) -> tuple[float, ...]:
     world = (
-        field(size)
+        grid_field(size)
         if size
-        else replace(field(25), route=circle(6.0, 190, 2.0), start=(8.0, 0.0, 0.0))
+        else replace(grid_field(25), route=circle(6.0, 190, 2.0), start=(8.0, 0.0, 0.0))
     )
     drive = simulate(world, 0)
     seconds, places, memory = SOLVERS[solver](drive)

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from ekf_slam_ros.filters.submaps import Submaps
+
 sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parents[1])]
 
 # Before numpy or rclpy load: one BLAS thread, and DDS kept on this machine in a private domain.
@@ -41,3 +43,14 @@ def peer(tmp_path):
     peer = Peer(tmp_path)
     yield peer
     peer.close()
+
+
+@pytest.fixture
+def shrink_submaps(monkeypatch):
+    """Lets a map of a few hundred landmarks have several levels of submaps."""
+
+    def shrink(rows=120, sizes=(10, 4), pins=8):
+        for name, value in {"max_open": rows, "sizes": sizes, "max_pins": pins}.items():
+            monkeypatch.setattr(Submaps, name, value)
+
+    return shrink

@@ -58,8 +58,7 @@ class CompressedMap(StochasticMap):
         if len(sizes):
             directions = slopes @ axes
             self.add_outer(directions * sizes, directions)
-        rows, cross = patch.cross(slopes)
-        self.covariance[:, rows], self.covariance[rows] = cross, cross.T
+        self._set_columns(*patch.cross(slopes))
 
     def values(self, rows: Indices) -> Array:
         if self._patch is None:
@@ -92,13 +91,13 @@ class CompressedMap(StochasticMap):
         self._patch = patch = self._new_patch(rows)
         return (self, rows) if patch is None else (patch.state, patch.places[rows])
 
-    def add(self, size: int, pivot: Block | None = None) -> Block:
-        if pivot is None or self.size + size > len(self._mean):
+    def seat(self, block: Block) -> None:
+        if block.pivot is None:
             self.settle()
-        block, self._current = super().add(size, pivot), None
+        super().seat(block)
+        self._current = None
         if self._patch is not None:
             self._patch.add(block)
-        return block
 
     def add_outer(self, left: Array, right: Array) -> None:
         self.settle()
@@ -110,11 +109,12 @@ class CompressedMap(StochasticMap):
 
     def _new_patch(self, rows: Indices) -> Patch | None:
         """Over these rows, all that are not landmarks, and the landmarks next to come in view."""
-        robots = [block for block in self._blocks if block.pivot is block]
+        every = [*self.blocks]
+        robots = [block for block in every if block.pivot is block]
         if len(robots) != 1:
             return None
-        starts = np.array([block.start for block in self._blocks])
-        chosen = np.array([block.pivot in (None, block) for block in self._blocks])
+        starts = np.array([block.start for block in every])
+        chosen = np.array([block.pivot in (None, block) for block in every])
         wanted = np.setdiff1d(starts.searchsorted(rows, "right") - 1, np.flatnonzero(chosen))
         x, y, yaw = self._mean[robots[0].span]
         rays = self._mean[starts] - x + 1j * (self._mean[(starts + 1) % self.size] - y)
@@ -124,7 +124,7 @@ class CompressedMap(StochasticMap):
         waits = np.where(chosen, np.inf, _drive_to_see(rays * np.exp(-1j * yaw), self._reach))
         chosen[waits.argsort()[: max(_MIN_NEARBY, int(_NEARBY * self._seen))]] = True
         chosen[wanted] = True
-        blocks = [self._blocks[index] for index in np.flatnonzero(chosen)]
+        blocks = [every[index] for index in np.flatnonzero(chosen)]
         if self.worthwhile and 4 * sum(block.size for block in blocks) > self.size:
             return None
         return Patch(self, blocks, robots[0])

@@ -65,7 +65,9 @@ class Patch:
         return sizes[kept], axes[:, kept]
 
     def add(self, block: Block) -> None:
-        self.places[block.span] = self.state.add(block.size, self._robot).rows
+        if self.places[block.start] < 0:
+            self.places[block.span] = self.state.add(block.size, self._robot).rows
+            self._slopes[block.span] = 0.0
 
     def find(self, rows: Indices) -> Indices | None:
         places = self.places[rows]

@@ -1,8 +1,8 @@
 """One Gaussian over robots, their calibration and the landmarks, and who owns which rows."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg.blas import dgemm
@@ -10,26 +10,34 @@ from scipy.linalg.blas import dgemm
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import wrap
 
-_GROWTH = 1.3  # BLAS works on whole columns of the buffer, so spare rows cost time
+_GROWTH = 1.15  # BLAS works on whole columns of the buffer, so spare rows cost time
+_NOWHERE = 1 << 40  # a row that no state has
+_NO_SPAN, _NO_ROWS = slice(_NOWHERE, _NOWHERE), np.full(3, _NOWHERE)
 
 
-@dataclass(eq=False)
 class Block:
-    """Consecutive rows of the state.
+    """Consecutive rows of the state, or none while its submap is closed.
 
     A block with a `pivot` is `[x, y]` or `[x, y, yaw]` in the map. The pivot is the robot whose
     heading it turns with in the invariant filter; a robot is its own pivot.
     """
 
-    start: int
-    size: int
-    pivot: "Block | None" = None
-    span: slice = field(init=False)
-    rows: Indices = field(init=False)
+    __slots__ = ("pivot", "reach", "rows", "size", "span", "start", "used")
 
-    def __post_init__(self) -> None:
-        self.span = slice(self.start, self.start + self.size)
-        self.rows = np.arange(self.start, self.start + self.size)
+    def __init__(self, size: int, pivot: "Block | None" = None) -> None:
+        self.size, self.pivot = size, pivot
+        self.used = 0
+        """The frame in which it was last needed."""
+        self.reach = 0.0
+        """How far the thing extends from its position."""
+        self.leave()
+
+    def leave(self) -> None:
+        self.start, self.span, self.rows = _NOWHERE, _NO_SPAN, _NO_ROWS
+
+    def stand_at(self, start: int) -> None:
+        self.start, self.span = start, slice(start, start + self.size)
+        self.rows = np.arange(start, start + self.size)
 
 
 class StochasticMap:
@@ -41,7 +49,10 @@ class StochasticMap:
         """Rows that hold changes of a covariance, and so may have negative variances."""
         self.held_from: int | None = None
         """Rows from here on count in every gain but are never corrected (Schmidt's filter)."""
-        self._blocks: list[Block] = []
+        self._blocks: dict[int, Block] = {}
+        """By first row, in that order."""
+        self._spare: dict[int, list[int]] = defaultdict(list)
+        """By size, the first rows of released blocks. They hold a landmark that nobody reads."""
         self._mean = np.zeros(capacity)
         self._covariance = np.zeros((capacity, capacity), order="F")
         self._layout: tuple[list[tuple[int, Indices]], Indices] | None = None
@@ -53,6 +64,10 @@ class StochasticMap:
     @property
     def covariance(self) -> Array:
         return self._covariance[: self.size, : self.size]
+
+    @property
+    def blocks(self) -> Collection[Block]:
+        return self._blocks.values()
 
     def settle(self) -> None:
         """Does any work that was deferred, so that `mean` may be written to."""
@@ -76,14 +91,21 @@ class StochasticMap:
         return self._covariance.T.take(rows, 0).take(rows, 1)
 
     def add(self, size: int, pivot: Block | None = None) -> Block:
-        """Appends rows with zero mean and covariance."""
-        if self.size + size > len(self._mean):
-            self._move_to(int((self.size + size) * _GROWTH), self.mean, self.covariance)
-        block = Block(self.size, size, pivot)
-        self._blocks.append(block)
-        self.size += size
-        self._layout = None
+        """New rows. Those with a pivot must then be assigned; the others are zero."""
+        self.seat(block := Block(size, pivot))
         return block
+
+    def seat(self, block: Block) -> None:
+        """Gives a block rows: released ones if it has a pivot, else at the end."""
+        if block.pivot is not None and self._spare[block.size]:
+            block.stand_at(self._spare[block.size].pop())
+            self._mean[block.span] = 0.0
+        else:
+            if (needed := self.size + block.size) > len(self._mean):
+                self._resize(int(needed * _GROWTH) + 4)
+            block.stand_at(self.size)
+            self.size, self._layout = needed, None
+        self._blocks[block.start] = block
 
     def add_robot(self) -> Block:
         """Appends a robot's pose."""
@@ -91,18 +113,31 @@ class StochasticMap:
         block.pivot = block
         return block
 
-    def remove(self, blocks: Collection[Block]) -> None:
-        """Marginalises these blocks out. The others move up."""
+    def release(self, block: Block) -> None:
+        """Marginalises a landmark out, in O(1)."""
+        self._blocks[block.start] = spare = Block(block.size, block.pivot)
+        spare.stand_at(block.start)
+        self._spare[block.size].append(block.start)
+        block.leave()
+
+    def compact(self) -> None:
+        """Closes the gaps that released blocks left, in O(n^2)."""
         self.settle()
-        self._blocks = [block for block in self._blocks if block not in blocks]
-        kept = np.concatenate([block.rows for block in self._blocks])
-        self._move_to(len(self._mean), self.values(kept), self.marginal(kept))
-        self.size, self._layout = 0, None
-        for block in self._blocks:
-            if block.start != self.size:
-                block.start = self.size
-                block.__post_init__()
-            self.size += block.size
+        spare = {start for starts in self._spare.values() for start in starts}
+        blocks = [block for block in self.blocks if block.start not in spare]
+        kept = np.concatenate([block.rows for block in blocks])
+        self._mean, self._covariance = self.values(kept), np.asfortranarray(self.marginal(kept))
+        self._blocks, self.size = {}, 0
+        self._spare.clear()
+        for block in blocks:
+            self.seat(block)
+
+    def copy(self) -> "StochasticMap":
+        """Of the numbers alone."""
+        other = StochasticMap()
+        other._covariance, other._mean = self.covariance.copy("F"), self.mean.copy()
+        other.size = self.size
+        return other
 
     def assign(
         self,
@@ -132,6 +167,16 @@ class StochasticMap:
         covariance[:, span] = cross
         covariance[span] = cross.T
         state._mean[span] = value
+
+    def assign_rows(
+        self, rows: Indices, value: Array, noise: Array, jacobian: Array, sources: Indices
+    ) -> None:
+        """As `assign`, for many rows anywhere in the state."""
+        cross = self.columns(sources).dot(jacobian.T)
+        own = jacobian.dot(cross.take(sources, 0)) + noise
+        cross[rows] = 0.5 * (own + own.T)
+        self._mean[rows] = value
+        self._set_columns(rows, cross)
 
     def add_variance(self, block: Block, variances: Array) -> None:
         """Adds independent noise to a block's rows."""
@@ -173,7 +218,7 @@ class StochasticMap:
         if self._layout is None:
             pairs: dict[int, list[tuple[int, int]]] = {}
             angles: list[int] = []
-            for block in self._blocks:
+            for block in self.blocks:
                 if block.pivot is not None:
                     pair = (block.start, block.start + 1)
                     pairs.setdefault(block.pivot.start + 2, []).append(pair)
@@ -182,6 +227,10 @@ class StochasticMap:
             self._layout = groups, np.array(angles, dtype=int)
         return self._layout
 
-    def _move_to(self, capacity: int, mean: Array, covariance: Array) -> None:
+    def _set_columns(self, rows: Indices, cross: Array) -> None:
+        self._covariance[: self.size, rows], self._covariance[rows, : self.size] = cross, cross.T
+
+    def _resize(self, capacity: int) -> None:
+        used, mean, covariance = slice(self.size), self._mean, self._covariance
         self._mean, self._covariance = np.zeros(capacity), np.zeros((capacity, capacity), order="F")
-        self._mean[: len(mean)], self._covariance[: len(mean), : len(mean)] = mean, covariance
+        self._mean[used], self._covariance[used, used] = mean[used], covariance[used, used]

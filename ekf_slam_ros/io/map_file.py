@@ -20,6 +20,7 @@ from ekf_slam_ros.perception.scan_features import CORNER, CYLINDER, LINE
 from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
 
 FORMAT_VERSION = 1
+MAX_MAP_BYTES = 128 * 2**20
 _FIRST_LINE = "# ekf_slam_ros map"
 _LAST_LINE = "# end of map"
 _KEYS = ("format_version", "datum", "landmarks", "lines", "correlations")
@@ -37,16 +38,25 @@ def save_map(landmark_map: LandmarkMap, path: Path) -> None:
     lines += [f"  - {_flow(_entry(landmark))}" for landmark in landmark_map.points]
     lines += ["lines:"] if landmark_map.lines else []
     lines += [f"  - {_flow(_line_entry(line))}" for line in landmark_map.lines]
-    reference = map_correlations.store(landmark_map.joint_covariance, path)
+    reference = map_correlations.store(landmark_map, path)
     if reference:
         lines.append(f"correlations: {_flow(reference)}")
     write_atomically(path, "\n".join([*lines, _LAST_LINE, ""]).encode())
     map_correlations.remove_stale(path, reference)
 
 
-def _flow(entry: dict[str, Any]) -> str:
-    text = yaml.safe_dump(entry, default_flow_style=True, sort_keys=False, width=2**30)
-    return str(text).strip()
+def _flow(value: Any) -> str:
+    """YAML on one line. Numbers are written here, since PyYAML takes a minute over a large map."""
+    if isinstance(value, float):
+        text = repr(float(value))
+        return text if "." in text else text.replace("e", ".0e")
+    if isinstance(value, list):
+        return f"[{', '.join(map(_flow, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key}: {_flow(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, str):
+        return str(yaml.safe_dump([value], default_flow_style=True, width=2**30)).strip()[1:-1]
+    return str(value)
 
 
 def _entry(landmark: MappedLandmark) -> dict[str, Any]:
@@ -88,7 +98,7 @@ def load_map(
             )
         return _from_entries(path, entries, datum, on_datum=False)
 
-    text = read_text(path)
+    text = read_text(path, MAX_MAP_BYTES)
     if text.startswith(_FIRST_LINE) and _LAST_LINE not in text:
         last = text.strip().rpartition("\n")[2].strip()[:80]
         raise UserError(f"{path} is cut short after {last!r}: its line '{_LAST_LINE}' is missing")
@@ -106,7 +116,7 @@ def load_map(
         raise UserError(f"{path} needs a list under 'lines'")
     result.landmarks += [_line(raw, f"{path}, line entry {n}") for n, raw in enumerate(lines, 1)]
     if "correlations" in tree:
-        result.joint_covariance = map_correlations.fetch(tree["correlations"], path, result, warn)
+        map_correlations.fetch(tree["correlations"], path, result, warn)
     return result
 
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import sparse
 
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.filters.conditional import Layout
 from ekf_slam_ros.geometry.pose import compose, compose_jacobians
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io.map_file import load_map, save_map
@@ -64,19 +64,24 @@ class MapKeeper:
 def _about(landmark_map: LandmarkMap, datum: TangentPlane) -> LandmarkMap:
     """The same places on Earth, about another datum. A map with none is taken to have this one."""
     if landmark_map.datum in (None, datum):
-        return LandmarkMap(landmark_map.landmarks, datum, landmark_map.joint_covariance)
+        return replace(landmark_map, datum=datum)
     assert landmark_map.datum is not None
     old_in_new = landmark_map.datum.pose_in(datum)
     turn = compose_jacobians(old_in_new, np.zeros(3))[1]
-    result, turns = LandmarkMap(datum=datum), []
+    result = LandmarkMap(datum=datum)
     for item in landmark_map.landmarks:
         size, covariance = len(item.mean), item.covariance
         if covariance is not None:
-            turns.append(turn[:size, :size])
-            covariance = turns[-1] @ covariance @ turns[-1].T
+            covariance = turn[:size, :size] @ covariance @ turn[:size, :size].T
         mean = compose(old_in_new, np.append(item.mean, np.zeros(3 - size)))[:size]
         result.landmarks.append(replace(item, mean=mean, covariance=covariance))
-    if landmark_map.joint_covariance is not None:
-        change = sparse.block_diag(turns, format="csr")
-        result.joint_covariance = change @ (change @ landmark_map.joint_covariance).T
+    if (joint := landmark_map.joint_covariance) is not None:
+        layout = Layout([len(i.mean) for i in result.landmarks if i.covariance is not None])
+        result.joint_covariance = layout.turned_spread(old_in_new[2], joint)
+    if (saved := landmark_map.submaps) is not None:
+        sizes = [*(len(item.mean) for item in result.landmarks), *[3] * len(saved.pins)]
+        layout = Layout([sizes[index] for index in saved.open])
+        pins = np.reshape([compose(old_in_new, pin) for pin in saved.pins], (-1, 3))
+        covariance = layout.turned_spread(old_in_new[2], saved.covariance)
+        result.submaps = replace(saved, pins=pins, covariance=covariance)
     return result

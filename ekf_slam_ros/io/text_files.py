@@ -12,7 +12,7 @@ from ekf_slam_ros.errors import UserError
 
 MAX_BYTES = 32 * 2**20
 MAX_DEPTH = 20
-_MAX_NODES = 5_000_000  # with aliases expanded
+_MAX_NODES = 6_000_000  # with aliases expanded
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,15 +23,15 @@ _SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TextLoader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """The file's text with plain line ends, from UTF-8, or UTF-16 or UTF-32."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(limit + 1)
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise UserError(f"{path} is larger than the limit of {MAX_BYTES // 2**20} MiB")
+    if len(data) > limit:
+        raise UserError(f"{path} is larger than the limit of {limit // 2**20} MiB")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -45,8 +45,8 @@ def read_text(path: Path) -> str:
 def parse_yaml(text: str, source: object, as_text: bool = False) -> Any:
     """YAML of bounded depth and size. With `as_text`, scalars stay strings: `no` is a name."""
     try:
-        _check_shape(text, source)
-        return yaml.load(text, _TextLoader if as_text else _SafeLoader)
+        tree = _text_tree(text, source)
+        return tree if as_text else yaml.load(text, _SafeLoader)
     except (yaml.YAMLError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         lines = text.split("\n")
@@ -58,24 +58,47 @@ def parse_yaml(text: str, source: object, as_text: bool = False) -> Any:
         raise UserError(f"{source}{where}: not valid YAML: {problem}") from None
 
 
-def _check_shape(text: str, source: object) -> None:
-    open_anchors: list[tuple[str | None, int]] = []
-    sizes: dict[str | None, int] = {}
+def _text_tree(text: str, source: object) -> Any:
+    """Built from the parser's events, within the limits; PyYAML's nodes take ten times the room."""
+    levels: list[tuple[Any, int, list[Any]]] = [(None, 0, [])]
+    anchored: dict[str | None, tuple[Any, int]] = {}
     nodes = 0
     for event in yaml.parse(text, _TextLoader):
         nodes += 1
-        if isinstance(event, yaml.CollectionStartEvent):
-            open_anchors.append((event.anchor, nodes))
-            sizes[event.anchor] = _MAX_NODES  # while open, an alias to it would never end
+        if isinstance(event, yaml.ScalarEvent):
+            levels[-1][2].append(event.value)
+            anchored[event.anchor] = event.value, 0
+        elif isinstance(event, yaml.CollectionStartEvent):
+            levels.append((event, nodes, []))
+            anchored[event.anchor] = None, _MAX_NODES  # while open, an alias to it would never end
+            if len(levels) > MAX_DEPTH + 1:
+                raise UserError(f"{source} is nested deeper than the limit of {MAX_DEPTH}")
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, start = open_anchors.pop()
-            sizes[anchor] = nodes - start
+            start, first, items = levels.pop()
+            value = items if isinstance(event, yaml.SequenceEndEvent) else _paired(items, start)
+            levels[-1][2].append(value)
+            anchored[start.anchor] = value, nodes - first
         elif isinstance(event, yaml.AliasEvent):
-            nodes += sizes.get(event.anchor, 0)
-        if len(open_anchors) > MAX_DEPTH:
-            raise UserError(f"{source} is nested deeper than the limit of {MAX_DEPTH}")
+            if event.anchor not in anchored:
+                raise _fault("found undefined alias", event)
+            levels[-1][2].append(anchored[event.anchor][0])
+            nodes += anchored[event.anchor][1]
+        elif isinstance(event, yaml.DocumentStartEvent) and levels[0][2]:
+            raise _fault("found a second document", event)
         if nodes > _MAX_NODES:
             raise UserError(f"{source} expands to more than the limit of {_MAX_NODES} values")
+    return next(iter(levels[0][2]), None)
+
+
+def _paired(items: list[Any], start: Any) -> dict[str, Any]:
+    try:
+        return dict(zip(items[::2], items[1::2], strict=True))
+    except TypeError:
+        raise _fault("found a list or a mapping as a key", start) from None
+
+
+def _fault(problem: str, event: Any) -> yaml.YAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=event.start_mark)
 
 
 def write_atomically(path: Path, data: bytes) -> None:

@@ -16,6 +16,7 @@ from ekf_slam_ros.pipeline.matching import STRICT, Association, Leniency, associ
 from ekf_slam_ros.pipeline.pairing import Nearby, nearby_landmarks
 from ekf_slam_ros.pipeline.place_finding import PlaceFinder
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame
+from ekf_slam_ros.pipeline.scout import Scout
 
 MAX_USED = 30
 """Sightings per frame; the nearest are taken."""
@@ -35,6 +36,7 @@ class AnonymousFusion:
         self._candidates = Candidates()
         self._care = MapCare(name, estimator, health)
         self._places = PlaceFinder(name, estimator, health)
+        self._scout = Scout(estimator)
         self._name = name
         self._reach = 0.0
         self._last_view = np.full(3, 1e6)  # so that the first frame counts as far from any other
@@ -50,6 +52,7 @@ class AnonymousFusion:
         ranges = np.hypot(*frame.points.T)
         sightings = np.argsort(ranges)[:MAX_USED]
         self._reach = max(0.999 * self._reach, ranges[sightings].max(initial=0.0))
+        self._scout.look_ahead(self._reach)
         nearby = nearby_landmarks(estimator, self._reach)
         found = self._match(frame, sightings, nearby)
         outcomes = ["frame too full"] * len(ranges)

@@ -52,6 +52,7 @@ class BeaconFusion:
             if key is None or (beacon := estimator.by_id.get(key)) is None:
                 outcomes.append("not in the map")
                 continue
+            estimator.recall([beacon])
             self._remember(frame, index, beacon)
             placed = estimator.placed or not beacon.loaded
             outcomes.append(self._correct(frame, index, beacon) if placed else "robot not placed")

@@ -1,7 +1,8 @@
 """The stochastic map with its meaning: the robot, the landmarks, and how sure the frame is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import count
 
 import numpy as np
 
@@ -11,18 +12,21 @@ from ekf_slam_ros.filters import FILTERS
 from ekf_slam_ros.filters.compressed_map import CompressedMap
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.reframe import relocate
+from ekf_slam_ros.filters.stochastic_map import Block
+from ekf_slam_ros.filters.submaps import MAPPED, Submaps
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.pipeline.hindsight import Hindsight
 from ekf_slam_ros.pipeline.journal import Checkpoint, Journal
 from ekf_slam_ros.pipeline.landmark import Landmark
+from ekf_slam_ros.pipeline.map_loading import install
+from ekf_slam_ros.pipeline.map_snapshot import MapSnapshot
 from ekf_slam_ros.pipeline.persistent_errors import PersistentErrors
 from ekf_slam_ros.pipeline.records import (
     UNKNOWN_VARIANCE,
     LandmarkId,
     LandmarkMap,
-    MappedLandmark,
 )
 from ekf_slam_ros.pipeline.settings import ODOMETRY_CALIBRATION, Settings
 
@@ -55,7 +59,10 @@ class Estimator:
         persisting = any(sensor.persistent_share for sensor in settings.sensor.values())
         self.persistent = PersistentErrors(self.state) if persisting else None
         self.filter = FILTERS[settings.filter]()
+        self.submaps = Submaps(self.state, self.robot)
         self.landmarks: list[Landmark] = []
+        self._owners: dict[Block, Landmark] = {}
+        self._numbers = count()
         self.by_id: dict[LandmarkId, Landmark] = {}
         self.waypoint = Waypoint(0.0, np.zeros(3))
         self.doubts: dict[str, Array] = {}
@@ -69,7 +76,7 @@ class Estimator:
         self.epoch = object()
         """Replaced whenever the robot is put elsewhere, which outdates any smoothing under way."""
 
-        self._nameless: tuple[bool, list[Landmark], Indices, Array] | None = None
+        self._nameless: tuple[tuple[bool, int], list[Landmark], Indices, Array] | None = None
         self._distrust = 1.0
         self._past_calibration = Hindsight()
         self._start_calibration()
@@ -117,7 +124,27 @@ class Estimator:
         return self.settings.mode != "localization"
 
     def position(self, landmark: Landmark) -> Array:
-        return self.state.values(landmark.block.rows[:2])
+        return self.submaps.atlas.means([landmark.block])[0][:2]
+
+    def positions(self, landmarks: Sequence[Landmark]) -> Array:
+        starts = np.array([item.block.start for item in landmarks], dtype=int)
+        if starts.max(initial=0) < self.state.size:
+            return self.state.mean[starts[:, None] + (0, 1)]
+        means = self.submaps.atlas.means([item.block for item in landmarks])
+        return np.reshape([mean[:2] for mean in means], (-1, 2))
+
+    def worst_variance(self, landmarks: Sequence[Landmark]) -> float:
+        """Of their positions, summed over both axes."""
+        moments = self.submaps.atlas.marginals([item.block for item in landmarks])
+        return max(float(own[:2, :2].trace()) for _, own in moments)
+
+    def recall(self, landmarks: Iterable[Landmark]) -> None:
+        """Must come before any use of a landmark's rows, since its submap may be closed."""
+        self.submaps.recall([item.block for item in landmarks])
+
+    def end_frame(self) -> None:
+        self.submaps.is_one_map = self.anchored
+        self.submaps.tidy()
 
     def named_calibration(self) -> dict[str, float]:
         return dict(zip(ODOMETRY_CALIBRATION, self.calibration.tolist(), strict=True))
@@ -196,6 +223,8 @@ class Estimator:
             self.journal.add_break(since, self.waypoint.stamp, variances)
 
     def checkpoint(self) -> Checkpoint:
+        if self.submaps.all:
+            return Checkpoint(self.waypoint.stamp, [], np.zeros(0), np.zeros(0), is_void=True)
         landmarks = [item for item in self.landmarks if not item.exact]
         self.state.settle()
         rows = np.concatenate([self._moving_rows, *(item.block.rows for item in landmarks)])
@@ -211,11 +240,9 @@ class Estimator:
     def add_landmark(self, landmark_id: LandmarkId | None, size: int, born: float) -> Landmark:
         """A landmark with rows of its own, for the caller to assign."""
         landmark = Landmark(landmark_id, self.state.add(size, self.robot), born)
-        landmark.is_identified = landmark_id is not None and not landmark.loaded
-        self.landmarks.append(landmark)
-        self._nameless = None
-        if landmark_id is not None:
-            self.by_id[landmark_id] = landmark
+        landmark.is_identified = landmark_id is not None
+        self._register(landmark)
+        self.submaps.add(landmark.block, MAPPED)
         return landmark
 
     def remove_landmarks(self, gone: Sequence[Landmark]) -> None:
@@ -223,63 +250,73 @@ class Estimator:
         if gone:
             for landmark in gone:
                 landmark.alive = False
+                del self._owners[landmark.block]
             self.landmarks = [item for item in self.landmarks if item.alive]
-            self.state.remove([item.block for item in gone])
-            self._nameless = None
+            self.submaps.remove([item.block for item in gone])
 
     def extend(self, line: Landmark, low: float, high: float) -> None:
         """Lets a line reach at least that far either way."""
-        line.extent = min(line.extent[0], low), max(line.extent[1], high)
+        line.extend(low, high)
         if self._nameless is not None and line in self._nameless[1]:
             self._nameless[3][self._nameless[1].index(line)] = line.reach
 
+    def may_be_unnamed(self, landmark: Landmark) -> bool:
+        return not landmark.is_identified and (self.placed or not landmark.loaded)
+
     def nameless(self) -> tuple[list[Landmark], Indices, Array]:
-        """The landmarks an anonymous sighting may be of, their first rows, and their reach."""
-        if self._nameless is None or self._nameless[0] != self.placed:
-            usable = [
-                i for i in self.landmarks if not i.is_identified and (self.placed or not i.loaded)
-            ]
+        """The open landmarks that an anonymous sighting may be of, oldest first, with their
+        first rows and their reach."""
+        if self._nameless is None or self._nameless[0] != (self.placed, self.submaps.changes):
+            usable = [*filter(self.may_be_unnamed, self.open_landmarks())]
             starts = np.array([item.block.start for item in usable], dtype=int)
             lengths = np.array([item.reach for item in usable])
-            self._nameless = self.placed, usable, starts, lengths
+            self._nameless = (self.placed, self.submaps.changes), usable, starts, lengths
         return self._nameless[1:]
 
     def note_match(self, landmarks: Sequence[Landmark], by_id: bool = False) -> None:
         self.last_match = self.waypoint.stamp
         self.oldest_matched = min(item.born for item in landmarks)
         for landmark in landmarks:
-            landmark.fused_at = self.last_match
+            landmark.fused_at, landmark.block.used = self.last_match, self.submaps.now
             if by_id and not landmark.is_identified:
                 landmark.is_identified, self._nameless = True, None
 
-    def exported_landmarks(self) -> list[Landmark]:
-        """The published map, lines last. Landmarks not yet tied to a loaded map are left out."""
+    def open_landmarks(self) -> list[Landmark]:
+        """Those in the state, oldest first."""
+        opened = filter(None, map(self._owners.get, self.state.blocks))
+        return sorted(opened, key=lambda item: item.number)
+
+    def is_published(self, landmark: Landmark) -> bool:
+        """Landmarks not yet tied to a loaded map are not."""
         adrift = self.has_prior_map and not self.placed
-        landmarks = [
-            item
-            for item in self.landmarks
-            if item.loaded or not (adrift or item.on_trial or item.is_suspect)
-        ]
-        return sorted(landmarks, key=lambda item: item.kind == LINE)
+        return landmark.loaded or not (adrift or landmark.on_trial or landmark.is_suspect)
 
-    def export_landmark(self, item: Landmark) -> MappedLandmark:
-        mean = self.state.values(item.block.rows)
-        own = None if item.exact else self.state.marginal(item.block.rows)
-        return MappedLandmark(item.id, mean, own, item.kind, item.radius, item.extent)
+    def exported_landmarks(self) -> list[Landmark]:
+        """The published map, lines last."""
+        return sorted(filter(self.is_published, self.landmarks), key=lambda i: i.kind == LINE)
 
-    def export_map(self, with_correlations: bool = True) -> LandmarkMap:
-        """A copy of the map."""
-        self.state.settle()
-        landmarks = self.exported_landmarks()
+    def snapshot(self) -> MapSnapshot:
         datum = self.datum if self.placed or self.has_prior_map else None
-        result = LandmarkMap([*map(self.export_landmark, landmarks)], datum)
-        uncertain = [item.block.rows for item in landmarks if not item.exact]
-        if with_correlations and len(uncertain) > 1:
-            result.joint_covariance = self.state.marginal(np.concatenate(uncertain))
-        return result
+        return MapSnapshot(self.exported_landmarks(), self.submaps, datum)
+
+    def export_map(self) -> LandmarkMap:
+        return self.snapshot().export()
+
+    def _register(self, landmark: Landmark) -> None:
+        landmark.number = next(self._numbers)
+        self.landmarks.append(landmark)
+        self._owners[landmark.block] = landmark
+        if landmark.id is not None:
+            self.by_id[landmark.id] = landmark
 
     def _put(self, pose: Array, covariance: Array, carried: Sequence[Landmark]) -> None:
-        relocate(self.state, self.robot, pose, covariance, [item.block for item in carried])
+        relocate(
+            self.state,
+            self.robot,
+            pose,
+            covariance,
+            self.submaps.carriers([item.block for item in carried]),
+        )
         self.doubts.clear()
         self.epoch = object()
 
@@ -295,16 +332,13 @@ class Estimator:
 
     def _load(self, prior: LandmarkMap) -> None:
         if len(prior.landmarks) > (limit := self.settings.map.max_landmarks):
-            count = len(prior.landmarks)
-            raise UserError(f"the map has {count} landmarks; 'map.max_landmarks' is {limit}")
+            given = len(prior.landmarks)
+            raise UserError(f"the map has {given} landmarks; 'map.max_landmarks' is {limit}")
         for entry in prior.landmarks:
-            landmark = self.add_landmark(entry.id, len(entry.mean), -math.inf)
+            landmark = Landmark(entry.id, Block(len(entry.mean), self.robot))
             landmark.exact = entry.covariance is None
-            landmark.kind, landmark.radius, landmark.extent = entry.kind, entry.radius, entry.extent
-            span = landmark.block.span
-            self.state.settle()
-            self.state.mean[span] = entry.mean
-            self.state.covariance[span, span] = 0.0 if landmark.exact else entry.covariance
-        if prior.joint_covariance is not None:
-            rows = np.concatenate([item.block.rows for item in self.landmarks if not item.exact])
-            self.state.covariance[rows[:, None], rows] = prior.joint_covariance
+            landmark.kind, landmark.radius = entry.kind, entry.radius
+            landmark.extent, landmark.block.reach = entry.extent, max(map(abs, entry.extent))
+            self._register(landmark)
+        install(prior, [item.block for item in self.landmarks], self.state, self.submaps)
+        self.as_loaded = self.submaps.frozen_atlas() if prior.submaps else None

@@ -129,6 +129,7 @@ class Fusion:
             self._fuse_frame(name, frame) if frame.ids or name in self._anonymous else ()
         ):
             outcomes[outcome] += 1
+        self.estimator.end_frame()
         for reason, count in outcomes.items():
             self._health.count_sightings(topic, reason, count, _EXPLANATIONS.get(reason, ""))
         if outcomes and USED not in outcomes:

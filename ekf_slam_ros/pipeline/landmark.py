@@ -1,8 +1,7 @@
 """A landmark in the filter: its rows, and what else is known of it."""
 
 import math
-from dataclasses import dataclass, field
-from weakref import WeakSet
+from dataclasses import dataclass
 
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.perception.scan_features import POINT
@@ -11,12 +10,14 @@ from ekf_slam_ros.pipeline.records import LandmarkId
 MAX_TRUST = 20.0  # misses that an established or loaded landmark survives
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Landmark:
     id: LandmarkId | None
     block: Block
     born: float = -math.inf
     """The stamp at which it was mapped; minus infinity if it was loaded."""
+    number: int = 0
+    """Counts the landmarks mapped before it."""
     exact: bool = False
     fused_at: float = -math.inf
     moved_at: float = -math.inf
@@ -37,7 +38,7 @@ class Landmark:
     """Not matched since it was mapped, or missed more than seen, and held back likewise."""
     hits: int = 1
     trust: float = MAX_TRUST
-    distinct: WeakSet["Landmark"] = field(default_factory=WeakSet)
+    distinct: tuple["Landmark", ...] = ()
     """Close neighbours that were seen together with it."""
 
     @property
@@ -47,4 +48,13 @@ class Landmark:
     @property
     def reach(self) -> float:
         """How far a line extends from its point, at most. Zero for other landmarks."""
-        return max(map(abs, self.extent))
+        return self.block.reach
+
+    def extend(self, low: float, high: float) -> None:
+        """Lets a line reach at least that far either way."""
+        self.extent = min(self.extent[0], low), max(self.extent[1], high)
+        self.block.reach = max(map(abs, self.extent))
+
+    def tell_from(self, other: "Landmark") -> None:
+        if other not in self.distinct:
+            self.distinct = (*(item for item in self.distinct if item.alive), other)

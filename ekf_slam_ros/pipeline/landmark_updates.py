@@ -200,5 +200,5 @@ def add_shaped_landmark(
     )
     noise += MIN_VARIANCE * np.eye(3)
     estimator.state.assign(landmark.block.span, line, noise, by_pose, estimator.robot.rows)
-    landmark.extent = -shape.size, shape.size
+    landmark.extend(-shape.size, shape.size)
     return landmark

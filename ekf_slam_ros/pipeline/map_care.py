@@ -78,8 +78,8 @@ class MapCare:
         gone += [item for item, left in self._trials.items() if left < 0 and item not in gone]
         for first, second in twins:
             if first.kind != LINE and first in self._present and second in self._present:
-                first.distinct.add(second)
-                second.distinct.add(first)
+                first.tell_from(second)
+                second.tell_from(first)
             elif first not in gone and second not in gone and self._are_one(first, second):
                 gone += merge_landmarks(self._estimator, [(first, second)], self._tolerance)
                 self._health.events["landmarks merged"] += 1

@@ -44,6 +44,7 @@ class MarkerFusion:
         """Returns each sighting's outcome."""
         by_id = self._estimator.by_id
         mapped = {i: by_id[key] for i, key in enumerate(frame.ids) if key in by_id}
+        self._estimator.recall(mapped.values())
         fused = self._correct(frame, mapped)
         trails = self._follow(frame, fused)
         if self._recovery.review([mapped[i] for i in mapped], [mapped[i] for i in fused]):

@@ -92,11 +92,11 @@ class MarkerRecovery:
         return dict(list((loaded if seeking and loaded else witnesses).items())[:_MAX_WITNESSES])
 
     def _locate(self, witnesses: dict[Landmark, Trail]) -> Located | None:
-
+        self._estimator.recall(witnesses)
         state, now = self._estimator.state, self._estimator.waypoint
         track_in_base = inverse(now.base_in_track)
         in_base = transform_points(track_in_base, np.array([t.point for t in witnesses.values()]))
-        in_map = np.array([self._estimator.position(item) for item in witnesses])
+        in_map = self._estimator.positions([*witnesses])
         variances = np.array([trail.variance_at(now) for trail in witnesses.values()])
         variances += self._shape_variance(list(witnesses))
         headings = []
@@ -126,7 +126,7 @@ class MarkerRecovery:
             "relocalised" if estimator.placed else "placed",
             f"{located.support} markers put the robot at x {x:.2f}, y {y:.2f}, yaw {yaw:.2f}",
         )
-        unsure = max(estimator.state.marginal(i.block.rows[:2]).trace() for i in self._refused_at)
+        unsure = estimator.worst_variance([*self._refused_at])
         covariance = WIDENING * (located.covariance + np.diag([unsure, unsure, 0.0]))
         if estimator.placed:
             estimator.suspect_odometry()

@@ -19,6 +19,7 @@ Pairs = Sequence[tuple[Landmark, Landmark]]
 
 def sameness(estimator: Estimator, pairs: Pairs, variance: float) -> Innovation:
     """The measurement that each pair coincides, to within that variance of position."""
+    estimator.recall(item for pair in pairs for item in pair)
     mean = estimator.state.mean
     rows = np.array([[np.resize(item.block.rows, 3) for item in pair] for pair in pairs])
     residual, jacobians = np.zeros((len(pairs), 2)), np.zeros((len(pairs), 2, 7))

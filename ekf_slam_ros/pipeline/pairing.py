@@ -34,6 +34,14 @@ class Nearby:
 
 def nearby_landmarks(estimator: Estimator, reach: float) -> Nearby:
     landmarks, starts, lengths = estimator.nameless()
+    points, distances, variances = seen_from_robot(estimator, starts)
+    near = np.flatnonzero(distances <= reach + lengths + 3 * np.sqrt(variances))
+    in_base = transform_points(inverse(estimator.pose), points[near])
+    return Nearby([landmarks[index] for index in near], in_base, variances[near], reach)
+
+
+def seen_from_robot(estimator: Estimator, starts: Indices) -> tuple[Array, Array, Array]:
+    """The positions in these rows, how far they are from the robot, and their relative variance."""
     covariance, robot = estimator.state.covariance, estimator.robot.start
     x, y, yaw = robot, robot + 1, robot + 2
     points = np.column_stack([estimator.state.mean[starts], estimator.state.mean[starts + 1]])
@@ -44,10 +52,7 @@ def nearby_landmarks(estimator: Estimator, reach: float) -> Nearby:
     variances += 2 * (
         dy * (with_yaw[starts] - with_yaw[x]) - dx * (with_yaw[starts + 1] - with_yaw[y])
     )
-    variances = variances.clip(0)
-    near = np.flatnonzero(np.hypot(dx, dy) <= reach + lengths + 3 * np.sqrt(variances))
-    in_base = transform_points(inverse(estimator.pose), points[near])
-    return Nearby([landmarks[index] for index in near], in_base, variances[near], reach)
+    return points, np.hypot(dx, dy), variances.clip(0)
 
 
 def possible_pairs(

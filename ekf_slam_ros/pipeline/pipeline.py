@@ -27,7 +27,7 @@ from ekf_slam_ros.pipeline.records import (
     Sightings,
 )
 from ekf_slam_ros.pipeline.settings import Settings
-from ekf_slam_ros.pipeline.time_order import MAX_QUEUED, MeasurementQueue, OdometryClock
+from ekf_slam_ros.pipeline.time_order import MAX_QUEUED, MeasurementQueue, OdometryClock, RateLimit
 
 MAX_LEAD = 60.0  # s by which a measurement may be ahead of the odometry
 
@@ -66,6 +66,8 @@ class Pipeline:
     def reset(self) -> None:
         """Back to the start: the loaded map, if any, and nothing else."""
         self._clock = OdometryClock()
+        self._odometry_rate = RateLimit()
+        self._rates = {name: RateLimit() for name in self.settings.sensors}
         self._start_run()
 
     def restart(self) -> None:
@@ -83,6 +85,7 @@ class Pipeline:
 
     def add_odometry(self, topic: str, message: Odometry) -> list[Estimate]:
         """The estimate at this message; none or several around a jump in the stamps."""
+        self._odometry_rate.admit(message.stamp)
         messages, stray, went_back = self._clock.admit(message)
         self._drop_stray(topic, stray)
         if went_back:
@@ -102,6 +105,7 @@ class Pipeline:
             record.stamp = now
         elif record.stamp == 0 and (now is None or now > self.settings.max_delay):
             raise UnusableInputError("zero stamp", f"stamp it, or set '{sensor}.stamp_on_arrival'")
+        self._rates[sensor].admit(record.stamp)
         record.stamp += settings.time_offset
         if now is not None:
             self._check_timely(record.stamp, now)

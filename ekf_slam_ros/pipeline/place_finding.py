@@ -27,6 +27,7 @@ from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.merging import merge_landmarks, sameness
 
+MAX_SEARCHED = 5000
 _PATTERN = 12
 _RETRY = 0.5  # s
 _OVERCONFIDENCE = 25.0  # factor by which the filter's variance may be too small
@@ -83,9 +84,6 @@ class PlaceFinder:
         if estimator.may_map and self._novelties:
             self._close_loop(pattern)
 
-    def _positions(self, landmarks: list[Landmark]) -> Array:
-        return np.reshape([self._estimator.position(item) for item in landmarks], (-1, 2))
-
     def _points(self, pattern: list[_Novelty]) -> Array:
         return np.array(
             [self._estimator.position(n.landmark) if n.landmark else n.point for n in pattern]
@@ -99,13 +97,25 @@ class PlaceFinder:
     ) -> tuple[Placement | None, float]:
         variance = float(np.median([n.variance for n in pattern]))
         stddev = max(math.sqrt(variance) * (0.5 if pattern[0].landmark else 1.0), _MIN_STDDEV)
-        known = self._positions(others)
+        known = self._estimator.positions(others)
         return find_constellation(self._points(pattern), stddev, known, plausible), stddev
+
+    def _searchable(self) -> list[Landmark]:
+        """For a robot that may be anywhere: every point, unless that takes too long."""
+        estimator = self._estimator
+        small = len(estimator.landmarks) <= MAX_SEARCHED
+        landmarks = estimator.landmarks if small else estimator.nameless()[0]
+        return [item for item in landmarks if item.kind != LINE]
 
     def _find_in_loaded_map(self, pattern: list[_Novelty]) -> None:
         estimator = self._estimator
-        loaded = [item for item in estimator.landmarks if item.loaded and item.kind != LINE]
+        loaded = [item for item in self._searchable() if item.loaded]
         placement, stddev = self._search(pattern, loaded)
+        if not estimator.placed and len(estimator.landmarks) > MAX_SEARCHED:
+            self._health.note(
+                f"a map of over {MAX_SEARCHED} landmarks is not searched for the robot's start; "
+                "give 'initial_pose', a pose on initialpose, GPS or a landmark with an id"
+            )
         if placement is not None:
             self._jump(placement, pattern, loaded, stddev, None)
             estimator.placed = estimator.anchored = True
@@ -133,6 +143,8 @@ class PlaceFinder:
                 return
         if len(pattern) > 2 * MIN_POINTS and since > self._searched_all:
             self._searched_all = pattern[len(pattern) // 2].seen_from.stamp
+            points = [*filter(estimator.may_be_unnamed, self._searchable())]
+            old = [item for item in points if max(item.born, item.fused_at) < since]
             placement, stddev = self._search(pattern, old)
             if placement and self._is_unmistakable(placement, pattern, stddev):
                 self._jump(placement, pattern, old, stddev, self._astray(placement, points, stddev))
@@ -147,7 +159,7 @@ class PlaceFinder:
     ) -> list[Landmark]:
         """What was mapped since the robot was carried off: the newest landmarks, as far back as
         the placement keeps laying them on others."""
-        positions = self._positions(points)
+        positions = self._estimator.positions(points)
         moved = transform_points(placement.pattern_in_map, positions)
         fits = cKDTree(positions).query(moved)[0] <= _SAME * stddev
         first = points[::-1][int(np.cumsum(fits[::-1] - 0.4).argmax())]
@@ -158,7 +170,8 @@ class PlaceFinder:
     ) -> Callable[[Array, Array], Mask]:
         """Sifts placements by how far the new landmarks may have drifted from the old ones."""
         here = self._estimator.position(newest)
-        nearest = sorted(old, key=lambda item: math.dist(self._estimator.position(item), here))[:20]
+        gaps = np.linalg.norm(self._estimator.positions(old) - here, axis=1)
+        nearest = [old[index] for index in gaps.argsort(kind="stable")[:20]]
         spread = sameness(self._estimator, [(item, newest) for item in nearest], 0.0).spread
         reach = 4 * math.sqrt(_OVERCONFIDENCE * spread.diagonal().max())
         turn = 4 * math.sqrt(_OVERCONFIDENCE * self._estimator.pose_covariance[2, 2]) + 0.1
@@ -191,8 +204,8 @@ class PlaceFinder:
         estimator = self._estimator
         pose = compose(placement.pattern_in_map, estimator.pose)
         matched = [others[index] for index in placement.theirs]
-        radius = max(float(self._positions(matched).std(axis=0).sum()), stddev)
-        unsure = max(estimator.state.marginal(item.block.rows[:2]).trace() for item in matched)
+        radius = max(float(self._estimator.positions(matched).std(axis=0).sum()), stddev)
+        unsure = estimator.worst_variance(matched)
         spread = 9 * stddev**2 + 4 * unsure
         self._health.event(
             "relocalised" if estimator.placed else "placed",
@@ -206,8 +219,9 @@ class PlaceFinder:
             lost = min((item.born for item in carried), default=estimator.last_match)
             estimator.relocate(pose, covariance, carried, lost - _LOST_BEFORE)
         self._matched_share = 1.0
-        pairs = [pair for pair in self._pairs(placement, pattern, others) if pair[1] in carried]
-        self._merge(pairs, [item for item in others if item not in carried], stddev)
+        moved = set(carried)
+        pairs = [pair for pair in self._pairs(placement, pattern, others) if pair[1] in moved]
+        self._merge(pairs, [item for item in others if item not in moved], stddev)
 
     def _merge(
         self, pairs: list[tuple[Landmark, Landmark]], old: list[Landmark], stddev: float
@@ -219,10 +233,11 @@ class PlaceFinder:
         old = [item for item in old if item.alive]
         if not pairs or not old:
             return
-        new = [
-            i for i in estimator.nameless()[0] if i.kind != LINE and not i.loaded and i not in old
-        ]
-        gaps, nearest = cKDTree(self._positions(old)).query(self._positions(new))
+        known = set(old)
+        new = [i for i in estimator.nameless()[0] if not (i.kind == LINE or i.loaded or i in known)]
+        gaps, nearest = cKDTree(self._estimator.positions(old)).query(
+            self._estimator.positions(new)
+        )
         close = {
             old[j]: item
             for item, gap, j in zip(new, gaps, nearest, strict=True)

@@ -96,7 +96,7 @@ class Estimate:
     twist_variance: Array
 
 
-@dataclass
+@dataclass(slots=True)
 class MappedLandmark:
     id: LandmarkId | None
     mean: Array
@@ -110,11 +110,35 @@ class MappedLandmark:
 
 
 @dataclass
+class SavedSubmap:
+    """Its numbers count through the map's landmarks, and on through the pins."""
+
+    level: int
+    members: list[int]
+    pins: list[int] = field(default_factory=list)
+    """Empty while it is open. With `gain` and `noise`, as in `Conditional`."""
+    gain: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    noise: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+
+@dataclass
+class SavedSubmaps:
+    pins: Array
+    """One pose for each submap."""
+    submaps: list[SavedSubmap]
+    open: list[int]
+    covariance: Array
+    """Over the landmarks and pins that are open."""
+
+
+@dataclass
 class LandmarkMap:
     landmarks: list[MappedLandmark] = field(default_factory=list)
     datum: TangentPlane | None = None
     joint_covariance: Array | None = None
     """Over all the landmarks that have a covariance, in order."""
+    submaps: SavedSubmaps | None = None
+    """In place of that, for a large map."""
 
     @property
     def points(self) -> list[MappedLandmark]:

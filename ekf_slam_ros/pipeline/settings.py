@@ -97,7 +97,7 @@ class MapSettings:
         3, "Agreeing sightings needed before a landmark is mapped", low=1, high=1000
     )
     max_landmarks: int = _setting(
-        3000, "Further landmarks are refused. Memory grows with the square", low=1, high=20000
+        200_000, "Further landmarks are refused. Each takes 3 kB", low=1, high=200_000
     )
 
 

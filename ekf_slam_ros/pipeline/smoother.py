@@ -46,7 +46,7 @@ def smooth(estimator: Estimator) -> Smoothed:
         covariances[1:], estimator, poses[1:], graph.evidence.steps.arcs / np.diff(stamps)[:, None]
     )
 
-    landmark_map = estimator.export_map(with_correlations=not estimator.may_map)
+    landmark_map = estimator.export_map()
     if estimator.may_map:
         exported = estimator.exported_landmarks()
         for place, landmark in enumerate(exported):
@@ -55,10 +55,21 @@ def smooth(estimator: Estimator) -> Smoothed:
                 entry = replace(landmark_map.landmarks[place], mean=mean, covariance=covariance)
                 landmark_map.landmarks[place] = entry
         uncertain = [item for item in exported if not item.exact]
+        landmark_map.joint_covariance = None  # submaps stay, as they fit any means
         if 1 < len(uncertain) <= _MAX_JOINT and testimony.landmarks.keys() >= set(uncertain):
             numbers = [testimony.landmarks[item] for item in uncertain]
             landmark_map.joint_covariance = optimum.joint_covariance(numbers)
+            landmark_map.submaps = None
     return Smoothed(stamps, poses, covariances, landmark_map, optimum)
+
+
+def check_whole(estimator: Estimator) -> None:
+    """A bounded history says nothing of closed submaps, so it cannot be fed back to them."""
+    if estimator.submaps.all:
+        raise UserError(
+            "the map has grown into submaps, which the filter keeps joined by itself; "
+            "to smooth it, record a bag and use `ekf-slam replay --smooth`"
+        )
 
 
 def feed_back(estimator: Estimator, testimony: Testimony, optimum: Optimum) -> float:
@@ -68,6 +79,7 @@ def feed_back(estimator: Estimator, testimony: Testimony, optimum: Optimum) -> f
     """
     if estimator.epoch is not testimony.epoch:
         raise UserError("the robot was placed anew meanwhile, so the result is void; call again")
+    check_whole(estimator)
     best, state = optimum.graph.guess(optimum.values), estimator.state
     then = poses_at(best.path, np.array([testimony.stamp]))[0]
     old_in_new = compose(then, inverse(testimony.pose))

@@ -22,6 +22,7 @@ from ekf_slam_ros.smoothing.evidence import Belief, Evidence, Guess, Readings, S
 _EXACT = 1e-10  # variance
 _ADRIFT = 1e-2  # variance of the first pose, where nothing else says where the map is
 _MAX_SHARE = 0.999
+_MAX_DENSE = 6000  # rows of a loaded map whose correlations are heeded
 
 
 class Testimony:
@@ -31,11 +32,10 @@ class Testimony:
         self.settings, self.placed = estimator.settings, estimator.placed
         self.stamp, self.pose = estimator.waypoint.stamp, estimator.pose.copy()
         self.calibration, self.epoch = estimator.calibration.copy(), estimator.epoch
-        self.means = {
-            item: estimator.state.mean[item.block.span].copy() for item in estimator.landmarks
-        }
+        means = estimator.submaps.atlas.means([item.block for item in estimator.landmarks])
+        self.means = dict(zip(estimator.landmarks, means, strict=True))
         self._by_id, self._prior = dict(estimator.by_id), estimator.prior
-        self._loaded = estimator.loaded
+        self._loaded, self._as_loaded = estimator.loaded, estimator.as_loaded
         self._calibration_variance = estimator.calibration_variance
         self._start, self._checkpoint = journal.start, journal.checkpoint
         self._steps, self._poses = journal.steps.records(), journal.poses.records()
@@ -51,7 +51,7 @@ class Testimony:
     def landmarks(self) -> dict[Landmark, int]:
         """Those that the evidence bears on, numbered."""
         known = self._checkpoint.landmarks if self._checkpoint else []
-        involved = {*known, *(item for item in self.means if item.loaded)}
+        involved = {*known, *([] if self._as_loaded else self._loaded)}
         for name in self._sightings:
             involved.update(filter(None, self._sighted[name]))
         usable = [i for i in self.means if i in involved and (self.placed or not i.loaded)]
@@ -183,6 +183,9 @@ class Testimony:
             return []
         if (joint := self._prior.joint_covariance) is not None:
             information = _information(joint[rows[:, None], rows])
+        elif self._as_loaded and len(rows) <= _MAX_DENSE:
+            held = [item.block for item in owners if self._is_held(item)]
+            information = _information(self._as_loaded.joint(held)[1])
         else:
             own = [
                 _information(entry.covariance) for entry in entries if entry.covariance is not None
@@ -191,11 +194,14 @@ class Testimony:
         mean = np.concatenate([entry.mean for entry in entries])[rows]
         return [Belief(mean, information, landmarks=numbers)]
 
+    def _is_held(self, landmark: Landmark) -> bool:
+        return landmark in self.landmarks and landmark.moved_at <= self._start
+
     def _still_held(
         self, landmarks: Sequence[Landmark], sizes: list[int]
     ) -> tuple[list[int], Indices]:
         """Of the landmarks of an earlier belief, those it still holds for, and their rows in it."""
-        held = [item in self.landmarks and item.moved_at <= self._start for item in landmarks]
+        held = [*map(self._is_held, landmarks)]
         numbers = [self.landmarks[item] for item in compress(landmarks, held)]
         return numbers, np.flatnonzero(np.repeat(held, sizes))
 

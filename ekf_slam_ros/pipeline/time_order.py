@@ -13,6 +13,7 @@ from ekf_slam_ros.pipeline.records import Odometry
 Item = TypeVar("Item")
 
 MAX_QUEUED = 2000
+MAX_RATE = 2000  # Hz
 JUMP = 2.0  # s; a larger step in the odometry's stamps may be a glitch or a new clock
 _RESTART_MESSAGES = 3
 _RESOLUTION_NS = 1000  # stamps are float seconds downstream
@@ -20,6 +21,21 @@ _WARM_UP = 3.0  # s from a sensor's first message, in which its latency is still
 _WARM_UP_HOLD = 0.5  # s
 _MARGIN = 1.25
 _FORGET_TIME = 30.0  # s
+
+
+class RateLimit:
+    """Admits `MAX_RATE` messages of one input per second of their stamps, and as many at once."""
+
+    def __init__(self) -> None:
+        self._stamp, self._allowed = -math.inf, 0.0
+
+    def admit(self, stamp: float) -> None:
+        earned = (stamp - self._stamp) * MAX_RATE
+        if earned > 0 or earned < -JUMP * MAX_RATE:
+            self._stamp, self._allowed = stamp, min(self._allowed + abs(earned), MAX_RATE)
+        if self._allowed < 1:
+            raise UnusableInputError("too fast", f"over {MAX_RATE} messages come in a second")
+        self._allowed -= 1
 
 
 class OdometryClock:

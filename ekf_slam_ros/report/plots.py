@@ -12,6 +12,7 @@ from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, LandmarkMap
 
 _MAX_POINTS = 6000
 _MAX_LABELS = 60
+_MAX_ELLIPSES = 1500
 _POSE_ELLIPSES = 25
 _PATH, _LANDMARK, _TRUTH = "#1f6fb2", "#d1495b", "#333333"
 
@@ -42,10 +43,13 @@ def map_figure(rows: Array, landmark_map: LandmarkMap, truth: Array | None = Non
         axes.add_collection(LineCollection(walls, colors=_TRUTH, lw=1.6, label="walls"))
     if landmarks := landmark_map.points:
         points = np.array([item.mean[:2] for item in landmarks])
-        axes.plot(*points.T, "+", color=_LANDMARK, ms=6, label="landmarks")
-        outlines = [
-            ellipse_outline(i.mean, i.covariance) for i in landmarks if i.covariance is not None
-        ]
+        crowded = len(landmarks) > _MAX_ELLIPSES
+        look = (".", 1.0) if crowded else ("+", 6.0)
+        axes.plot(
+            *points.T, look[0], color=_LANDMARK, ms=look[1], label="landmarks", rasterized=crowded
+        )
+        some = landmarks[:: 1 + len(landmarks) // _MAX_ELLIPSES]
+        outlines = [ellipse_outline(i.mean, i.covariance) for i in some if i.covariance is not None]
         axes.add_collection(LineCollection(outlines, colors=_LANDMARK, lw=0.7), autolim=False)
     for item in landmarks if len(landmarks) <= _MAX_LABELS else ():
         label = "" if item.id is None else str(item.id)[:20].replace("$", r"\$")

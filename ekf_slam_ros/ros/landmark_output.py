@@ -1,6 +1,11 @@
 """Publishes the map as markers for RViz."""
 
+import math
+from collections import deque
+from typing import Any
+
 import numpy as np
+from geometry_msgs.msg import Point
 from rclpy.node import Node
 from visualization_msgs.msg import Marker, MarkerArray
 
@@ -9,13 +14,19 @@ from ekf_slam_ros.io import message_fields as build
 from ekf_slam_ros.io.message_fields import Fields
 from ekf_slam_ros.models.line import end_points
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
+from ekf_slam_ros.pipeline.landmark import Landmark
+from ekf_slam_ros.pipeline.map_snapshot import exported
 from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.pipeline.records import MappedLandmark
 from ekf_slam_ros.ros.messages import LATCHED, fill
 
 BATCH = 50
-"""Landmarks per message. A larger map is sent in turns, so that no message stalls the node."""
+"""Landmarks per message. A larger map is sent in turns."""
+MAX_DETAILED = 3000
+"""Of a larger map only the open landmarks are drawn in full, and all are drawn as dots."""
 
+_TICKS = 5  # over which a message is built, so that none of them stalls the node
+_DOTS = 400  # per message
 _ESTIMATED = {"r": 0.95, "g": 0.45, "b": 0.1, "a": 1.0}
 _EXACT = {"r": 0.2, "g": 0.75, "b": 0.35, "a": 1.0}
 _WHITE = {"r": 1.0, "g": 1.0, "b": 1.0, "a": 1.0}
@@ -25,30 +36,69 @@ class LandmarkOutput:
     def __init__(self, node: Node, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
         self._publisher = node.create_publisher(MarkerArray, "~/landmarks", LATCHED)
-        self._next = 0
+        # A zero stamp makes RViz use the latest transform, whatever its fixed frame is.
+        self._header = build.header(0, pipeline.settings.map_frame)
+        self._ticks = self._next_dots = self._dots_shown = 0
+        self._message: list[Any] = []
+        self._estimator = pipeline.fusion.estimator
+        self._waiting: deque[tuple[int, Landmark | None]] = deque()
         self._shown: dict[int, list[str]] = {}
-        """The marker namespaces in use for each place in the list of landmarks."""
+        """By a landmark's number, the marker namespaces in use."""
 
-    def publish(self) -> None:
+    def tick(self) -> None:
         if not self._publisher.get_subscription_count():
             return
-        estimator = self._pipeline.fusion.estimator
-        landmarks = estimator.exported_landmarks()
-        count = max(len(landmarks), max(self._shown, default=-1) + 1)
-        first = self._next if self._next < count else 0
-        self._next = first + BATCH
-        # A zero stamp makes RViz use the latest transform, whatever its fixed frame is.
-        header = build.header(0, self._pipeline.settings.map_frame)
-        markers = []
-        for index in range(first, min(self._next, count)):
-            exists = index < len(landmarks)
-            shapes = _shapes(estimator.export_landmark(landmarks[index])) if exists else {}
-            gone = {name: {"action": Marker.DELETE} for name in self._shown.pop(index, [])}
-            if shapes:
-                self._shown[index] = list(shapes)
-            for name, fields in (gone | shapes).items():
-                markers.append({"header": header, "ns": name, "id": index, **fields})
-        self._publisher.publish(fill(MarkerArray(), {"markers": markers}))
+        if self._estimator is not self._pipeline.fusion.estimator:
+            self._estimator = self._pipeline.fusion.estimator
+            self._waiting.clear()
+        if not (self._ticks or self._waiting):
+            self._start_sweep()
+        count = min(BATCH // _TICKS, len(self._waiting))
+        self._draw([self._waiting.popleft() for _ in range(count)])
+        self._ticks = (self._ticks + 1) % _TICKS
+        if not self._ticks:
+            self._draw_dots()
+            self._publisher.publish(MarkerArray(markers=self._message))
+            self._message = []
+
+    def _start_sweep(self) -> None:
+        estimator = self._estimator
+        is_large = len(estimator.landmarks) > MAX_DETAILED
+        detailed = estimator.open_landmarks() if is_large else estimator.landmarks
+        present = {item.number: item for item in detailed if estimator.is_published(item)}
+        self._waiting.extend((key, present.get(key)) for key in {**self._shown, **present})
+
+    def _draw(self, entries: list[tuple[int, Landmark | None]]) -> None:
+        alive = {key: item for key, item in entries if item is not None and item.alive}
+        mapped = exported(self._estimator.submaps.atlas, [*alive.values()])
+        drawn = dict(zip(alive, map(_shapes, mapped), strict=True))
+        for key, _ in entries:
+            gone = {name: {"action": Marker.DELETE} for name in self._shown.pop(key, [])}
+            if key in drawn:
+                self._shown[key] = list(drawn[key])
+            for name, fields in (gone | drawn.get(key, {})).items():
+                self._add(name, key, fields)
+
+    def _draw_dots(self) -> None:
+        estimator = self._estimator
+        landmarks = estimator.landmarks if len(estimator.landmarks) > MAX_DETAILED else []
+        if not (landmarks or self._dots_shown):
+            return
+        chunks = math.ceil(len(landmarks) / _DOTS)
+        if self._dots_shown > chunks:
+            self._dots_shown -= 1
+            self._add("overview", self._dots_shown, {"action": Marker.DELETE})
+            return
+        index = self._next_dots % chunks
+        self._next_dots, self._dots_shown = index + 1, max(self._dots_shown, index + 1)
+        chunk = filter(estimator.is_published, landmarks[index * _DOTS : (index + 1) * _DOTS])
+        dots = [Point(x=x, y=y) for x, y in estimator.positions([*chunk]).tolist()]
+        look = {"type": Marker.POINTS, "scale": {"x": 0.2, "y": 0.2}, "color": _ESTIMATED}
+        self._add("overview", index, look | {"points": dots})
+
+    def _add(self, name: str, key: int, fields: Fields) -> None:
+        named = {"header": self._header, "ns": name, "id": key}
+        self._message.append(fill(Marker(), named | fields))
 
 
 def _shapes(landmark: MappedLandmark) -> dict[str, Fields]:
@@ -87,6 +137,6 @@ def _shapes(landmark: MappedLandmark) -> dict[str, Fields]:
             "pose": {"position": build.vector((x, y))},
             "scale": {"x": 0.02},
             "color": color,
-            "points": [build.vector(corner) for corner in outline.tolist()],
+            "points": [Point(x=x, y=y) for x, y in outline.tolist()],
         }
     return shapes

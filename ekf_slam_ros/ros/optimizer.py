@@ -1,31 +1,28 @@
 """The `~/optimize` service: GraphSLAM on a thread of its own, while the filter goes on."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
-from rclpy.task import Future
 from std_srvs.srv import Trigger
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.pipeline.pipeline import Pipeline
-from ekf_slam_ros.pipeline.smoother import feed_back, solve
+from ekf_slam_ros.pipeline.smoother import check_whole, feed_back, solve
 from ekf_slam_ros.pipeline.testimony import Testimony
+from ekf_slam_ros.ros.worker import Worker
 
 
 class Optimizer:
     def __init__(self, node: Node, pipeline: Pipeline) -> None:
         self._node, self._pipeline = node, pipeline
-        self._worker = ThreadPoolExecutor(1, "optimize")
-        self._solved: Future | None = None
-        self._wake = node.create_guard_condition(self._on_solved)
+        self._worker = Worker(node, "optimize")
         group = ReentrantCallbackGroup()  # in the default one, a waiting call would block all
         node.create_service(Trigger, "~/optimize", self._on_call, callback_group=group)
 
     def close(self) -> None:
-        self._worker.shutdown()
+        self._worker.wait()
 
     async def _on_call(self, _: Any, response: Any) -> Any:
         try:
@@ -36,31 +33,26 @@ class Optimizer:
         return response
 
     async def _optimise(self) -> str:
-        if self._solved is not None:
+        if self._worker.is_busy:
             raise UserError("an earlier call is still running")
         started, estimator = time.perf_counter(), self._pipeline.fusion.estimator
         if estimator.journal is None:
             raise UserError("nothing is recorded, since 'history_length' is 0")
         self._pipeline.flush()
+        check_whole(estimator)
         testimony = Testimony(estimator)
         if testimony.is_empty:
             raise UserError("there is no odometry yet")
-        self._solved = Future()
-        job = self._worker.submit(solve, testimony)
-        job.add_done_callback(lambda _: self._wake.trigger())
-        await self._solved
-        self._solved = None
-        if (error := job.exception()) is not None:
-            raise UserError(f"the smoother failed, and the estimate is untouched: {error}")
-        if not job.result().converged:
+        try:
+            optimum = await self._worker.run(lambda: solve(testimony))
+        except Exception as error:
+            failure = f"the smoother failed, and the estimate is untouched: {error}"
+            raise UserError(failure) from None
+        if not optimum.converged:
             raise UserError("the smoother found no optimum, and the estimate is untouched")
-        farthest = feed_back(self._pipeline.fusion.estimator, testimony, job.result())
-        stamps = job.result().graph.stamps
+        farthest = feed_back(self._pipeline.fusion.estimator, testimony, optimum)
+        stamps = optimum.graph.stamps
         return (
             f"smoothed the last {stamps[-1] - stamps[0]:.0f} s in "
             f"{time.perf_counter() - started:.1f} s; landmarks moved by up to {farthest:.3f} m"
         )
-
-    def _on_solved(self) -> None:
-        assert self._solved is not None
-        self._solved.set_result(None)

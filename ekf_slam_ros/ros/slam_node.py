@@ -1,10 +1,12 @@
 """The live node: wires subscriptions, the pipeline, outputs and services together."""
 
+import gc
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType, JumpThreshold
 from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
@@ -27,6 +29,7 @@ from ekf_slam_ros.ros.optimizer import Optimizer
 from ekf_slam_ros.ros.pose_output import PoseOutput
 from ekf_slam_ros.ros.running import ros_session
 from ekf_slam_ros.ros.subscriptions import Subscriptions
+from ekf_slam_ros.ros.worker import Worker
 
 _THREAD_TURN = 0.0002  # s for which a worker thread may keep a callback waiting
 
@@ -47,11 +50,12 @@ class SlamNode(Node):
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # these must run while /clock stands
         diagnostics = Diagnostics(self, self._pipeline, self._inputs, self._output)
         self.create_timer(0.1, self._inputs.discover, clock=steady)
-        self.create_timer(0.5, LandmarkOutput(self, self._pipeline).publish, clock=steady)
+        self.create_timer(0.1, LandmarkOutput(self, self._pipeline).tick, clock=steady)
         self.create_timer(1.0, self._output.publish_path, clock=steady)
         self.create_timer(1.0, diagnostics.publish, clock=steady)
 
-        self.create_service(Trigger, "~/save_map", self._on_save_map)
+        self._saver, waiting = Worker(self, "save"), ReentrantCallbackGroup()
+        self.create_service(Trigger, "~/save_map", self._on_save_map, callback_group=waiting)
         self.create_service(Trigger, "~/reset", self._on_reset)
         self._optimizer = Optimizer(self, self._pipeline)
         with suppress(UserError):
@@ -67,6 +71,7 @@ class SlamNode(Node):
     def finish(self) -> None:
         """Fuses what is waiting, and saves the map."""
         self._pipeline.finish(self._inputs.odometry_topic)
+        self._saver.wait()
         if self._keeper.can_save:
             self.get_logger().info(self._keeper.save(self._pipeline.export_map()))
         self._optimizer.close()
@@ -79,13 +84,15 @@ class SlamNode(Node):
             self._pipeline.restart()
 
     def _before_restart(self) -> None:
+        self._saver.wait()
         self._warn(self._keeper.end_run(self._pipeline.export_map()))
         self._output.forget(time_went_back=True)
 
-    def _on_save_map(self, _: Any, response: Any) -> Any:
+    async def _on_save_map(self, _: Any, response: Any) -> Any:
         self._pipeline.flush()
         try:
-            response.message = self._keeper.save(self._pipeline.export_map())
+            snapshot = self._pipeline.fusion.estimator.snapshot()
+            response.message = await self._saver.run(lambda: self._keeper.save(snapshot.export()))
             response.success = True
         except UserError as error:
             response.message = str(error)
@@ -116,6 +123,7 @@ def run(argv: Sequence[str]) -> None:
     with ros_session(argv) as stop:
         node, executor = SlamNode(), SingleThreadedExecutor()
         executor.add_node(node)
+        gc.freeze()  # else the collector stalls a callback to look through all that was imported
         try:
             while not stop.is_set():
                 executor.spin_once(timeout_sec=0.1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
+from scipy.spatial import cKDTree
 from transforms3d.euler import euler2mat
 
 from ekf_slam_ros.errors import UserError
@@ -102,9 +103,11 @@ def _frames(
     mount = camera_in_base(camera, optical=False)
     mount[:3, :3] = from_planar((0, 0, camera.askew))[:3, :3] @ mount[:3, :3]
     axes = invert(OPTICAL_IN_BODY) if camera.optical else np.eye(4)
-    frames = []
+    frames, tree = [], cKDTree(landmarks[:, :2])
     for stamp, *pose in truth[:: camera.every]:
-        seen = invert(from_planar(pose) @ mount) @ markers
+        sensor = from_planar(pose) @ mount
+        near = np.sort(tree.query_ball_point(sensor[:2, 3], camera.max_range + 1)).astype(int)
+        seen = invert(sensor) @ markers[near]
         x, y, z = seen[:, :3, 3].T
         ranges, bearings = np.sqrt(x**2 + y**2 + z**2), np.arctan2(y, x)
         in_view = (
@@ -123,6 +126,7 @@ def _frames(
         poses[:, 0, 3] = ranges * np.cos(elevations) * np.cos(bearings)
         poses[:, 1, 3] = ranges * np.cos(elevations) * np.sin(bearings)
         poses[:, 2, 3] = ranges * np.sin(elevations)
+        ids = near[ids]
         if camera.missed or camera.clutter:
             ids, poses = _spoilt(camera, ids, poses, random)
         frames.append(Frame(float(stamp) + camera.late, ids.tolist(), axes @ poses))

@@ -158,6 +158,17 @@ def slalom(bends: int) -> list[Leg]:
     ]
 
 
+def grid_field(size: int) -> Scenario:
+    """About that many landmarks on a 4 m grid, with every second alley driven once."""
+    side, route = round(math.sqrt(size)), list[Leg]()
+    for alley in range((side + 1) // 2):
+        turn = (6.5, 4 * math.pi / 6.5, (-1) ** alley * math.pi / 6.5)
+        route += [(2.0 * (side - 1), 2.0, 0.0), turn]
+    grid = np.mgrid[:side, :side].reshape(2, -1).T * 4.0 + (0.0, -2.0)
+    camera, noise = Camera(0.05, 0.01, max_range=7.2, every=1), (0.03, 0.02, 0.01, 0.02)
+    return Scenario(route[:-1], lambda *_: grid, camera, rate=2.0, odometry_noise=noise)
+
+
 _LOOP = Scenario(circle(15.0, laps=3, speed=2.0), beside_path(4.7, 94.0), Camera(max_range=6.0))
 
 SCENARIOS = {
@@ -200,6 +211,7 @@ SCENARIOS = {
     "textbook": Scenario(
         [(100.0, 1.0, 1 / 7)], scattered(20, (0.0, 7.0), 20.0), Camera(max_range=10.0, every=1)
     ),
+    "field": grid_field(1024),
     "orchard": Scenario(
         alleys(24.0, speed=math.pi / 2),
         planted(rows=4, trees=8),

@@ -57,8 +57,10 @@ def world(tmp_path_factory):
     return drive, path
 
 
-@pytest.mark.parametrize("seed", range(25))
-def test_chaos(seed, world, tmp_path, monkeypatch):
+@pytest.mark.parametrize("seed", range(30))
+def test_chaos(seed, world, tmp_path, monkeypatch, shrink_submaps):
+    if seed % 3 == 0:
+        shrink_submaps(rows=4, sizes=(2, 2), pins=2)
     if seed % 2:
         monkeypatch.setattr(CompressedMap, "worthwhile", 0)
     (drive, stored), random = world, np.random.default_rng(seed)

@@ -1,0 +1,115 @@
+"""A closed submap's landmarks as a function of a few pins, plus noise of their own.
+
+A pin is a pose in the state that follows one submap as a rigid body. All is kept in the frame of
+the submap's own pin, so a turn of the whole map, however large, carries it along exactly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import as_pairs, inverse, wrap
+
+_ROUNDING = 1e-13  # of the largest variance
+
+
+class Layout:
+    """Which rows of some stacked points and poses are positions, and which are headings."""
+
+    def __init__(self, sizes: Sequence[int]) -> None:
+        ends = np.cumsum(sizes, dtype=int)
+        self.x = ends - np.array(sizes, dtype=int)
+        self.yaw = ends[ends - self.x == 3] - 1
+        self.size = sum(sizes)
+
+    def points(self, values: Array) -> Array:
+        return values[self.x] + 1j * values[self.x + 1]
+
+    def moved(self, frame: Array, values: Array) -> Array:
+        """Values given in a frame, in the one that the frame is given in."""
+        result = np.empty(self.size)
+        places = complex(*frame[:2]) + np.exp(1j * frame[2]) * self.points(values)
+        result[self.x], result[self.x + 1] = as_pairs(places).T
+        result[self.yaw] = wrap(values[self.yaw] + frame[2])
+        return result
+
+    def turned(self, angle: float, matrix: Array) -> Array:
+        """A matrix with these rows, each position turned."""
+        result, pairs = matrix.copy(), np.exp(1j * angle) * self.points(matrix)
+        result[self.x], result[self.x + 1] = pairs.real, pairs.imag
+        return result
+
+    def turned_spread(self, angle: float, covariance: Array) -> Array:
+        return self.turned(angle, self.turned(angle, covariance).T)
+
+    def rigid_slopes(self, frame: Array, values: Array) -> Array:
+        """How the values follow a frame that they are fixed to."""
+        slopes, levers = np.zeros((self.size, 3)), self.points(values) - complex(*frame[:2])
+        slopes[self.x, 0] = slopes[self.x + 1, 1] = slopes[self.yaw, 2] = 1.0
+        slopes[self.x, 2], slopes[self.x + 1, 2] = -levers.imag, levers.real
+        return slopes
+
+
+def pin_of(layout: Layout, values: Array) -> tuple[Array, Array]:
+    """A pose at the values' middle, and its derivative by them: that of their rigid fit."""
+    middle = layout.points(values).mean()
+    pin = np.array([middle.real, middle.imag, 0.0])
+    return pin, np.linalg.pinv(layout.rigid_slopes(pin, values))
+
+
+@dataclass
+class Independent:
+    """Landmarks that hang on nothing, as in a survey."""
+
+    mean: Array
+    covariances: list[Array]
+
+    def mean_given(self, _: Array) -> Array:
+        return self.mean
+
+    def given(self, _: Array) -> tuple[Array, Array, Array]:
+        return self.mean, np.zeros((len(self.mean), 0)), block_diag(*self.covariances)
+
+
+class Conditional:
+    """`pins` stacks the submap's own and then some others. `gain` is the members' derivative by
+    those others, and `noise` their covariance if all pins were known, both along the own's axes.
+    """
+
+    def __init__(self, layout: Layout, mean: Array, pins: Array, gain: Array, noise: Array) -> None:
+        self._layout, self._others = layout, Layout([3] * (len(pins) // 3 - 1))
+        self._mean = layout.moved(inverse(pins[:3]), mean)
+        self._pins = self._others.moved(inverse(pins[:3]), pins[3:])
+        self.gain, self.noise = gain, noise
+
+    @classmethod
+    def of(cls, layout: Layout, mean: Array, covariance: Array) -> "Conditional":
+        """From a Gaussian over the members and then the pins."""
+        size, pins = layout.size, mean[layout.size :]
+        both = Layout([*np.diff(layout.x, append=size), *[3] * (len(pins) // 3)])
+        relative = np.eye(len(mean))
+        relative[:, size : size + 3] -= both.rigid_slopes(pins[:3], mean)
+        relative = both.turned(-pins[2], relative)
+        spread = relative @ covariance @ relative.T
+        floor = _ROUNDING * max(covariance.diagonal().max(), 1.0)
+        own, others = slice(size), slice(size + 3, None)
+        among = spread[others, others] + 100 * floor * np.eye(len(pins) - 3)
+        gain = np.linalg.solve(among, spread[others, own]).T
+        noise = spread[own, own] - gain @ spread[others, own]
+        return cls(layout, mean[:size], pins, gain, (noise + noise.T) / 2 + floor * np.eye(size))
+
+    def mean_given(self, pins: Array) -> Array:
+        gaps = self._others.moved(inverse(pins[:3]), pins[3:]) - self._pins
+        gaps[2::3] = wrap(gaps[2::3])
+        return self._layout.moved(pins[:3], self._mean + self.gain @ gaps)
+
+    def given(self, pins: Array) -> tuple[Array, Array, Array]:
+        """The members, their derivative by the pins, and their own noise, all in the map."""
+        layout, others, own = self._layout, self._others, pins[:3]
+        mean = self.mean_given(pins)
+        by_others = layout.turned(own[2], others.turned(own[2], self.gain.T).T)
+        by_own = layout.rigid_slopes(own, mean) - by_others @ others.rigid_slopes(own, pins[3:])
+        return mean, np.hstack([by_own, by_others]), layout.turned_spread(own[2], self.noise)

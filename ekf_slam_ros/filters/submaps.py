@@ -1,0 +1,279 @@
+"""Keeps the state small however large the map grows. docs/maths.md explains the method.
+
+Landmarks that are long unseen leave the state in submaps, and come back when they are needed.
+Each submap leaves a pin behind, and pins in turn form submaps one level up.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ekf_slam_ros.filters.atlas import Atlas, Closed, spans
+from ekf_slam_ros.filters.conditional import Conditional, Independent, Layout, pin_of
+from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
+from ekf_slam_ros.geometry.arrays import Array, Indices
+
+EXACT, LOADED, MAPPED = range(3)
+"""Where a landmark comes from. A submap holds one kind."""
+
+_IN_USE = 20  # frames after its last use in which nothing is closed
+_PIN_PERIOD = 10  # frames between looks at the number of pins
+_STEPS = 2  # submaps founded or closed in one frame, at most
+
+
+@dataclass(eq=False)
+class Submap:
+    members: list[Block]
+    origin: int
+    level: int = 0
+    """0 holds landmarks, 1 their submaps' pins, and so on."""
+    pin: Block | None = None
+    radius: float = 0.0
+    """Of a circle about the pin, or else about `middle`, that holds all its landmarks."""
+    middle: complex = 0j
+    closed: Closed | None = None
+    """As it was last closed."""
+
+
+class Submaps:
+    max_open = 1280
+    """Rows of landmarks in the state. Up to here there are no submaps, and the filter is exact."""
+    max_pins = 64
+    """Open at each level."""
+    sizes = 32, 16
+    """Of a submap of landmarks, and of one of pins."""
+    neighbours = 7
+    """Other pins that a closed submap bends with."""
+
+    def __init__(self, state: StochasticMap, robot: Block) -> None:
+        self._state, self.robot = state, robot
+        self.all: list[Submap] = []
+        self.closed: dict[Block, Closed] = {}
+        self.atlas = Atlas(state, self.closed)
+        self.open_pins: dict[Block, Submap] = {}
+        self.now = 0
+        """In frames. A block's `used` is set to it."""
+        self.is_one_map = False
+        """Whether what was loaded and what is mapped are tied together."""
+        self.changes = 0
+        """Counts up whenever landmarks enter or leave the state."""
+        self._rows = 0
+        self._home: dict[Block, Submap] = {}
+        self._pinned: dict[Block, Submap] = {}
+        self._loose: dict[int, dict[Block, int]] = defaultdict(dict)
+        """By level, the blocks that are in no submap yet, with their origins."""
+        self._open: dict[Submap, None] = {}
+        self._unpinned: dict[Submap, None] = {}
+
+    def add(self, block: Block, origin: int) -> None:
+        self._loose[0][block], block.used = origin, self.now
+        self._count([block], +1)
+
+    @property
+    def is_overfull(self) -> bool:
+        return self._rows > self.max_open
+
+    def adopt(self, *submaps: Submap) -> None:
+        """Takes on submaps of added blocks, open or closed."""
+        self.all += submaps
+        ordered = sorted(submaps, key=lambda submap: submap.level)
+        for submap in ordered:
+            for member in submap.members:
+                del self._loose[submap.level][member]
+                self._home[member] = submap
+            self._unpinned[submap] = None
+            if submap.pin is not None:
+                self._register_pin(submap, submap.pin)
+            if submap.closed is None:
+                self._open[submap] = None
+            else:
+                self._mark_closed(submap, submap.closed)
+        for submap in ordered:
+            self._measure(submap)
+
+    def frozen_atlas(self) -> Atlas:
+        """One that later changes leave alone."""
+        rows = {block: block.rows for block in self._state.blocks}
+        return Atlas(self._state.copy(), dict(self.closed), rows)
+
+    def remove(self, blocks: Sequence[Block]) -> None:
+        self.recall(blocks)
+        self._count(blocks, -1)
+        for block in blocks:
+            self._loose[0].pop(block, None)
+            if (home := self._home.pop(block, None)) is not None:
+                home.members.remove(block)
+            self._state.release(block)
+
+    def recall(self, blocks: Iterable[Block]) -> None:
+        """Makes sure that these are in the state, and stay there for now."""
+        for block in blocks:
+            block.used = self.now
+            if block in self.closed:
+                self.open(self._home[block])
+
+    def open(self, submap: Submap) -> None:
+        for member in submap.members:
+            member.used = self.now
+        if submap in self._open or (closed := submap.closed) is None:
+            return
+        self.recall(closed.pins)
+        sources = _rows(closed.pins)
+        self._state.settle()
+        mean, slopes, noise = closed.belief.given(self._state.values(sources))
+        for member in submap.members:
+            self._state.seat(member)
+            del self.closed[member]
+            if submap.level:
+                self.open_pins[member] = self._pinned[member]
+        self._state.assign_rows(_rows(submap.members), mean, noise, slopes, sources)
+        self._open[submap] = None
+        self._count([] if submap.level else submap.members, +1)
+
+    def within_reach(self) -> list[Submap]:
+        """Those whose place the state tells: it holds their pin, or they have none."""
+        return [*self.open_pins.values(), *self._unpinned]
+
+    def carriers(self, landmarks: Collection[Block]) -> list[Block]:
+        """The rows to move so that these landmarks move, and no others."""
+        carried = set(landmarks)
+        for submap in sorted(self.all, key=lambda item: item.level):
+            if submap.pin and 2 * len(carried.intersection(submap.members)) > len(submap.members):
+                carried.add(submap.pin)
+        for submap in self.all:
+            tied = [*submap.members, *submap.closed.pins] if submap.closed else []
+            if 0 < len(carried.intersection(tied)) < len(tied):
+                self.open(submap)
+        return [block for block in self._state.blocks if block in carried]
+
+    def tidy(self) -> None:
+        """Ends a frame: closes what has been unused the longest, if the state is too large."""
+        self.now += 1
+        for _ in range(_STEPS):
+            if not self._shrink():
+                return
+
+    def close_surplus(self) -> None:
+        """Does at once what `tidy` would over many frames, and frees the memory."""
+        if self.is_overfull:
+            self.now += _IN_USE - self.now % _PIN_PERIOD
+            while self._shrink():
+                self.now += _IN_USE
+            self._state.compact()
+
+    def _count(self, landmarks: Sequence[Block], sign: int) -> None:
+        self._rows += sign * sum(block.size for block in landmarks)
+        self.changes += 1
+
+    def _shrink(self) -> bool:
+        if self.is_overfull and self._close_oldest(0):
+            return True
+        if len(self.open_pins) <= self.max_pins or self.now % _PIN_PERIOD:
+            return False
+        counts = Counter(submap.level + 1 for submap in self.open_pins.values())
+        return any(self._close_oldest(k) for k, count in counts.items() if count > self.max_pins)
+
+    def _close_oldest(self, level: int) -> bool:
+        """Submaps are founded well before they close, so that they have neighbours by then."""
+        opened = [submap for submap in self._open if submap.level == level and submap.members]
+        founded = len(self._loose[level]) > sum(len(s.members) for s in opened) / 2 and (
+            self._found(level)
+        )
+        ages = {submap: min(map(self._age, submap.members)) for submap in opened}
+        oldest = max(ages, key=ages.__getitem__, default=None)
+        if oldest is None or ages[oldest] < _IN_USE:
+            return founded or self._found(level)
+        self._close(oldest)
+        return True
+
+    def _age(self, block: Block) -> int:
+        child = self._pinned.get(block)
+        return 0 if child and child.members and child in self._open else self.now - block.used
+
+    def _found(self, level: int) -> bool:
+        """Gathers a submap round the loose block that is unused the longest."""
+        loose, size = self._loose[level], self.sizes[min(level, 1)]
+        stale = sorted((b for b in loose if self._age(b) >= _IN_USE), key=lambda b: b.used)
+        for origin in dict.fromkeys(loose[block] for block in stale):
+            if len(alike := [block for block in stale if loose[block] == origin]) >= size:
+                points = self._points(alike)
+                nearest = np.sort(np.abs(points - points[0]).argsort()[:size])
+                self.adopt(submap := Submap([alike[index] for index in nearest], origin, level))
+                self._pin(submap)
+                return True
+        return False
+
+    def _pin(self, submap: Submap) -> None:
+        if submap.pin is not None or submap.origin == EXACT:
+            return
+        self._state.settle()
+        rows = _rows(submap.members)
+        pose, slopes = pin_of(_layout(submap.members), self._state.values(rows))
+        submap.pin = pin = self._state.add(3, self.robot)
+        self._state.assign_rows(pin.rows, pose, np.zeros((3, 3)), slopes, rows)
+        self._register_pin(submap, pin)
+
+    def _register_pin(self, submap: Submap, pin: Block) -> None:
+        self._pinned[pin], self._loose[submap.level + 1][pin] = submap, submap.origin
+        self.open_pins[pin] = submap
+        del self._unpinned[submap]
+
+    def _close(self, submap: Submap) -> None:
+        if submap.closed is None or self._state.held_from is None:  # else nothing has changed
+            self._pin(submap)
+            self._measure(submap)
+            submap.closed = self._summarise(submap)
+        for member in submap.members:
+            self._state.release(member)
+        del self._open[submap]
+        self._mark_closed(submap, submap.closed)
+
+    def _mark_closed(self, submap: Submap, closed: Closed) -> None:
+        for member in submap.members:
+            self.closed[member] = closed
+            self.open_pins.pop(member, None)
+        self._count([] if submap.level else submap.members, -1)
+        if submap.pin is not None:
+            submap.pin.used = self.now
+
+    def _summarise(self, submap: Submap) -> Closed:
+        members = submap.members[:]
+        if submap.pin is None:
+            mean, covariance = self.atlas.joint(members)
+            own = [covariance[span, span].copy() for _, span in spans(members)]
+            return Closed(members, [], Independent(mean, own))
+        self.recall([submap.pin])
+        others = [
+            pin
+            for pin, other in self.open_pins.items()
+            if other is not submap
+            and other.level == submap.level
+            and (self.is_one_map or other.origin == submap.origin)
+        ]
+        nearest = np.abs(self._points(others) - submap.middle).argsort()[: self.neighbours]
+        pins = [submap.pin, *(others[index] for index in nearest)]
+        belief = Conditional.of(_layout(members), *self.atlas.joint(members + pins))
+        return Closed(members, pins, belief)
+
+    def _measure(self, submap: Submap) -> None:
+        pin = [submap.pin] if submap.pin else []
+        points = np.array([complex(*mean[:2]) for mean in self.atlas.means(submap.members + pin)])
+        submap.middle = complex(points[-1] if pin else points.mean())
+        reaches = [self._pinned[b].radius if submap.level else b.reach for b in submap.members]
+        distances = np.abs(points[: len(reaches)] - submap.middle) + reaches
+        submap.radius = float(distances.max(initial=0.0))
+
+    def _points(self, blocks: Sequence[Block]) -> Array:
+        starts = np.array([block.start for block in blocks], dtype=int)
+        mean = self._state.mean
+        return mean[starts] + 1j * mean[starts + 1]
+
+
+def _rows(blocks: Sequence[Block]) -> Indices:
+    return np.concatenate([np.zeros(0, dtype=int), *(block.rows for block in blocks)])
+
+
+def _layout(blocks: Sequence[Block]) -> Layout:
+    return Layout([block.size for block in blocks])
