@@ -47,7 +47,7 @@ def read_frames(path: Path, settings: Settings) -> tuple[list[Frame], Array]:
     """The frames of the MarkerArray sensor `markers`, and the odometry as `t, x, y, yaw`."""
     sensor, steps = settings.sensor["markers"], OdometrySteps(settings.odometry, Health(print))
     frames, odometry, mount = list[Frame](), list[list[float]](), np.eye(4)
-    motion = Motion(np.array(settings.odometry.calibration))
+    motion = Motion(settings.odometry.calibration)
 
     def add(frame: PlanarFrame) -> None:
         move, _, noise = motion.apply(np.zeros(3))
@@ -66,7 +66,7 @@ def read_frames(path: Path, settings: Settings) -> tuple[list[Frame], Array]:
             elif odometry:
                 for seen in ADAPTERS[MARKER_ARRAY](message, Detector("markers", sensor)):
                     add(flatten(seen, mount, sensor)[0])
-                    motion = Motion(np.array(settings.odometry.calibration))
+                    motion = Motion(settings.odometry.calibration)
     return frames, np.array(odometry)
 
 

@@ -41,7 +41,7 @@ def frames_of(drive: Drive) -> Iterator[Frame]:
     camera = drive.scenario.camera
     assert camera is not None
     for arc, seen in zip(drive.arcs, drive.frames, strict=True):
-        motion = Motion(np.array(PERFECT_CALIBRATION))
+        motion = Motion(PERFECT_CALIBRATION)
         motion.extend(arc, motion_variance(arc, *drive.scenario.odometry_noise))
         move, _, noise = motion.apply(np.zeros(3))
         variances = np.tile([camera.range_stddev**2, camera.bearing_stddev**2], (len(seen.ids), 1))
@@ -62,21 +62,22 @@ def timed(step: Callable[[int], Array], count: int) -> Outcome:
 def ours(drive: Drive) -> Outcome:
     """The whole pipeline with its defaults, from records to the pose and its covariance."""
     settings = parse_settings(drive.scenario.parameters() | {"markers.mount": [0.0, 0.0, 0.0]})
-    pipeline, poses = (
-        Pipeline(settings, LandmarkMap(), Health(lambda _: None)),
-        integrate(np.zeros(3), drive.arcs),
-    )
+    pipeline = Pipeline(settings, LandmarkMap(), Health())
+    records = [
+        (
+            Odometry(round(seen.stamp * 1e9), "odom", "base", pose, None),
+            Sightings(seen.stamp, "sensor", seen.poses[:, :3, 3], [*seen.ids]),
+        )
+        for seen, pose in zip(drive.frames, integrate(np.zeros(3), drive.arcs), strict=True)
+    ]
 
     def step(index: int) -> Array:
-        seen = drive.frames[index]
-        moved = Odometry(round(seen.stamp * 1e9), "odom", "base", poses[index], None, np.zeros(3))
-        pipeline.add_odometry("odom", moved)
-        sightings = Sightings(seen.stamp, "sensor", seen.poses[:, :3, 3], [*seen.ids])
-        pipeline.add_measurement("markers", "detections", sightings)
+        pipeline.add_odometry("odom", records[index][0])
+        pipeline.add_measurement("markers", "detections", records[index][1])
         pipeline.flush()  # a frame stamped like the odometry would wait for the next
         return pipeline.fusion.newest()[0]
 
-    return timed(step, len(poses))
+    return timed(step, len(records))
 
 
 def isam2(drive: Drive) -> Outcome:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg.lapack import dgesv, dposv
 from scipy.special import chdtri
 
 from ekf_slam_ros.filters.innovation import Innovation
@@ -48,9 +47,9 @@ def jointly_compatible(innovation: Innovation, probability: float) -> Indices:
     """
     kept = np.arange(len(innovation.residual))
     limit = gate(innovation.residual.shape[1], probability)
-    while len(kept) > 1:
-        information = dgesv(innovation.covariance, np.identity(innovation.residual.size))[2]
-        pull = information.dot(innovation.residual.ravel()).reshape(innovation.residual.shape)
+    while len(kept) > 1 and (whitened := innovation.whitened()) is not None:
+        information = whitened[0].T.dot(whitened[0])
+        pull = whitened[1].dot(whitened[0]).reshape(innovation.residual.shape)
         given_rest = _block_distances(pull, information)
         if max(given_rest) <= limit:
             break
@@ -62,9 +61,8 @@ def jointly_compatible(innovation: Innovation, probability: float) -> Indices:
 
 def surely_compatible(innovation: Innovation, probability: float) -> bool:
     """A quick yes: the joint distance bounds each measurement's, alone or given the rest."""
-    residual = innovation.residual.ravel()
-    _, solved, failed = dposv(innovation.covariance, residual)
-    return not failed and residual.dot(solved) <= gate(innovation.residual.shape[1], probability)
+    whitened, limit = innovation.whitened(), gate(innovation.residual.shape[1], probability)
+    return whitened is not None and whitened[1].dot(whitened[1]) <= limit
 
 
 def _block_distances(residuals: Array, matrix: Array) -> list[float]:

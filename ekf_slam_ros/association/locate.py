@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from ekf_slam_ros.association.gates import gate, mahalanobis
 from ekf_slam_ros.geometry.arrays import Array, Mask
@@ -90,6 +89,8 @@ def locate_by_ranges(
     origins_in_base: Array, beacons: Array, ranges: Array, variances: Array
 ) -> Located | None:
     """The one pose that fits ranges taken along a stretch of track; None if several do."""
+    from scipy.optimize import least_squares  # a tenth of the start-up, and only beacons need it
+
     stddevs = np.sqrt(variances)
 
     def misfit(pose: Array) -> Array:

@@ -54,7 +54,7 @@ class Trails:
 
     def observe(self, key: Hashable, seen: Trail, fused: bool) -> Trail | None:
         """Counts a sighting. Returns the id's trail, unless the sighting voted against it."""
-        trail = self._trails.pop(key, None)
+        trail = self._trails.get(key)
         now = seen.seen_from
         if trail is not None and now.stamp - trail.seen_from.stamp <= EXPIRY:
             if fused:
@@ -64,9 +64,9 @@ class Trails:
                 seen.since = trail.since if trail.misses else seen.since
             elif min(trail.votes, trail.misses) > 1:
                 trail.votes, trail.misses = trail.votes - 1, min(trail.misses - 1, 10)
-                self._trails[key] = trail
                 return None
         seen.misses += not fused
+        self._trails.pop(key, None)
         self._trails[key] = seen  # the dictionary stays sorted by recency
         if len(self._trails) > MAX_TRAILS:
             del self._trails[next(iter(self._trails))]
@@ -76,10 +76,9 @@ class Trails:
         """Whether another id, absent just now, is seen at the same spot more often."""
         for rival in reversed(self._trails.values()):
             age = trail.seen_from.stamp - rival.seen_from.stamp
-            if age > EXPIRY:
+            if age > _RIVAL_TIME:
                 break
-            outvoted = rival.votes > trail.votes
-            variance = trail.variance + rival.variance
-            if 0 < age <= _RIVAL_TIME and outvoted and rival.agrees(trail.point, variance):
+            outvoted = rival.votes > trail.votes and age > 0
+            if outvoted and rival.agrees(trail.point, trail.variance + rival.variance):
                 return True
         return False

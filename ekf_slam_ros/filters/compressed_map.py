@@ -40,8 +40,7 @@ class CompressedMap(StochasticMap):
             return self._mean[: self.size]
         if self._current is None:
             self._current = self._patch.mean(self._mean[: self.size])
-            angles = self._rows_by_role()[1]
-            self._current[angles] = wrap(self._current[angles])
+            self._current[self._angles] = wrap(self._current[self._angles])
             self._current.flags.writeable = False
         return self._current
 
@@ -55,9 +54,7 @@ class CompressedMap(StochasticMap):
             return
         self._mean[: self.size], self._patch, self._current = self.mean, None, None
         slopes, (sizes, axes) = patch.slopes(np.arange(self.size)), patch.deferred()
-        if len(sizes):
-            directions = slopes @ axes
-            self.add_outer(directions * sizes, directions)
+        self.add_form(axes.T @ slopes.T, sizes)
         self._set_columns(*patch.cross(slopes))
 
     def values(self, rows: Indices) -> Array:
@@ -99,9 +96,9 @@ class CompressedMap(StochasticMap):
         if self._patch is not None:
             self._patch.add(block)
 
-    def add_outer(self, left: Array, right: Array) -> None:
+    def add_form(self, factors: Array, weights: Array) -> None:
         self.settle()
-        super().add_outer(left, right)
+        super().add_form(factors, weights)
 
     def shift(self, correction: Array) -> None:
         self.settle()
@@ -115,7 +112,8 @@ class CompressedMap(StochasticMap):
             return None
         starts = np.array([block.start for block in every])
         chosen = np.array([block.pivot in (None, block) for block in every])
-        wanted = np.setdiff1d(starts.searchsorted(rows, "right") - 1, np.flatnonzero(chosen))
+        wanted = np.array([*set((starts.searchsorted(rows, "right") - 1).tolist())])
+        wanted = wanted[~chosen[wanted]]
         x, y, yaw = self._mean[robots[0].span]
         rays = self._mean[starts] - x + 1j * (self._mean[(starts + 1) % self.size] - y)
         seeded = wanted[self._mean[starts[wanted]] != 0]  # a landmark just added is at the origin

@@ -1,20 +1,17 @@
 """The textbook and the right-invariant EKF. docs/maths.md derives both."""
 
-import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg import block_diag
 
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.stochastic_map import StochasticMap
-from ekf_slam_ros.geometry.arc import chord_factors
+from ekf_slam_ros.geometry.arc import chord
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import wrap
 from ekf_slam_ros.models.motion import Motion
-
-_ROUNDING = 1e-9  # share of a variance by which an update may overshoot zero
 
 NO_ANGLES = slice(0)
 
@@ -27,6 +24,8 @@ Placement = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 class Ekf:
     """The textbook filter. It linearises every model at the mean."""
+
+    at_mean = True
 
     def move(
         self, state: StochasticMap, rows: Indices, motion: Motion
@@ -58,23 +57,16 @@ class Ekf:
         With S = L L^T and W = P H^T L^-T, the mean gains W L^-1 residual and P loses W W^T.
         With `mean_only` nothing is learnt: that is a step towards a better linearisation.
         """
-        lower, failed = dpotrf(innovation.covariance, lower=True)
-        if failed:
+        if (whitened := innovation.whitened()) is None:
             return False
         state, rows = state.around(innovation.rows)
-        stacked = np.empty((state.size + 1, len(lower)), order="F")
-        stacked[:-1] = state.columns(rows).dot(innovation.jacobian.T)
-        stacked[-1] = innovation.residual.ravel()
-        whitened = dtrsm(1.0, lower, stacked, side=1, lower=True, trans_a=1, overwrite_b=True)
-        root = whitened[:-1]
-        correction = root.dot(whitened[-1])
-        left = state.covariance.diagonal() * (1 + _ROUNDING) - np.einsum("ij,ij->i", root, root)
-        left[state.stand_ins] = 0.0
-        if not (math.isfinite(correction.dot(correction)) and left.min() >= -(_ROUNDING**2)):
+        root = whitened[0].dot(innovation.jacobian).dot(state.columns(rows).T)
+        correction = whitened[1].dot(root)
+        if not state.can_lose(np.einsum("ij,ij->j", root, root), correction):
             return False
         if state.held_from is not None:
             correction[state.held_from :] = 0.0
-        self._commit(state, 0 * root if mean_only else root, correction)
+        self._commit(state, root[:0] if mean_only else root, correction)
         return True
 
     def carry(self, state: StochasticMap, change: Array) -> None:
@@ -82,7 +74,8 @@ class Ekf:
         state.shift(change)
 
     def _commit(self, state: StochasticMap, root: Array, correction: Array) -> None:
-        state.add_outer(root, -root)
+        """`root` is W^T."""
+        state.add_form(root, _signs(len(root), 0))
         state.shift(correction)
 
 
@@ -99,22 +92,27 @@ class InvariantEkf(Ekf):
         state.settle()
         for heading, pairs in state.positions_by_heading():
             change[heading] = wrap(change[heading])
-            chord = complex(*chord_factors(change[heading]))
-            change[pairs] = (change[pairs].view(complex) / chord).view(float)
-        self._commit(state, np.zeros((state.size, 1)), change)
+            change[pairs] = (change[pairs].view(complex) / chord(change[heading])).view(float)
+        self._commit(state, np.zeros((0, state.size)), change)
 
     def _commit(self, state: StochasticMap, root: Array, correction: Array) -> None:
-        groups = state.positions_by_heading()
-        headings = np.array([heading for heading, _ in groups])
-        swing = np.zeros((state.size, len(groups)), order="F")
-        for column, (heading, pairs) in zip(swing.T, groups, strict=True):
-            moves = correction[pairs].view(complex) * complex(*chord_factors(correction[heading]))
-            correction[pairs] = moves.view(float)
-            column[pairs] = (1j * moves).view(float)
-        with_heading = state.columns(headings) - root.dot(root.take(headings, 0).T)
-        partner = with_heading + swing.dot(0.5 * with_heading.take(headings, 0))
-        state.add_outer(
-            np.concatenate([root, swing, partner], axis=1),
-            np.concatenate([-root, partner, swing], axis=1),
-        )
+        groups, count = state.positions_by_heading(), len(root)
+        factors = np.zeros((count + 2 * len(groups), state.size))
+        factors[:count] = root
+        for place, (heading, pairs) in enumerate(groups):
+            moves = correction.take(pairs).view(complex) * chord(correction.item(heading))
+            correction.put(pairs, moves.view(float))
+            factors[count + 2 * place].put(pairs, (1j * moves).view(float))
+        for place, (heading, _) in enumerate(groups):
+            partner = state.column(heading) - root[:, heading].dot(root)
+            for other, (its_heading, _) in enumerate(groups):
+                partner += 0.5 * partner.item(its_heading) * factors[count + 2 * other]
+            factors[count + 2 * place + 1] = partner
+        state.add_form(factors, _signs(count, len(groups)))
         state.shift(correction)
+
+
+@lru_cache(maxsize=256)
+def _signs(lost: int, swings: int) -> Array:
+    """Subtracts the square of each of the first factors, and adds the products of later pairs."""
+    return np.asarray(block_diag(-np.eye(lost), *[[[0.0, 1.0], [1.0, 0.0]]] * swings))

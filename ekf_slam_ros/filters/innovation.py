@@ -1,15 +1,16 @@
 """Measurements linearised about the state, ready to be gated and fused."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ekf_slam_ros.filters.stochastic_map import StochasticMap
 from ekf_slam_ros.geometry.arrays import Array, Indices
 
 
-@dataclass
+@dataclass(slots=True)
 class Innovation:
     """Measured minus expected values of several measurements of equal size, stacked."""
 
@@ -22,6 +23,7 @@ class Innovation:
     """Covariance of the flattened measurements."""
     spread: Array
     """H P H^T: the part of the residual's covariance that comes from the state."""
+    _whitened: tuple[Array, Array] | None = field(default=None, init=False)
 
     @classmethod
     def of(
@@ -34,6 +36,16 @@ class Innovation:
     @property
     def covariance(self) -> Array:
         return self.spread + self.noise
+
+    def whitened(self) -> tuple[Array, Array] | None:
+        """L^-1 and L^-1 residual, with L L^T the covariance; None if there is no such L."""
+        if self._whitened is None:
+            lower, failed = dpotrf(self.covariance.T, 1, 1, 1)  # lower, clean, in place
+            if failed:
+                return None
+            whitener = dtrtri(lower, 1, 0, 1)[0]
+            self._whitened = whitener, whitener.dot(self.residual.ravel())
+        return self._whitened
 
     def entries(self, measurements: Indices) -> Indices:
         """Where these measurements stand in the flattened residual, one row each."""
@@ -58,8 +70,7 @@ def stack_jacobians(each: Array, pose_size: int = 3) -> Array:
 
     `each` holds every measurement's own Jacobian by (pose, its landmark).
     """
-    count, size, width = each.shape
-    shape, places = _stacking(count, size, width, pose_size)
+    shape, places = _stacking(*each.shape, pose_size)
     stacked = np.zeros(shape)
     stacked.put(places, each)
     return stacked

@@ -9,22 +9,28 @@ filter's turns.
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpstrf
 
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array, Indices
 
-_NEGLIGIBLE = 1e-14  # eigenvalue, where the variances are scaled to about 1
+_NEGLIGIBLE = 1e-14  # variance, where the variances are scaled to about 1
 _ROOM = 4096  # rows that may be added
 
 
 class Patch:
     def __init__(self, whole: StochasticMap, blocks: Sequence[Block], robot: Block) -> None:
         rows = np.concatenate([block.rows for block in blocks])
-        root, unroot = _roots(whole.marginal(rows))
-        rank, cross = root.shape[1], whole.columns(rows) @ unroot
+        root, basis = _pivoted_root(own_covariance := whole.marginal(rows))
+        rank, cross = len(basis), whole.columns(rows[basis])
+        if rank:
+            cross = dtrsm(1.0, root[basis], cross, side=1, lower=True, trans_a=1)
         cross[rows] = 0.0
         ((_, pairs),) = whole.positions_by_heading()
-        headings = np.setdiff1d(np.arange(whole.size), np.append(pairs, rows))
+        is_other = np.ones(whole.size, dtype=bool)
+        is_other[pairs] = is_other[rows] = False
+        headings = np.flatnonzero(is_other)
 
         self.state = StochasticMap(len(rows) + (3 if len(headings) else 2) * rank + 24)
         self._robot = self.state.add_robot()
@@ -35,8 +41,7 @@ class Patch:
         for block, copy in zip([robot, *own], [self._robot, *copies], strict=True):
             self.places[block.span] = copy.rows
         first, here = self.state.size, self.places[rows]
-        for _ in range(rank):
-            self.state.add(2, self._robot)
+        self.state.add_positions(rank, self._robot)
         self.state.add(rank if len(headings) else 0)
         self._stand_ins = self.state.stand_ins = slice(first, self.state.size)
 
@@ -47,7 +52,7 @@ class Patch:
         self._slopes[y, real], self._slopes[x, imaginary] = cross[y], -cross[y]
         self.state.mean[here] = whole.mean[rows]
         covariance = self.state.covariance
-        covariance[here[:, None], here] = whole.marginal(rows)
+        covariance[here[:, None], here] = own_covariance
         covariance[here, first : first + 2 * rank : 2] = root
         if len(headings):
             self._slopes[headings, 2 * rank :] = cross[headings]
@@ -70,8 +75,8 @@ class Patch:
             self._slopes[block.span] = 0.0
 
     def find(self, rows: Indices) -> Indices | None:
-        places = self.places[rows]
-        return None if places.min() < 0 else places
+        places = self.places.take(rows)
+        return None if places.item(places.argmin()) < 0 else places
 
     def slopes(self, rows: Indices) -> Array:
         """Of rows of the whole by the stand-ins; zero for the patch's own."""
@@ -100,10 +105,9 @@ class Patch:
         return own, cross
 
 
-def _roots(covariance: Array) -> tuple[Array, Array]:
-    """`root` times its transpose is the covariance, and `covariance @ unroot` is `root`."""
+def _pivoted_root(covariance: Array) -> tuple[Array, Indices]:
+    """A root of the covariance, and the rows that determine all others. In those it is lower."""
     scales = np.sqrt(covariance.diagonal().clip(1e-200))[:, None]
-    sizes, axes = np.linalg.eigh(covariance / scales / scales.T)
-    kept = sizes > _NEGLIGIBLE
-    axes, sizes = axes[:, kept] * (scales > 1e-99), np.sqrt(sizes[kept])
-    return scales * axes * sizes, axes / sizes / scales
+    scaled = covariance / scales / scales.T * np.outer(scales > 1e-99, scales > 1e-99)
+    lower, order, rank, _ = dpstrf(scaled, tol=_NEGLIGIBLE, lower=True)
+    return scales * np.tril(lower)[order.argsort(), :rank], order[:rank] - 1

@@ -1,6 +1,7 @@
 """One Gaussian over robots, their calibration and the landmarks, and who owns which rows."""
 
 import math
+from array import array
 from collections import defaultdict
 from collections.abc import Collection
 
@@ -11,6 +12,7 @@ from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import wrap
 
 _GROWTH = 1.15  # BLAS works on whole columns of the buffer, so spare rows cost time
+_ROUNDING = 1e-9  # share of a variance by which an update may overshoot zero
 _NOWHERE = 1 << 40  # a row that no state has
 _NO_SPAN, _NO_ROWS = slice(_NOWHERE, _NOWHERE), np.full(3, _NOWHERE)
 
@@ -55,7 +57,10 @@ class StochasticMap:
         """By size, the first rows of released blocks. They hold a landmark that nobody reads."""
         self._mean = np.zeros(capacity)
         self._covariance = np.zeros((capacity, capacity), order="F")
-        self._layout: tuple[list[tuple[int, Indices]], Indices] | None = None
+        self._positions: dict[Block, array[int]] = defaultdict(lambda: array("q"))
+        """By pivot, the rows that turn with it."""
+        self._groups: list[tuple[int, Indices]] | None = None
+        self._angles = np.zeros(0, dtype=int)
 
     @property
     def mean(self) -> Array:
@@ -84,9 +89,13 @@ class StochasticMap:
         """The covariance of the whole state with these rows."""
         return self._covariance.T.take(rows, 0).T[: self.size]
 
+    def column(self, row: int) -> Array:
+        """A view of one of them."""
+        return self.covariance[:, row]
+
     def marginal(self, rows: Indices) -> Array:
         """The covariance of these rows."""
-        if len(self._mean) > 20 * len(rows):
+        if len(self._mean) > 20 * len(rows) + 300:
             return self._covariance[rows[:, None], rows]
         return self._covariance.T.take(rows, 0).take(rows, 1)
 
@@ -100,17 +109,20 @@ class StochasticMap:
         if block.pivot is not None and self._spare[block.size]:
             block.stand_at(self._spare[block.size].pop())
             self._mean[block.span] = 0.0
+            self._blocks[block.start] = block
         else:
-            if (needed := self.size + block.size) > len(self._mean):
-                self._resize(int(needed * _GROWTH) + 4)
-            block.stand_at(self.size)
-            self.size, self._layout = needed, None
-        self._blocks[block.start] = block
+            self._append(block)
+
+    def add_positions(self, count: int, pivot: Block) -> None:
+        """Appends that many `[x, y]` pairs of zeros, which belong to no block of their own."""
+        self._positions[pivot].extend(self.add(2 * count).rows.tolist())
+        self._groups = None
 
     def add_robot(self) -> Block:
         """Appends a robot's pose."""
-        block = self.add(3)
+        block = Block(3)
         block.pivot = block
+        self._append(block)
         return block
 
     def release(self, block: Block) -> None:
@@ -127,10 +139,11 @@ class StochasticMap:
         blocks = [block for block in self.blocks if block.start not in spare]
         kept = np.concatenate([block.rows for block in blocks])
         self._mean, self._covariance = self.values(kept), np.asfortranarray(self.marginal(kept))
-        self._blocks, self.size = {}, 0
+        self._blocks, self.size, self._angles = {}, 0, self._angles[:0]
         self._spare.clear()
+        self._positions.clear()
         for block in blocks:
-            self.seat(block)
+            self._append(block)
 
     def copy(self) -> "StochasticMap":
         """Of the numbers alone."""
@@ -147,10 +160,7 @@ class StochasticMap:
         jacobian: Array | None = None,
         sources: Indices | None = None,
     ) -> None:
-        """Sets rows to a noisy function of the `sources` rows, or of nothing, in O(n).
-
-        Prediction, a new landmark and a given pose are all this one operation.
-        """
+        """Sets rows to a noisy function of the `sources` rows, or of nothing, in O(n)."""
         size = len(value)
         state, rows = self.around(
             np.r_[span]
@@ -167,6 +177,15 @@ class StochasticMap:
         covariance[:, span] = cross
         covariance[span] = cross.T
         state._mean[span] = value
+
+    def advance(self, rows: Indices, value: Array, noise: Array, jacobian: Array) -> None:
+        """As `assign`, where the sources are consecutive and start with the rows to set."""
+        state, rows = self.around(rows)
+        first, covariance = rows.item(0), state._covariance
+        span, sources = slice(first, first + len(value)), slice(first, first + len(rows))
+        cross = covariance[:, sources].dot(jacobian.T)
+        cross[span] = jacobian.dot(cross[sources]) + noise
+        covariance[span], covariance[:, span], state._mean[span] = cross.T, cross, value
 
     def assign_rows(
         self, rows: Indices, value: Array, noise: Array, jacobian: Array, sources: Indices
@@ -191,41 +210,53 @@ class StochasticMap:
         state._covariance[:, rows] *= kept
         state._covariance[rows, rows] += 1 - kept**2
 
-    def add_outer(self, left: Array, right: Array) -> None:
-        """Adds the symmetric product `left @ right.T` to the covariance, but for held rows."""
+    def can_lose(self, variances: Array, correction: Array) -> bool:
+        """Whether an update is finite and leaves no variance negative."""
+        left = self.covariance.diagonal() * (1 + _ROUNDING) - variances
+        left[self.stand_ins] = 0.0
+        return math.isfinite(correction.dot(correction)) and left[left.argmin()] >= -(_ROUNDING**2)
+
+    def add_form(self, factors: Array, weights: Array) -> None:
+        """Adds `factors.T @ weights @ factors` to the covariance, in place, but for held rows.
+
+        `weights` is a symmetric matrix, or its diagonal.
+        """
+        weighed = weights.dot(factors) if weights.ndim == 2 else weights[:, None] * factors
         if (free := self.held_from) is not None:
-            change = left @ right[:free].T
+            change = factors.T @ weighed[:, :free]
             self.covariance[:, :free] += change
             self.covariance[:free, free:] += change[free:].T
-            return
-        padded = np.zeros((len(self._mean), left.shape[1]), order="F")
-        padded[: self.size] = left
-        in_use = self._covariance[:, : self.size]
-        dgemm(1.0, padded, right, 1.0, in_use, trans_b=True, overwrite_c=True)
+        elif len(factors):
+            padded = np.zeros((len(factors), len(self._mean)))
+            padded[:, : self.size] = factors
+            in_use = self._covariance[:, : self.size]
+            dgemm(1.0, padded.T, weighed.T, 1.0, in_use, 0, 1, 1)  # B turned, in place
 
     def shift(self, correction: Array) -> None:
         """Adds to the mean and wraps its angles."""
         self._mean[: self.size] += correction
-        angles = self._rows_by_role()[1]
-        if max(map(abs, self._mean[angles].tolist())) > math.pi:
-            self._mean[angles] = wrap(self._mean[angles])
+        if max(map(abs, self._mean.take(self._angles).tolist())) > math.pi:
+            self._mean[self._angles] = wrap(self._mean[self._angles])
 
     def positions_by_heading(self) -> list[tuple[int, Indices]]:
         """For each robot, its heading's row and the `[x, y]` row pairs that turn with it."""
-        return self._rows_by_role()[0]
+        if self._groups is None:
+            self._groups = [
+                (robot.start + 2, np.array(rows).reshape(-1, 2))
+                for robot, rows in self._positions.items()
+            ]
+        return self._groups
 
-    def _rows_by_role(self) -> tuple[list[tuple[int, Indices]], Indices]:
-        if self._layout is None:
-            pairs: dict[int, list[tuple[int, int]]] = {}
-            angles: list[int] = []
-            for block in self.blocks:
-                if block.pivot is not None:
-                    pair = (block.start, block.start + 1)
-                    pairs.setdefault(block.pivot.start + 2, []).append(pair)
-                    angles += range(block.start + 2, block.start + block.size)
-            groups = [(heading, np.array(rows)) for heading, rows in pairs.items()]
-            self._layout = groups, np.array(angles, dtype=int)
-        return self._layout
+    def _append(self, block: Block) -> None:
+        if (needed := self.size + block.size) > len(self._mean):
+            self._resize(int(needed * _GROWTH) + 4)
+        block.stand_at(start := self.size)
+        self._blocks[start], self.size = block, needed
+        if block.pivot is not None:
+            self._positions[block.pivot].extend((start, start + 1))
+            self._groups = None
+            if block.size == 3:
+                self._angles = np.append(self._angles, start + 2)
 
     def _set_columns(self, rows: Indices, cross: Array) -> None:
         self._covariance[: self.size, rows], self._covariance[rows, : self.size] = cross, cross.T

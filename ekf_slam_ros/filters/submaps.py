@@ -151,7 +151,7 @@ class Submaps:
     def tidy(self) -> None:
         """Ends a frame: closes what has been unused the longest, if the state is too large."""
         self.now += 1
-        for _ in range(_STEPS):
+        for _ in range(_STEPS if self.all or self.is_overfull else 0):
             if not self._shrink():
                 return
 

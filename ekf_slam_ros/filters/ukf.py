@@ -72,6 +72,8 @@ def unscented(
 
 
 class Ukf(InvariantEkf):
+    at_mean = False
+
     def move(
         self, state: StochasticMap, rows: Indices, motion: Motion
     ) -> tuple[Array, Array, Array]:

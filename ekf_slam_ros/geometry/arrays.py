@@ -13,5 +13,8 @@ Indices = NDArray[Any]
 Mask = NDArray[Any]
 """Booleans."""
 
+Triple = tuple[float, float, float]
+"""In place of a small array, where each message would otherwise pay for numpy's calls."""
+
 Number = TypeVar("Number", float, Array)
 """One value, or an array of them."""

@@ -16,6 +16,8 @@ from ekf_slam_ros.io.detector_layouts import LAYOUTS
 from ekf_slam_ros.io.detectors import MARKER_ARRAY
 from ekf_slam_ros.io.lean_markers import LeanMarkers
 
+_BURST = 30_000  # bytes decoded in a row, while the decoder is in the processor's cache
+
 
 @cache
 def known_types() -> Typestore:
@@ -57,6 +59,7 @@ class _StoredBag:
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
         connections = [c for c in self._reader.connections if c.topic in topics]
         readers = {kind: self._decoder(kind) for kind in {c.msgtype for c in connections}}
+        burst, size = list[tuple[str, Any]](), 0
         # Damaged bytes raise whatever the storage library or decompressor underneath raises.
         try:
             for connection, _, raw in self._reader.messages(connections) if connections else ():
@@ -64,9 +67,13 @@ class _StoredBag:
                     message = readers[connection.msgtype](raw)
                 except Exception:
                     message = None
-                yield connection.topic, message
+                burst.append((connection.topic, message))
+                if (size := size + len(raw)) > _BURST:
+                    yield from burst
+                    burst, size = [], 0
         except Exception as error:
             self.damage = f"{self._path} is damaged ({error}); used what came before the damage"
+        yield from burst
 
     def _decoder(self, kind: str) -> Callable[[bytes], Any]:
         decode = partial(self._reader.deserialize, typ=kind)

@@ -51,14 +51,18 @@ def _sightings(header: Any, ids: Iterable[Any], points: Any, camera: bool = Fals
     frame = fields.frame(header.frame_id)
     optical = "optical" in frame or (camera and not frame.rpartition("/")[2].startswith("base"))
     positions = np.array(points, dtype=float).reshape(-1, 3)
-    identities = [fields.landmark_id(raw) for raw in ids]
+    identities = [raw if type(raw) is int else fields.landmark_id(raw) for raw in ids]
     return Sightings(fields.stamp(header), frame, positions, identities, optical=optical)
 
 
 def _posed(header: Any, entries: list[_Entry], camera: bool = False) -> Sightings:
-    points = [fields.xyz(position) for _, position, _ in entries]
-    result = _sightings(header, (raw for raw, _, _ in entries), points, camera)
-    result.orientations = [fields.wxyz(turn) for _, _, turn in entries]
+    ids, points, orientations = [], list[float](), []
+    for raw, position, turn in entries:
+        ids.append(raw)
+        points += position.x, position.y, position.z
+        orientations.append((turn.w, turn.x, turn.y, turn.z))
+    result = _sightings(header, ids, points, camera)
+    result.orientations = orientations
     return result
 
 
@@ -74,11 +78,14 @@ def _limited(items: Any) -> Any:
 def _marker_array(message: Any, _: Detector) -> list[Sightings]:
     """Each marker has a header of its own. Deletions and text labels are not sightings."""
     groups: dict[tuple[int, int, str], tuple[Any, list[_Entry]]] = {}
+    header, entries = None, list[_Entry]()
     for marker in _limited(message.markers):
         if marker.action == 0 and marker.type != _TEXT_MARKER:
-            header = marker.header
-            key = header.stamp.sec, header.stamp.nanosec, header.frame_id
-            groups.setdefault(key, (header, []))[1].append(_entry(marker.id, marker.pose))
+            if marker.header is not header:
+                header = marker.header
+                key = header.stamp.sec, header.stamp.nanosec, header.frame_id
+                entries = groups.setdefault(key, (header, []))[1]
+            entries.append((marker.id, marker.pose.position, marker.pose.orientation))
     return [_posed(header, entries) for header, entries in groups.values()]
 
 

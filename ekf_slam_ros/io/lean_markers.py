@@ -10,7 +10,7 @@ from struct import Struct, error
 from typing import Any
 
 _LITTLE_ENDIAN = b"\x00\x01"
-_COUNT, _HEAD, _KIND, _POSE = map(Struct, ("<I", "<iII", "<iii", "<7d"))
+_COUNT, _HEAD, _BODY, _PADDED_BODY = map(Struct, ("<I", "<iII", "<3i7d", "<3i4x7d"))
 _MAX_LOOKS = 16
 _MAX_MISSES = 200  # more than hits; the looks then vary, and trying only costs time
 
@@ -80,14 +80,19 @@ class LeanMarkers:
         message = self._decode(raw)
         for marker in message.markers[:_MAX_LOOKS]:
             alone = bytes(self._encode(type(message)([marker])))[4:]
-            if (looks := alone[_front(alone, _COUNT.size)[1] :]) not in self._looks:
+            header, opening = _opening(alone, _COUNT.size)
+            looks = alone[_marker(alone, _COUNT.size + len(opening), header)[1] :]
+            if looks not in self._looks:
                 self._looks = [looks, *self._looks[: _MAX_LOOKS - 1]]
         return message
 
     def _read(self, data: bytes) -> _MarkerArray | None:
-        markers, at = [], _COUNT.size
+        markers, at, opening, header = [], _COUNT.size, b"", None
         for _ in range(_COUNT.unpack_from(data)[0]):
-            marker, at = _front(data, at)
+            at += -at % 4
+            if header is None or not data.startswith(opening, at):
+                header, opening = _opening(data, at)
+            marker, at = _marker(data, at + len(opening), header)
             for looks in self._looks:
                 if data.startswith(looks, at):
                     at += len(looks)
@@ -98,18 +103,21 @@ class LeanMarkers:
         return _MarkerArray(markers) if len(data) - at < 4 else None
 
 
-def _front(data: bytes, at: int) -> tuple[_Marker, int]:
-    """A marker up to its pose, and where that ends. CDR aligns each value to its size."""
-    at += -at % 4
-    sec, nanosec, length = _HEAD.unpack_from(data, at)
-    at += _HEAD.size + length
+def _opening(data: bytes, start: int) -> tuple[_Header, bytes]:
+    """A marker's header, and its bytes up to the id. CDR aligns each value to its size."""
+    sec, nanosec, length = _HEAD.unpack_from(data, start)
+    at = start + _HEAD.size + length
     header = _Header(_Time(sec, nanosec), data[at - length : at - 1].decode())
     at += -at % 4
     at += _COUNT.size + _COUNT.unpack_from(data, at)[0]
-    at += -at % 4
-    kind = _KIND.unpack_from(data, at)
-    at += _KIND.size
-    at += -at % 8
-    numbers = _POSE.unpack_from(data, at)
-    pose = _Pose(_Vector(*numbers[:3]), _Quaternion(*numbers[3:]))
-    return _Marker(header, kind[0], kind[1], kind[2], pose), at + _POSE.size
+    if at > len(data):
+        raise error("a name runs past the end")
+    return header, data[start : at + -at % 4]
+
+
+def _marker(data: bytes, at: int, header: _Header) -> tuple[_Marker, int]:
+    """A marker from its id to its pose, and where that ends."""
+    layout = _PADDED_BODY if at % 8 == 0 else _BODY
+    key, kind, action, x, y, z, qx, qy, qz, qw = layout.unpack_from(data, at)
+    pose = _Pose(_Vector(x, y, z), _Quaternion(qx, qy, qz, qw))
+    return _Marker(header, key, kind, action, pose), at + layout.size

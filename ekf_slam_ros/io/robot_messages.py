@@ -36,9 +36,8 @@ def read_odometry(message: Any, source: str, note: Note) -> Odometry:
     except UnusableInputError:
         if source == "twist":
             raise
-    variances = [
-        v if 0 < v < fields.MAX_MAGNITUDE else 0.0 for v in (stated[0], stated[7], stated[35])
-    ]
+    planar = float(stated[0]), float(stated[7]), float(stated[35])
+    variances = [v if 0 < v < fields.MAX_MAGNITUDE else 0.0 for v in planar]
     return Odometry(
         fields.stamp_ns(message.header),
         fields.frame(message.header.frame_id),

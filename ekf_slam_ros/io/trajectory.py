@@ -26,7 +26,7 @@ class Trajectory:
 
     def add(self, stamp: float, pose: Array, covariance: Array) -> None:
         (xx, xy, x_yaw), (_, yy, y_yaw), (_, _, yaw) = covariance.tolist()
-        self._values.extend([stamp, *pose.tolist(), xx, xy, x_yaw, yy, y_yaw, yaw])
+        self._values.fromlist([stamp, *pose.tolist(), xx, xy, x_yaw, yy, y_yaw, yaw])
 
     def rows(self) -> Array:
         return np.array(self._values).reshape(-1, len(COLUMNS))

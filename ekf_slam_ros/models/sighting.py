@@ -11,13 +11,14 @@ Poses and landmarks broadcast: the filter gives one pose for a frame, the smooth
 sighting, and the UKF one per sigma point.
 """
 
+import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array, Number
-from ekf_slam_ros.geometry.pose import as_complex, as_pairs, quarter_turn, rotation, wrap
+from ekf_slam_ros.geometry.pose import as_complex, as_pairs, wrap
 
 _MIN_RANGE = 1e-6  # m; keeps the bearing's derivative finite
 _MIN_RATIO = 0.2
@@ -34,6 +35,29 @@ def expect_points(
     expected = np.empty((*ray.shape, 2))
     expected[..., 0], expected[..., 1] = distance, np.angle(ray / facing)
     return expected, _ray_jacobians(ray / distance, distance, lever)
+
+
+def few_point_terms(
+    values: Sequence[float], sightings: Iterable[Sequence[float]]
+) -> tuple[list[float], list[float]]:
+    """Residuals against `expect_points`, and its derivatives, both flat.
+
+    For a few sightings plain numbers take a third of its time. `values` are the pose and then
+    each landmark; a sighting is its origin, range and bearing.
+    """
+    base, facing = complex(values[0], values[1]), cmath.rect(1.0, values[2])
+    residuals: list[float] = []
+    slopes: list[float] = []
+    for x, y, seen in zip(values[3::2], values[4::2], sightings, strict=True):
+        lever = complex(x, y) - base
+        ray = lever - facing * complex(seen[0], seen[1])
+        distance = max(abs(ray), _MIN_RANGE)
+        along = ray / distance
+        across, turned = 1j * along / distance, along.conjugate() * lever
+        residuals += seen[2] - distance, wrap(seen[3] - cmath.phase(ray / facing))
+        slopes += -along.real, -along.imag, turned.imag, along.real, along.imag
+        slopes += -across.real, -across.imag, -turned.real / distance, across.real, across.imag
+    return residuals, slopes
 
 
 def _ray_jacobians(direction: Array, distance: Array, lever: Array) -> Array:
@@ -76,15 +100,18 @@ def place_landmark(
 
     Returns it with its derivatives by the pose and by the measurement.
     """
-    size = len(measured)
-    direction = rotation(base_in_map[2] + measured[1])[:, 0]
-    offset = rotation(base_in_map[2]) @ origin_in_base + measured[0] * direction
-    by_pose, by_measured = np.eye(size, 3), np.eye(size)
-    by_pose[:2, 2] = quarter_turn(offset)
-    by_measured[:2, 0] = direction
-    by_measured[:2, 1] = measured[0] * quarter_turn(direction)
-    landmark = np.concatenate([base_in_map[:2] + offset, wrap(base_in_map[2] + measured[2:])])
-    return landmark, by_pose, by_measured
+    (x, y, yaw), (distance, bearing, *heading) = base_in_map.tolist(), measured.tolist()
+    direction = cmath.rect(1.0, yaw + bearing)
+    ray = distance * direction
+    offset = cmath.rect(1.0, yaw) * complex(*origin_in_base.tolist()) + ray
+    # fmt: off
+    table = np.array([
+        x + offset.real, 1.0, 0.0, -offset.imag, direction.real, -ray.imag, 0.0,
+        y + offset.imag, 0.0, 1.0, offset.real, direction.imag, ray.real, 0.0,
+        wrap(yaw + sum(heading)), 0.0, 0.0, 1.0, 0.0, 0.0, 1.0,
+    ]).reshape(3, 7)[: len(measured)]
+    # fmt: on
+    return table[:, 0], table[:, 1:4], table[:, 4 : 4 + len(measured)]
 
 
 def off_axis_term(cosine: Number) -> Number:

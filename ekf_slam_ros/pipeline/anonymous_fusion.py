@@ -1,5 +1,7 @@
 """Fuses one sensor's sightings that carry no id: points, cylinders, corners and lines."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ekf_slam_ros.association.candidates import Candidate, Candidates
@@ -95,7 +97,8 @@ class AnonymousFusion:
         learnt = estimator.settings.sensor[self._name].persistent_share > 0
         if found.innovation and frame.scan and estimator.settings.calibrate and not learnt:
             # Scans from nearly one spot repeat each other's errors, so together they count as one.
-            found.innovation.noise *= 1 / np.clip(self._stride, 1 / _MAX_REPEATS, 1)
+            noise = found.innovation.noise / np.clip(self._stride, 1 / _MAX_REPEATS, 1)
+            found.innovation = replace(found.innovation, noise=noise)
         matched = list(found.matched.values())
         if not (
             found.innovation and fuse_sightings(estimator, self._name, found.innovation, matched)

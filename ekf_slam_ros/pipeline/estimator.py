@@ -32,6 +32,7 @@ from ekf_slam_ros.pipeline.settings import ODOMETRY_CALIBRATION, Settings
 
 CALIBRATION_STDDEV = (0.05, 0.1, 0.01)
 _CALIBRATION_MEMORY = 5000.0  # m over which the calibration may change by that much again
+_AGEING_STEP = 5.0  # m
 _DISTRUST_STEP = 10.0  # factor on the odometry's variance, each time it proves wrong
 _MAX_DISTRUST = 1000.0
 _DISTRUST_TIME = 10.0  # s
@@ -77,7 +78,7 @@ class Estimator:
         """Replaced whenever the robot is put elsewhere, which outdates any smoothing under way."""
 
         self._nameless: tuple[tuple[bool, int], list[Landmark], Indices, Array] | None = None
-        self._distrust = 1.0
+        self._distrust, self._unaged = 1.0, 0.0
         self._past_calibration = Hindsight()
         self._start_calibration()
         if settings.mode == "localization":
@@ -156,22 +157,27 @@ class Estimator:
         if self._distrust > 1:
             noise *= self._distrust
             self._distrust **= math.exp((self.waypoint.stamp - stamp) / _DISTRUST_TIME)
-        self.state.assign(self.robot.span, pose, noise, jacobian, self._moving_rows)
-        aged = motion.distance / _CALIBRATION_MEMORY
-        self.state.add_variance(self._calibration, aged * self.calibration_variance)
+        self.state.advance(self._moving_rows, pose, noise, jacobian)
+        self._unaged += motion.distance
+        if self._unaged >= _AGEING_STEP:
+            aged, self._unaged = self._unaged / _CALIBRATION_MEMORY, 0.0
+            self.state.add_variance(self._calibration, aged * self.calibration_variance)
         self._past_calibration.record(stamp, self.calibration)
         self.waypoint = self.waypoint.after(motion, stamp)
 
     def correct(self, innovation: Innovation, mean_only: bool = False) -> bool:
         return self.filter.correct(self.state, innovation, mean_only)
 
-    def look_ahead(self, motion: Motion) -> tuple[Array, Array]:
-        """The pose and covariance to report after further motion. The state is untouched."""
-        pose, jacobian, noise = self.filter.move(self.state, self._moving_rows, motion)
+    def look_ahead(self, motion: Motion | None) -> tuple[Array, Array]:
+        """The pose and covariance to report after any further motion. The state is untouched."""
+        if motion is None:
+            pose, covariance = self.pose, self.pose_covariance
+        else:
+            pose, jacobian, noise = self.filter.move(self.state, self._moving_rows, motion)
+            covariance = jacobian.dot(self.state.marginal(self._moving_rows)).dot(jacobian.T)
+            covariance += noise if self._distrust == 1 else self._distrust * noise
         if not self.placed:
             return pose, UNKNOWN_VARIANCE * np.eye(3)
-        covariance = jacobian.dot(self.state.marginal(self._moving_rows)).dot(jacobian.T)
-        covariance += self._distrust * noise
         for doubt in self.doubts.values():
             covariance += np.diag(doubt)
         return pose, covariance + _REPORTED_FLOOR

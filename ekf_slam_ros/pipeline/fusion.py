@@ -18,7 +18,7 @@ from ekf_slam_ros.pipeline.health import USED, Health
 from ekf_slam_ros.pipeline.journal import Journal
 from ekf_slam_ros.pipeline.marker_fusion import MarkerFusion
 from ekf_slam_ros.pipeline.odometry_history import OdometryHistory
-from ekf_slam_ros.pipeline.odometry_steps import Step
+from ekf_slam_ros.pipeline.odometry_steps import STILL, Step, scaled
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame, flatten
 from ekf_slam_ros.pipeline.records import Fix, LandmarkMap, PoseHint, Sightings
 from ekf_slam_ros.pipeline.settings import Settings
@@ -49,7 +49,7 @@ class Fusion:
         self._beacons = BeaconFusion(self.estimator, health)
         self._anonymous: dict[str, AnonymousFusion] = {}
         self._placed_at = -np.inf
-        self._speed = np.zeros(3)
+        self._speed = STILL
 
     @property
     def height(self) -> float:
@@ -72,9 +72,9 @@ class Fusion:
 
     def move(self, step: Step) -> None:
         if self.estimator.is_exact:
-            step = replace(step, variance=np.zeros(3))
+            step = replace(step, variance=STILL)
         self.history.append(step)
-        self._speed = step.arc / (step.end - step.start)
+        self._speed = scaled(step.arc, 1 / (step.end - step.start))
         if (journal := self.estimator.journal) is not None:
             journal.add_step(step)
 
@@ -86,8 +86,10 @@ class Fusion:
 
     def newest(self) -> tuple[Array, Array]:
         """The pose at the newest odometry, and its covariance."""
-        estimator = self.estimator
-        pose, covariance = estimator.look_ahead(self.history.pending(estimator.calibration))
+        estimator, history = self.estimator, self.history
+        is_behind = history.start < history.end
+        ahead = history.pending(estimator.calibration.tolist()) if is_behind else None
+        pose, covariance = estimator.look_ahead(ahead)
         widen(covariance, estimator, pose, self._speed)
         return pose, covariance
 
@@ -128,20 +130,19 @@ class Fusion:
         for outcome in (
             self._fuse_frame(name, frame) if frame.ids or name in self._anonymous else ()
         ):
-            outcomes[outcome] += 1
+            outcomes[outcome] = outcomes.get(outcome, 0) + 1
         self.estimator.end_frame()
         for reason, count in outcomes.items():
             self._health.count_sightings(topic, reason, count, _EXPLANATIONS.get(reason, ""))
         if outcomes and USED not in outcomes:
-            raise UnusableInputError(outcomes.most_common(1)[0][0], "")
+            raise UnusableInputError(max(outcomes, key=outcomes.__getitem__), "")
 
     def _fuse_frame(self, name: str, frame: PlanarFrame) -> list[str]:
         if not self._settings.sensor[name].use_bearing:
             return self._recorded(frame, self._beacons.fuse(frame))
-        named = [index for index, key in enumerate(frame.ids) if key is not None]
-        if 0 < len(named) == len(frame.ids) <= _BATCH:
+        if 0 < len(frame.ids) <= _BATCH and None not in frame.ids:
             return self._recorded(frame, self._markers.fuse(frame))
-        outcomes = []
+        named, outcomes = [index for index, key in enumerate(frame.ids) if key is not None], []
         named.sort(key=lambda index: str(frame.ids[index]))  # keeps an id seen twice together
         for first in range(0, len(named), _BATCH):
             batch = frame.subset(named[first : first + _BATCH])
@@ -167,13 +168,13 @@ class Fusion:
             if estimator.journal and 2 * estimator.journal.entries > self._history_length:
                 estimator.journal.turn_over(estimator.checkpoint())
             stamp = max(stamp, self.history.start)
-            estimator.predict(self.history.consume(stamp, estimator.calibration), stamp)
+            estimator.predict(self.history.consume(stamp, estimator.calibration.tolist()), stamp)
 
     def _since(self, stamp: float) -> Motion | None:
         """The motion from a stamp that the filter has already passed; None if it has not."""
         if stamp >= self.history.start:
             return None
-        return self.history.since(stamp, self.estimator.calibration)
+        return self.history.since(stamp, self.estimator.calibration.tolist())
 
 
 def _blur(frame: PlanarFrame, motion: Motion) -> None:

@@ -154,7 +154,7 @@ class GpsErrors:
         if not estimator.has_prior_map:
             for _, pairs in state.positions_by_heading():
                 shift[pairs] = np.eye(2)
-        state.add_outer(excess * shift, shift)
+        state.add_form(shift.T, np.full(2, excess))
 
     def _new_record(self) -> GpsNoise:
         return GpsNoise(self._settings.wander_share)

@@ -94,8 +94,7 @@ class Journal:
         self.start, self.given_poses = stamp, [(stamp, np.zeros(3), np.zeros((3, 3)))]
 
     def add_step(self, step: Step) -> None:
-        parts = (*step.arc.tolist(), *step.variance.tolist(), *step.steady.tolist())
-        self.steps.values.extend((step.end, step.start, *parts))
+        self.steps.values.extend((step.end, step.start, *step.arc, *step.variance, *step.steady))
         self.entries += 1
 
     def add_pose(self, stamp: float, pose: Array) -> None:
@@ -103,7 +102,7 @@ class Journal:
 
     def add_mount(self, sensor: str, mount: Array) -> None:
         first = self.mounts.setdefault(sensor, mount)
-        if first is not None and abs(first - mount).max() > 1e-6:
+        if first is not None and first is not mount and abs(first - mount).max() > 1e-6:
             self.mounts[sensor] = None
 
     def add_sightings(

@@ -14,6 +14,7 @@ from ekf_slam_ros.models.line import expect_lines, place_line
 from ekf_slam_ros.models.sighting import (
     expect_headings,
     expect_points,
+    few_point_terms,
     place_landmark,
     straight_residuals,
 )
@@ -23,17 +24,22 @@ from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.planar_frame import MIN_VARIANCE, PlanarFrame
 
 _CURVED = 0.3  # share of the range; beyond it a residual is no longer linear in range and bearing
+_FEW = 30  # sightings, up to which plain numbers beat arrays
 _SECOND = slice(1, 2)
 
 
 def point_innovation(
     estimator: Estimator,
     frame: PlanarFrame,
-    sightings: Indices,
+    sightings: Sequence[int] | Indices,
     landmarks: Sequence[Landmark],
     use_bearing: bool = True,
 ) -> Innovation:
     """Range and bearing, or range alone, of these sightings against these landmarks."""
+    is_plain = use_bearing and estimator.filter.at_mean and len(landmarks) <= _FEW
+    if is_plain and (plain := _few_points(estimator, frame, [*sightings], landmarks)):
+        return plain
+    sightings = np.asarray(sightings)
     rows, variances = _rows(estimator, landmarks, (0, 1)), frame.variances.take(sightings, 0)
     if use_bearing:
         terms = _point_terms(estimator, frame, sightings, rows)
@@ -94,6 +100,33 @@ def _rows(estimator: Estimator, landmarks: Sequence[Landmark], parts: Sequence[i
     return rows
 
 
+def _few_points(
+    estimator: Estimator, frame: PlanarFrame, sightings: list[int], landmarks: Sequence[Landmark]
+) -> Innovation | None:
+    """None if a residual is too large to be linear."""
+    origins, measured = frame.origins.tolist(), frame.measured.tolist()
+    stated, touched = frame.variances.tolist(), estimator.robot.rows.tolist()
+    seen, variances = [], []
+    for index, landmark in zip(sightings, landmarks, strict=True):
+        touched += landmark.block.start, landmark.block.start + 1
+        seen.append(origins[index] + measured[index])
+        variances += stated[index][:2]
+    rows = np.array(touched)
+    gaps, slopes = few_point_terms(estimator.state.values(rows).tolist(), seen)
+    for along, across, sighting in zip(gaps[::2], gaps[1::2], seen, strict=True):
+        if math.hypot(along / sighting[2], across) > _CURVED:
+            return None
+    jacobian = stack_jacobians(np.fromiter(slopes, float, len(slopes)).reshape(-1, 2, 5))
+    residual = np.array(gaps).reshape(-1, 2)
+    return Innovation.of(estimator.state, residual, jacobian, rows, _diagonal(variances))
+
+
+def _diagonal(variances: list[float] | Array) -> Array:
+    matrix = np.zeros((len(variances), len(variances)))
+    matrix.ravel()[:: len(variances) + 1] = variances
+    return matrix
+
+
 def _point_terms(
     estimator: Estimator, frame: PlanarFrame, sightings: Indices, rows: Indices
 ) -> tuple[Array, Array, Array | None]:
@@ -127,8 +160,7 @@ def _innovation(
     left_over: Array | None,
 ) -> Innovation:
     touched = np.concatenate([estimator.robot.rows, rows[:, 3:].ravel()])
-    noise = np.zeros((variances.size, variances.size))
-    noise.ravel()[:: variances.size + 1] = variances.ravel()
+    noise = _diagonal(variances.ravel())
     if left_over is not None:
         noise += stack_jacobians(left_over, pose_size=0)
     return Innovation.of(estimator.state, residual, stack_jacobians(jacobians), touched, noise)

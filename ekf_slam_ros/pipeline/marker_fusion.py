@@ -1,5 +1,6 @@
 """Fuses sightings that carry an id."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 from itertools import compress
@@ -9,8 +10,7 @@ import numpy as np
 from ekf_slam_ros.association.gates import distances, gate, jointly_compatible, surely_compatible
 from ekf_slam_ros.association.trails import Trail, Trails
 from ekf_slam_ros.filters.innovation import Innovation
-from ekf_slam_ros.geometry.arrays import Indices, Mask
-from ekf_slam_ros.geometry.pose import transform_points
+from ekf_slam_ros.geometry.arrays import Mask
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import USED, Health
 from ekf_slam_ros.pipeline.landmark import Landmark
@@ -47,11 +47,11 @@ class MarkerFusion:
         self._estimator.recall(mapped.values())
         fused = self._correct(frame, mapped)
         trails = self._follow(frame, fused)
-        if self._recovery.review([mapped[i] for i in mapped], [mapped[i] for i in fused]):
+        if self._recovery.review([*mapped.values()], [mapped[i] for i in fused]):
             fused = self._correct(frame, mapped)
             trails = self._follow(frame, fused)
         outcomes = [USED] * len(frame.ids)
-        for index, key in enumerate(frame.ids):
+        for index, key in enumerate(frame.ids if len(fused) < len(outcomes) else ()):
             if index in fused:
                 continue
             if frame.ids.count(key) > 1:
@@ -65,14 +65,17 @@ class MarkerFusion:
     def _correct(self, frame: PlanarFrame, mapped: dict[int, Landmark]) -> list[int]:
         """Gates and fuses the sightings of mapped landmarks; returns those fused."""
         estimator = self._estimator
-        usable = {i: item for i, item in mapped.items() if self._recovery.may_fuse(item)}
+        usable = mapped
+        if not estimator.placed:
+            usable = {i: item for i, item in mapped.items() if self._recovery.may_fuse(item)}
         if not usable:
             return []
-        sightings, landmarks = np.array(list(usable)), list(usable.values())
-        innovation = point_innovation(estimator, frame, sightings, landmarks)
-        chosen, innovation = self._gate(innovation, landmarks)
-        fused: list[int] = sightings[chosen].tolist()
-        landmarks = [mapped[index] for index in fused]
+        fused, landmarks = [*usable], [*usable.values()]
+        innovation = point_innovation(estimator, frame, fused, landmarks)
+        distinct = len(set(landmarks)) == len(landmarks)
+        if not (distinct and surely_compatible(innovation, estimator.settings.gate_probability)):
+            chosen, innovation = self._gate(innovation, landmarks, distinct)
+            fused, landmarks = [fused[i] for i in chosen], [landmarks[i] for i in chosen]
         if not (fused and fuse_sightings(estimator, frame.sensor, innovation, landmarks)):
             return []
         estimator.note_match(landmarks, by_id=True)
@@ -81,14 +84,15 @@ class MarkerFusion:
         return fused
 
     def _gate(
-        self, innovation: Innovation, landmarks: list[Landmark]
-    ) -> tuple[Indices, Innovation]:
+        self, innovation: Innovation, landmarks: list[Landmark], distinct: bool
+    ) -> tuple[list[int], Innovation]:
         probability = self._estimator.settings.gate_probability
-        distinct = len(set(landmarks)) == len(landmarks)
-        if distinct and surely_compatible(innovation, probability):
-            return np.arange(len(landmarks)), innovation
-        limit = gate(2, probability)
-        surprise = distances(innovation)
+        limit, surprise = gate(2, probability), distances(innovation)
+        if distinct and surprise[surprise.argmax()] <= limit:
+            kept = jointly_compatible(innovation, probability)
+            return kept.tolist(), innovation if len(kept) == len(landmarks) else innovation.select(
+                kept
+            )
         passed = surprise <= limit
         closing = np.zeros_like(passed) if passed.all() else self._closing(innovation, landmarks)
         closing &= ~passed
@@ -98,12 +102,11 @@ class MarkerFusion:
                 twins = [i for i, other in enumerate(landmarks) if other is landmark]
                 passed[index] &= index == min(twins, key=lambda i: float(surprise[i]))
         chosen = np.flatnonzero(passed)
-        if len(chosen) < len(landmarks):
-            innovation = innovation.select(chosen)
+        innovation = innovation.select(chosen) if len(chosen) < len(landmarks) else innovation
         allowance = _OVERCONFIDENCE if closing.any() else 1.0
         lenient = replace(innovation, spread=allowance * innovation.spread)
         kept = jointly_compatible(lenient, probability)
-        return chosen[kept], innovation if len(kept) == len(chosen) else innovation.select(kept)
+        return chosen[kept].tolist(), innovation.select(kept)
 
     def _closing(self, innovation: Innovation, landmarks: list[Landmark]) -> Mask:
         """Which sightings keep coming, of landmarks long unseen, and fit if we were too sure.
@@ -142,16 +145,16 @@ class MarkerFusion:
     def _follow(self, frame: PlanarFrame, fused: list[int]) -> dict[int, Trail | None]:
         """Adds the frame to the trails. Of an id seen twice, only a fused sighting counts."""
         now = self._estimator.waypoint
-        points = transform_points(now.base_in_track, frame.points).tolist()
-        variances, reaches = frame.point_variances.tolist(), frame.measured[:, 0].tolist()
-        trails, posed = {}, frame.measured.shape[1] == 3
-        for index, key in enumerate(frame.ids):
-            if index in fused or frame.ids.count(key) == 1:
-                seen = Trail(tuple(points[index]), variances[index], reaches[index], now, now.stamp)
-                if posed and frame.has_heading(index):
-                    yaw = now.base_in_track[2] + frame.measured[index, 2]
-                    seen.heading = yaw, frame.variances[index, 2]
-                trails[index] = self._trails.observe(key, seen, index in fused)
+        x, y, yaw = now.base_in_track.tolist()
+        cos, sin, trails = math.cos(yaw), math.sin(yaw), {}
+        parts = frame.points.tolist(), frame.point_variances.tolist(), frame.measured.tolist()
+        for index, (key, (u, v), variance, seen) in enumerate(zip(frame.ids, *parts, strict=True)):
+            if (is_fused := index in fused) or frame.ids.count(key) == 1:
+                point = x + cos * u - sin * v, y + sin * u + cos * v
+                trail = Trail(point, variance, seen[0], now, now.stamp)
+                if len(seen) == 3 and math.isfinite(seen[2]):
+                    trail.heading = yaw + seen[2], frame.variances[index, 2]
+                trails[index] = self._trails.observe(key, trail, is_fused)
         return trails
 
     def _refused(
@@ -181,7 +184,7 @@ class MarkerFusion:
 
     def _is_out_of_reach(self, frame: PlanarFrame, index: int, landmark: Landmark) -> bool:
         """Whether no drift of ours explains the sighting, or we are sure enough not to have any."""
-        innovation = point_innovation(self._estimator, frame, np.array([index]), [landmark])
+        innovation = point_innovation(self._estimator, frame, [index], [landmark])
         beyond = distances(innovation, 10 * _OVERCONFIDENCE)[0] > gate(2, 0.9999)
         return bool(beyond or not _unsure(innovation)[0])
 

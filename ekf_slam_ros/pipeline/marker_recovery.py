@@ -75,7 +75,8 @@ class MarkerRecovery:
             else:
                 self._fused_at.pop(landmark, None)
                 self._refused_at[landmark] = now
-        self._fused_at = {k: t for k, t in self._fused_at.items() if now - t <= _SAME_TIME}
+        if now - min(self._fused_at.values(), default=now) > _SAME_TIME:
+            self._fused_at = {k: t for k, t in self._fused_at.items() if now - t <= _SAME_TIME}
 
     def _witnesses(self, seeking: bool) -> dict[Landmark, Trail]:
         """The landmarks that were repeatedly refused since the pose was last borne out."""

@@ -20,6 +20,7 @@ class Mounts:
         self.base_frame = settings.base_frame
         self._settings = settings
         self._health = health
+        self._given = {n: from_planar(s.mount) for n, s in settings.sensor.items() if s.mount}
         self._antennas_assumed: set[str] = set()
 
     def add(self, transform: Transform) -> None:
@@ -52,9 +53,12 @@ class Mounts:
         return corrected
 
     def _stated(self, name: str, record: Sightings | Fix, patient: bool) -> Array | None:
-        if (mount := self._settings.sensor[name].mount) is not None:
-            optical = isinstance(record, Sightings) and record.optical
-            return from_planar(mount) @ OPTICAL_IN_BODY if optical else from_planar(mount)
+        if (mount := self._given.get(name)) is not None:
+            return (
+                mount @ OPTICAL_IN_BODY
+                if isinstance(record, Sightings) and record.optical
+                else mount
+            )
         if isinstance(record, Sightings) and (stated := record.sensor_in_base) is not None:
             unfilled = np.array_equal(stated, np.eye(4))
             from_tf = self.tree.lookup(self.base_frame, record.frame, record.stamp)

@@ -2,8 +2,8 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable
 
-from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.pipeline.odometry_steps import Step
 
@@ -35,13 +35,13 @@ class OdometryHistory:
         if self._pending is not None:
             self._pending.extend(step.arc, step.variance, step.steady)
 
-    def pending(self, calibration: Array) -> Motion:
+    def pending(self, calibration: list[float]) -> Motion:
         """All the motion ahead of the filter. O(1) per step while the filter stands still."""
-        if self._pending is None or self._pending.calibration != calibration.tolist():
-            self._pending = _compound(list(self._ahead), calibration)
+        if self._pending is None or self._pending.calibration != calibration:
+            self._pending = _compound(self._ahead, calibration)
         return self._pending
 
-    def consume(self, stamp: float, calibration: Array) -> Motion:
+    def consume(self, stamp: float, calibration: list[float]) -> Motion:
         """Moves `start` forward to `stamp` and returns the motion on the way."""
         steps = []
         while self._ahead and self._ahead[0].start < stamp:
@@ -55,11 +55,11 @@ class OdometryHistory:
             self._behind.popleft()
         whole = self._pending if not self._ahead else None
         self.start, self._pending = stamp, None
-        if whole is not None and whole.calibration == calibration.tolist():
+        if whole is not None and whole.calibration == calibration:
             return whole
         return _compound(steps, calibration)
 
-    def since(self, stamp: float, calibration: Array) -> Motion:
+    def since(self, stamp: float, calibration: list[float]) -> Motion:
         """The motion from an earlier time up to `start`."""
         steps = [s.part(max(s.start, stamp), s.end) for s in self._behind if s.end > stamp]
         return _compound(steps, calibration)
@@ -73,7 +73,7 @@ class OdometryHistory:
         return False
 
 
-def _compound(steps: list[Step], calibration: Array) -> Motion:
+def _compound(steps: Iterable[Step], calibration: list[float]) -> Motion:
     motion = Motion(calibration)
     for step in steps:
         motion.extend(step.arc, step.variance, step.steady)

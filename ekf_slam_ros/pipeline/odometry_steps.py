@@ -7,7 +7,7 @@ import numpy as np
 
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.arc import arc_to_pose, pose_to_arc
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Triple
 from ekf_slam_ros.geometry.pose import between, compose, inverse
 from ekf_slam_ros.models.motion import motion_variance
 from ekf_slam_ros.pipeline.health import Health
@@ -19,22 +19,28 @@ _SPEED_CHANGE = 5.0  # m/s or rad/s by which a robot may change speed between tw
 _ACCELERATION = 2.0  # m/s^2, on top of that
 _COAST = 1.0  # s for which a speed is trusted to have lasted
 _STEADY_TIME = 1.0  # s
+STILL: Triple = (0.0, 0.0, 0.0)
 _CHANGED = 16.0  # squared deviations
 _MAX_TWIST_VARIANCE = 1e3  # drivers use larger values to mean "unknown"
 
 
-@dataclass
+@dataclass(slots=True)
 class Step:
     start: float
     end: float
-    arc: Array
-    variance: Array
-    steady: Array
+    arc: Triple
+    variance: Triple
+    steady: Triple
     """The arc as the steps before it predict it, so free of this step's noise."""
 
     def part(self, start: float, end: float) -> "Step":
         share = (end - start) / (self.end - self.start)
-        return Step(start, end, self.arc * share, self.variance * share, self.steady * share)
+        arc, variance, steady = self.arc, self.variance, self.steady
+        return Step(start, end, scaled(arc, share), scaled(variance, share), scaled(steady, share))
+
+
+def scaled(values: Triple, factor: float) -> Triple:
+    return values[0] * factor, values[1] * factor, values[2] * factor
 
 
 class OdometrySteps:
@@ -44,7 +50,7 @@ class OdometrySteps:
         self._settings = settings
         self._health = health
         self._last_stamp: float | None = None
-        self._velocity = np.zeros(3)
+        self._velocity = STILL
         self._mean_speed = [0.0, 0.0, 0.0]
         self.child_in_odom = np.zeros(3)
 
@@ -66,69 +72,79 @@ class OdometrySteps:
         if base_in_child is not None:
             moved = compose(inverse(base_in_child), compose(arc_to_pose(arc), base_in_child))
             arc = pose_to_arc(moved)
-        variance = self._variance(arc, message, duration) + doubt
+        variance = self._variance(arc, message, duration, doubt)
         return Step(start, message.stamp, arc, variance, self._steadied(arc, variance, duration))
 
-    def _steadied(self, arc: Array, variance: Array, duration: float) -> Array:
+    def _steadied(self, arc: Triple, variance: Triple, duration: float) -> Triple:
         """The recent mean speed times the duration, unless the speed has plainly changed."""
         blend, steady = 1 - math.exp(-duration / _STEADY_TIME), []
-        for axis, (moved, spread) in enumerate(zip(arc.tolist(), variance.tolist(), strict=True)):
+        for axis, (moved, spread) in enumerate(zip(arc, variance, strict=True)):
             expected = self._mean_speed[axis] * duration
             if (moved - expected) ** 2 >= _CHANGED * spread or duration > _STEADY_TIME:
                 expected = moved
             steady.append(expected)
             self._mean_speed[axis] = (expected + blend * (moved - expected)) / duration
-        return np.array(steady)
+        return steady[0], steady[1], steady[2]
 
-    def _from_twist(self, message: Odometry, duration: float) -> tuple[Array, Array | float]:
+    def _from_twist(self, message: Odometry, duration: float) -> tuple[Triple, Triple]:
         assert message.twist is not None
-        if np.abs(message.twist).max() > self._settings.max_speed:
+        twist = message.twist.tolist()
+        if (fastest := max(map(abs, twist))) > self._settings.max_speed:
             raise UnusableInputError("impossible speed", "the twist exceeds 'odometry.max_speed'")
-        unseen = max(0.0, duration - 2 * _COAST)
-        return message.twist * duration, (np.abs(message.twist).max() * unseen) ** 2
+        doubt = (fastest * max(0.0, duration - 2 * _COAST)) ** 2
+        return scaled(twist, duration), (doubt, doubt, doubt)
 
-    def _from_pose(self, message: Odometry, duration: float) -> tuple[Array, Array | float]:
+    def _from_pose(self, message: Odometry, duration: float) -> tuple[Triple, Triple]:
         assert message.pose is not None
         arc = pose_to_arc(between(self.child_in_odom, message.pose))
-        before, self._velocity = self._velocity, arc / duration
+        before, self._velocity = self._velocity, scaled(arc, 1 / duration)
         if self._is_possible(arc, duration, message, before):
-            return arc, 0.0
+            return arc, STILL
         self._health.event(
             "odometry jump",
             f"odometry jumped {math.hypot(*arc[:2]):.2f} m and {arc[2]:.2f} rad in "
             f"{duration:.3f} s; skipped that step and kept the pose in the map",
         )
-        velocity = before if message.twist is None else message.twist
+        velocity = before if message.twist is None else message.twist.tolist()
         if np.abs(velocity).max() > self._settings.max_speed:
-            velocity = np.zeros(3)
-        speed = max(math.hypot(*velocity[:2]), 0.5)
-        doubt = np.array([speed, speed, max(abs(velocity[2]), 0.2)]) * max(duration, 0.1)
-        return velocity * min(duration, _COAST), doubt**2
+            velocity = STILL
+        unseen = max(duration, 0.1)
+        moved, turned = max(math.hypot(*velocity[:2]), 0.5), max(abs(velocity[2]), 0.2)
+        return scaled(velocity, min(duration, _COAST)), scaled(
+            (moved**2, moved**2, turned**2), unseen**2
+        )
 
-    def _is_possible(self, arc: Array, duration: float, message: Odometry, before: Array) -> bool:
+    def _is_possible(self, arc: Triple, duration: float, message: Odometry, before: Triple) -> bool:
         """Whether the step is near standing still, the previous speed or the stated speed."""
         distance = math.hypot(arc[0], arc[1])
-        if distance <= _SLACK and abs(arc[2]) <= _SLACK:
-            return True
         if distance > _SLACK + self._settings.max_speed * duration:
             return False
+        if (
+            max(distance, abs(arc[2])) <= _SLACK
+            or math.dist(arc, scaled(before, duration)) <= _SLACK
+        ):
+            return True
         assert message.pose is not None
-        restarted = np.abs(message.pose).max() < 0.01
+        restarted = max(map(abs, message.pose.tolist())) < 0.01
         change = 0.0 if restarted else _SPEED_CHANGE + _ACCELERATION * duration
-        speeds = (np.zeros(3), before, before if message.twist is None else message.twist)
-        return any(np.abs(arc - v * duration).max() <= _SLACK + change * duration for v in speeds)
+        return any(
+            max(abs(arc[axis] - speed[axis] * duration) for axis in range(3))
+            <= _SLACK + change * duration
+            for speed in (before, STILL, before if message.twist is None else message.twist)
+        )
 
-    def _variance(self, arc: Array, message: Odometry, duration: float) -> Array:
+    def _variance(self, arc: Triple, message: Odometry, duration: float, doubt: Triple) -> Triple:
         noise = self._settings
-        variance = motion_variance(
+        along, across, yaw = modelled = motion_variance(
             arc,
             noise.along_per_meter,
             noise.across_per_meter,
             noise.yaw_per_meter,
             noise.yaw_per_radian,
         )
-        if noise.use_covariance and arc.any():
-            stated = message.twist_variance
-            valid = (stated > 0) & (stated < _MAX_TWIST_VARIANCE)
-            variance[valid] = stated[valid] * duration**2
-        return variance
+        if noise.use_covariance and any(arc):
+            along, across, yaw = (
+                stated * duration**2 if 0 < stated < _MAX_TWIST_VARIANCE else own
+                for stated, own in zip(message.twist_variance.tolist(), modelled, strict=True)
+            )
+        return along + doubt[0], across + doubt[1], yaw + doubt[2]

@@ -4,8 +4,7 @@ It runs on message stamps, never on a clock, so a replay does just what the live
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -93,8 +92,11 @@ class Pipeline:
             self._start_run()
         estimates = []
         for admitted in messages:
-            with self._counted(topic):
+            try:
                 estimates.append(self._follow(admitted))
+                self.health.use(topic)
+            except UnusableInputError as problem:
+                self.health.drop(topic, problem.reason, problem.detail)
         return estimates
 
     def add_measurement(self, sensor: str, topic: str, record: Sightings | Fix) -> None:
@@ -176,11 +178,15 @@ class Pipeline:
     def _fuse_ready(self, flush: bool = False) -> None:
         if (now := self.now) is None:
             return
-        self._find_mounts(now, flush)
+        if self._unmounted:
+            self._find_mounts(now, flush)
         while (item := self._queue.pop(now, flush)) is not None:
             assert item.mount is not None
-            with self._counted(item.topic):
+            try:
                 self.fusion.measure(item.sensor, item.topic, item.record, item.mount)
+                self.health.use(item.topic)
+            except UnusableInputError as problem:
+                self.health.drop(item.topic, problem.reason, problem.detail)
 
     def _find_mounts(self, now: float, flush: bool) -> None:
         for _ in range(len(self._unmounted)):
@@ -228,15 +234,6 @@ class Pipeline:
         _, turn = compose_jacobians(frame_in_map, hint.pose)
         pose = compose(frame_in_map, hint.pose)
         return PoseHint(hint.stamp, map_frame, pose, turn @ hint.covariance @ turn.T)
-
-    @contextmanager
-    def _counted(self, topic: str) -> Iterator[None]:
-        try:
-            yield
-        except UnusableInputError as problem:
-            self.health.drop(topic, problem.reason, problem.detail)
-        else:
-            self.health.use(topic)
 
     def _drop_stray(self, topic: str, messages: list[Odometry]) -> None:
         for message in messages:

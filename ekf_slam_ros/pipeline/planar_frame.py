@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from collections import Counter
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -28,7 +27,7 @@ _WALL_BEND = 0.015  # rad
 _ROBOT_RADIUS = 0.2  # m
 
 
-@dataclass
+@dataclass(slots=True)
 class PlanarFrame:
     ids: list[LandmarkId | None]
     origins: Array
@@ -78,48 +77,51 @@ class PlanarFrame:
 
 def flatten(
     sightings: Sightings, sensor_in_base: Array, settings: SensorSettings
-) -> tuple[PlanarFrame, Counter[str]]:
+) -> tuple[PlanarFrame, dict[str, int]]:
     """The sightings that the settings admit, and how many were left out for which reason."""
-    turn = sensor_in_base[:3, :3]
-    x, y = sensor_in_base[:2, 3].tolist()
-    with np.errstate(invalid="ignore", over="ignore"):
-        rays = raw_rays = sightings.points.dot(turn.T).tolist()
-    axis = turn[:, 2 if sightings.optical else 0].tolist()
-    if settings.is_biased:
-        shapes = sightings.shapes or [_PLAIN] * len(rays)
-        rays = [
-            r if s.kind == LINE else _unbiased(r, axis, settings)
-            for r, s in zip(rays, shapes, strict=True)
-        ]
+    (xx, xy, xz, x), (yx, yy, yz, y), (zx, zy, zz, _), _ = sensor_in_base.tolist()
+    axis = [xz, yz, zz] if sightings.optical else [xx, yx, zx]
+    shapes = sightings.shapes or [_PLAIN] * len(sightings.points)
+    is_biased, level_axis = settings.is_biased, _level(axis)
+    is_picky = settings.fov < math.tau or sightings.may_show_robot
+    is_picky = is_picky or bool(settings.only_ids or settings.ignore_ids)
+    surely_within = 0.0 if is_picky else min(settings.max_range, _MAX_RANGE)
     bearing_variance = max(settings.bearing_stddev**2, MIN_VARIANCE)
-    skipped: Counter[str] = Counter()
+    skipped: dict[str, int] = {}
     kept: list[int] = []
     table: list[float] = []
-    for index, ray in enumerate(rays):
+    for index, (u, v, w) in enumerate(sightings.points.tolist()):
+        ray = raw = [xx * u + xy * v + xz * w, yx * u + yy * v + yz * w, zx * u + zy * v + zz * w]
+        if is_biased and shapes[index].kind != LINE:
+            ray = _unbiased(raw, axis, settings)
         slant, point = math.hypot(*ray), (x + ray[0], y + ray[1])
-        if reason := _objection(sightings, index, ray, slant, point, axis, settings):
-            skipped[reason] += 1
+        if not _MIN_RANGE <= slant < surely_within and (
+            reason := _objection(sightings, index, ray, slant, point, axis, settings)
+        ):
+            skipped[reason] = skipped.get(reason, 0) + 1
             continue
         stddev = settings.range_stddev + settings.range_stddev_per_meter * slant
         distance, bearing, shift, variance = flatten_ray(ray, stddev, settings.bearing_stddev)
         if not settings.use_bearing:  # with no bearing to swing the ray by, use its ground distance
             distance, shift = distance - shift, 0.0
-        variance = max(variance, MIN_VARIANCE)
+        variance = variance if variance > MIN_VARIANCE else MIN_VARIANCE
+        across, back = bearing_variance * distance * distance, cmath.rect(shift, bearing)
+        cosine = (w if sightings.optical else u) / math.hypot(u, v, w)
+        aside = cmath.phase(complex(raw[0], raw[1]) * level_axis) if level_axis else 0.0
         kept.append(index)
-        table += (x - shift * math.cos(bearing), y - shift * math.sin(bearing), distance, bearing)
-        table += (variance, bearing_variance, *point, max(variance, bearing_variance * distance**2))
-        raw = raw_rays[index]
-        table += (_dot(raw, axis) / math.hypot(*raw), _aside(raw, axis))
-    rows = np.array(table).reshape(-1, 11)
-    ids = [sightings.ids[index] if settings.use_ids else None for index in kept]
-    shapes = [sightings.shapes[i] for i in kept] if sightings.shapes else [_PLAIN] * len(kept)
+        table += (x - back.real, y - back.imag, distance, bearing, variance, bearing_variance)
+        table += (point[0], point[1], variance if variance > across else across, cosine, aside)
+    rows = np.fromiter(table, float, len(table)).reshape(-1, 11)
+    ids = sightings.ids[:] if settings.use_ids else list[LandmarkId | None]([None] * len(shapes))
+    if skipped:
+        ids, shapes = [ids[i] for i in kept], [shapes[i] for i in kept]
     columns = rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8], rows[:, 9:]
     frame = PlanarFrame(ids, *columns, shapes, sightings.scan, sensor_in_base)
     if sightings.scan is not None:
         _add_lines(frame, settings.line_stddev)
     elif settings.use_yaw and sightings.orientations is not None and kept:
         yaw_variances = np.full(len(kept), max(settings.yaw_stddev**2, MIN_VARIANCE))
-        yaws = _headings(np.array(sightings.orientations)[kept], turn)
+        yaws = _headings(np.array(sightings.orientations)[kept], sensor_in_base[:3, :3])
         frame.measured = np.column_stack([frame.measured, yaws])
         frame.variances = np.column_stack([frame.variances, yaw_variances])
     return frame, skipped
@@ -143,9 +145,12 @@ def _unbiased(ray: list[float], axis: list[float], settings: SensorSettings) -> 
 
 def _aside(ray: list[float], axis: list[float]) -> float:
     """The angle on the ground to the left of the view's middle; zero if that is up or down."""
-    if abs(axis[2]) > math.hypot(axis[0], axis[1]):
-        return 0.0
-    return cmath.phase(complex(ray[0], ray[1]) * complex(axis[0], -axis[1]))
+    return cmath.phase(complex(ray[0], ray[1]) * level) if (level := _level(axis)) else 0.0
+
+
+def _level(axis: list[float]) -> complex:
+    """Turns the view's middle onto the x axis; zero if that is up or down."""
+    return 0j if abs(axis[2]) > math.hypot(axis[0], axis[1]) else complex(axis[0], -axis[1])
 
 
 def _add_lines(frame: PlanarFrame, stddev: float) -> None:
@@ -194,7 +199,7 @@ def _objection(
 
 def _off_axis(ray: list[float], axis: list[float]) -> float:
     """The angle from the middle of the view, on the ground unless the sensor looks up or down."""
-    if abs(axis[2]) > math.hypot(axis[0], axis[1]):
+    if not _level(axis):
         return math.acos(min(1.0, max(-1.0, _dot(ray, axis) / math.hypot(*ray))))
     return abs(_aside(ray, axis))
 

@@ -37,7 +37,9 @@ class NoiseModel:
     def __init__(self, evidence: Evidence, settings: Settings, speeds: Speeds) -> None:
         self._settings, self._arcs = settings, speeds.arcs
         steps, recorded = evidence.steps, [getattr(settings.odometry, n) for n in ODOMETRY_NOISE]
-        self._glitches = (steps.variances - motion_variance(steps.arcs, *recorded)).clip(0)
+        self._glitches = (
+            steps.variances - np.transpose(motion_variance(steps.arcs.T, *recorded))
+        ).clip(0)
         self._has_odometry = not (evidence.exact_path or settings.odometry.use_covariance)
         basic = _ODOMETRY * self._has_odometry
         extras: dict[str, dict[str, float]] = {}
@@ -60,7 +62,9 @@ class NoiseModel:
     def apply(self, evidence: Evidence, values: Values) -> Evidence:
         steps = evidence.steps
         if self._has_odometry:
-            variances = motion_variance(self._arcs, *(values[name] for name in _ODOMETRY))
+            variances = np.transpose(
+                motion_variance(self._arcs.T, *(values[name] for name in _ODOMETRY))
+            )
             steps = replace(steps, variances=variances + self._glitches)
         readings = [self._readings(item, values) for item in evidence.readings]
         return replace(evidence, steps=steps, readings=readings)

@@ -9,6 +9,7 @@ from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion, motion_varia
 from ekf_slam_ros.models.sighting import (
     expect_headings,
     expect_points,
+    few_point_terms,
     flatten_ray,
     place_landmark,
     straight_residuals,
@@ -94,6 +95,17 @@ def test_fix_jacobian(yaw):
     at = np.array([1.0, 2.0, yaw, 0.5, -0.5])
     jacobian = expect_fix(at[:3], ORIGIN[0], at[3:])[1]
     assert_jacobian(jacobian, lambda x: expect_fix(x[:3], ORIGIN[0], x[3:])[0], at)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_model_for_a_few_points_is_the_one_for_many(seed):
+    random = np.random.default_rng(seed)
+    pose, landmarks, seen = (random.uniform(-9, 9, size) for size in (3, (4, 2), (4, 4)))
+    expected, jacobians = expect_points(pose, seen[:, :2], landmarks)
+    gaps, slopes = few_point_terms([*pose, *landmarks.ravel()], seen.tolist())
+    assert np.allclose(gaps[::2], seen[:, 2] - expected[:, 0])
+    assert np.allclose(gaps[1::2], wrap(seen[:, 3] - expected[:, 1]))
+    assert np.allclose(slopes, jacobians.ravel())
 
 
 def test_a_ray_straight_up_has_only_angular_noise():
