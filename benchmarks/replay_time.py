@@ -1,7 +1,8 @@
-"""Times `ekf-slam replay` beside GTSAM's iSAM2 on the same bag: BAG PARAMS.
+"""Times `ekf-slam replay --no-report` beside GTSAM's iSAM2 on the same bag: [BAG PARAMS].
 
-Needs `pip install gtsam`. The bag must have a MarkerArray sensor named `markers`. iSAM2 gets
-the same sightings and noise, and is asked for the pose and its covariance at every frame.
+Needs `pip install gtsam`. With no arguments it simulates the field of 1,024 landmarks. The bag
+must have a MarkerArray sensor named `markers`. iSAM2 gets the same sightings and noise, and is
+asked for the pose and its covariance at every frame.
 """
 
 import subprocess
@@ -16,23 +17,29 @@ from ekf_slam_ros.io.params_file import read_parameters
 from ekf_slam_ros.pipeline.parameters import parse_settings
 
 
-def main(bag: str, params: str) -> None:
+def command_seconds(*arguments: str) -> float:
+    started = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-m", "ekf_slam_ros", *arguments], check=True, capture_output=True
+    )
+    return time.perf_counter() - started
+
+
+def main(*given: str) -> None:
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "ekf_slam_ros", "replay", bag, "--params", params]
-        started = time.perf_counter()
-        subprocess.run([*command, "--out", out], check=True, capture_output=True)
-        print(
-            f"ekf-slam replay, start-up and report included: {time.perf_counter() - started:.1f} s"
-        )
-    settings = parse_settings(read_parameters(Path(params)))
-    started = time.perf_counter()
-    frames, _ = read_frames(Path(bag), settings)
-    print(f"reading the bag alone: {time.perf_counter() - started:.1f} s", flush=True)
-    started = time.perf_counter()
-    solver = Isam2()
+        if not given:
+            command_seconds("simulate", "field", "--out", out)
+        bag, params = given or (f"{out}/bag", f"{out}/params.yaml")
+        replay = "replay", bag, "--params", params, "--out", f"{out}/result", "--no-report"
+        ours = sorted(command_seconds(*replay) for _ in range(3))[1]
+        frames, odometry = read_frames(Path(bag), parse_settings(read_parameters(Path(params))))
+    speed = (odometry[-1, 0] - odometry[0, 0]) / ours
+    print(f"ekf-slam replay, median of 3: {ours:.1f} s, {speed:.0f} times real time", flush=True)
+    started, solver = time.perf_counter(), Isam2()
     for frame in frames:
         solver.add(frame)
-    print(f"iSAM2, reading not included: {time.perf_counter() - started:.1f} s")
+    theirs = time.perf_counter() - started
+    print(f"iSAM2, without start-up and reading: {theirs:.1f} s; we take {ours / theirs:.2f} of it")
 
 
 if __name__ == "__main__":

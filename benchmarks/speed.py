@@ -1,159 +1,97 @@
 """Time per frame against map size, beside iSAM2 and MRPT on the same frames: [SIZE...].
 
-Landmarks stand on a 4 m grid, and every second alley is driven. A last world drives one small
-loop for an hour. Each solver runs in a process of its own, so that its peak memory is its own.
+Landmarks stand on a 4 m grid, and every second alley is driven. Size 0 drives one small loop for
+two hours. Each solver runs in a process of its own, so that its peak memory is its own.
 """
 
 import math
 import multiprocessing
-import resource
-import subprocess
 import sys
-import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from gtsam_peer import Frame, Isam2, at_end
+import speed_solvers as solvers
 from matplotlib.figure import Figure
+from speed_solvers import Outcome, World
 
-from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion, motion_variance
-from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.pipeline import Pipeline
-from ekf_slam_ros.pipeline.records import LandmarkMap, Odometry, Sightings
-from ekf_slam_ros.report.scores import gaps, rms
-from ekf_slam_ros.sim.drive import Drive, integrate, simulate
+from ekf_slam_ros.geometry.pose import between
+from ekf_slam_ros.io.trajectory import as_rows
+from ekf_slam_ros.pipeline.records import LandmarkMap
+from ekf_slam_ros.report.scores import gaps, map_error, nees, rms
+from ekf_slam_ros.sim.drive import Drive, simulate
 from ekf_slam_ros.sim.scenarios import circle, grid_field
 
 OUT = Path("out/speed")
-_MRPT_LIMIT = 400  # landmarks; beyond, a run takes hours
-_MRPT_MODULES = "slam obs maps poses math bayes core system opengl img serialization rtti config"
-
-Outcome = tuple[Array, Array, float]
-"""Seconds and `x, y` by frame, and the peak memory in MB."""
-
-
-def frames_of(drive: Drive) -> Iterator[Frame]:
-    camera = drive.scenario.camera
-    assert camera is not None
-    for arc, seen in zip(drive.arcs, drive.frames, strict=True):
-        motion = Motion(PERFECT_CALIBRATION)
-        motion.extend(arc, motion_variance(arc, *drive.scenario.odometry_noise))
-        move, _, noise = motion.apply(np.zeros(3))
-        variances = np.tile([camera.range_stddev**2, camera.bearing_stddev**2], (len(seen.ids), 1))
-        yield Frame(
-            seen.stamp, move, at_end(move, noise), seen.ids, seen.poses[:, :2, 3], variances
-        )
+SIZES = 100, 400, 1024, 10_000, 100_000, 0
+SOLVERS = {
+    "ours": (solvers.ours, math.inf),
+    "ours, no ids": (solvers.ours_without_ids, 10_000),
+    "iSAM2": (solvers.isam2, 2000),
+    "MRPT": (solvers.mrpt, 400 if Path("/usr/include/mrpt/slam").exists() else -1),
+}
+"""With the most landmarks each is given. Beyond, a run takes hours."""
+_BATCH_LIMIT = 20_000
+_COLUMNS = "mean [ms]", "99% [ms]", "worst [ms]", "memory [MB]", "path [m]", "map [m]", "NEES"
 
 
-def timed(step: Callable[[int], Array], count: int) -> Outcome:
-    seconds, places = np.zeros(count), np.zeros((count, 2))
-    for index in range(count):
-        started = time.perf_counter()
-        places[index] = step(index)[:2]
-        seconds[index] = time.perf_counter() - started
-    return seconds, places, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def ours(drive: Drive) -> Outcome:
-    """The whole pipeline with its defaults, from records to the pose and its covariance."""
-    settings = parse_settings(drive.scenario.parameters() | {"markers.mount": [0.0, 0.0, 0.0]})
-    pipeline = Pipeline(settings, LandmarkMap(), Health())
-    records = [
-        (
-            Odometry(round(seen.stamp * 1e9), "odom", "base", pose, None),
-            Sightings(seen.stamp, "sensor", seen.poses[:, :3, 3], [*seen.ids]),
-        )
-        for seen, pose in zip(drive.frames, integrate(np.zeros(3), drive.arcs), strict=True)
+def _scores(outcome: Outcome, drive: Drive) -> list[float]:
+    times = 1000 * outcome.seconds
+    late, truth = times[len(times) * 4 // 5 :], drive.truth.copy()
+    truth[:, 1:] = [between(drive.truth[0, 1:], pose) for pose in drive.truth[:, 1:]]
+    scores = [late.mean(), np.percentile(late, 99), times.max(), outcome.memory]
+    scores += [rms(gaps(outcome.poses[:, :2], truth[:, 1:3])), _map_error(outcome.map, drive)]
+    if outcome.covariances is None:
+        return [*scores, math.nan]
+    return [
+        *scores,
+        nees(as_rows(truth[:, 0], outcome.poses, outcome.covariances), truth).mean() / 3,
     ]
 
-    def step(index: int) -> Array:
-        pipeline.add_odometry("odom", records[index][0])
-        pipeline.add_measurement("markers", "detections", records[index][1])
-        pipeline.flush()  # a frame stamped like the odometry would wait for the next
-        return pipeline.fusion.newest()[0]
 
-    return timed(step, len(records))
+def _map_error(estimate: LandmarkMap | None, drive: Drive) -> float:
+    has_ids = estimate is not None and estimate.landmarks[0].id is not None
+    return map_error(estimate, drive.true_map()) if estimate and has_ids else math.nan
 
 
-def isam2(drive: Drive) -> Outcome:
-    solver, frames = Isam2(), [*frames_of(drive)]
-    return timed(lambda index: solver.add(frames[index]), len(frames))
+def _row(size: int, solver: str, scores: list[float]) -> None:
+    cells = ["" if math.isnan(v) else f"{v:.0f}" if v >= 100 else f"{v:.3g}" for v in scores]
+    print("|", " | ".join([str(size or "loop"), solver, *cells]), "|", flush=True)
 
 
-def mrpt(drive: Drive) -> Outcome:
-    lines = []
-    for frame in frames_of(drive):
-        seen = [
-            f"{i} {math.hypot(x, y)} {math.atan2(y, x)}"
-            for i, (x, y) in zip(frame.ids, frame.points, strict=True)
-        ]
-        lines.append(" ".join(map(str, [*frame.move, *frame.covariance.ravel(), len(seen), *seen])))
-    with tempfile.TemporaryDirectory() as folder:
-        program, source = f"{folder}/peer", str(Path(__file__).with_name("mrpt_peer.cpp"))
-        paths = [f"-I{path}" for path in Path("/usr/include/mrpt").glob("*/include")]
-        links = [f"-lmrpt-{name}" for name in _MRPT_MODULES.split()]
-        subprocess.run(
-            [
-                "g++",
-                "-O2",
-                "-std=c++17",
-                *paths,
-                "-I/usr/include/eigen3",
-                source,
-                "-o",
-                program,
-                *links,
-            ],
-            check=True,
-        )
-        noise = map(str, np.sqrt(frame.variances[0]))
-        text = subprocess.check_output([program, *noise], input="\n".join(lines), text=True)
-    table = np.loadtxt(text.splitlines())
-    return table[:, 0], table[:, 1:3], float(table[-1, 3])
-
-
-def _measure(solver: str, size: int) -> tuple[float, ...]:
-    world = (
-        grid_field(size)
-        if size
-        else replace(grid_field(25), route=circle(6.0, 190, 2.0), start=(8.0, 0.0, 0.0))
-    )
-    drive = simulate(world, 0)
-    seconds, places, memory = SOLVERS[solver](drive)
-    late, error = 1000 * seconds[len(seconds) * 4 // 5 :], rms(gaps(places, drive.truth[:, 1:3]))
-    return late.mean(), np.percentile(late, 99), 1000 * seconds.max(), memory, error
-
-
-SOLVERS = {"ours": ours, "iSAM2": isam2, "MRPT": mrpt}
+def _plot(results: dict[str, dict[int, list[float]]]) -> None:
+    figure = Figure((11, 7), constrained_layout=True)
+    for axes, column in zip(figure.subplots(2, 2).flat, (0, 2, 3, 4), strict=True):
+        for solver, by_size in results.items():
+            axes.loglog([*by_size], [row[column] for row in by_size.values()], "o-", label=solver)
+        axes.set(xlabel="landmarks", ylabel=_COLUMNS[column])
+    figure.axes[0].legend()
+    OUT.mkdir(parents=True, exist_ok=True)
+    figure.savefig(OUT / "speed.png")
 
 
 def main(*given: str) -> None:
-    sizes, figure = [*map(int, given)] or [100, 400, 1024, 0], Figure(constrained_layout=True)
-    print("| landmarks | solver | mean [ms] | 99% [ms] | worst [ms] | memory [MB] | error [m] |")
-    print("|---" * 7 + "|")
-    means: dict[str, dict[int, float]] = {solver: {} for solver in SOLVERS}
-    for size in sizes:
-        for solver in SOLVERS:
-            if solver == "MRPT" and (
-                size > _MRPT_LIMIT or not Path("/usr/include/mrpt/slam").exists()
-            ):
-                continue
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                scores = pool.apply(_measure, (solver, size))
-            means[solver] |= {size: scores[0]} if size else {}
-            print(f"| {size or 'loop'} | {solver} |", *(f"{v:.3g} |" for v in scores), flush=True)
-    axes = figure.subplots()
-    for solver, by_size in means.items():
-        axes.loglog([*by_size], [*by_size.values()], "o-", label=solver)
-    axes.set(xlabel="landmarks", ylabel="mean time per frame, last fifth [ms]")
-    axes.legend()
-    OUT.mkdir(parents=True, exist_ok=True)
-    figure.savefig(OUT / "speed.png")
+    print("| landmarks | solver |", " | ".join(_COLUMNS), "|\n" + "|---" * 9 + "|")
+    results: dict[str, dict[int, list[float]]] = defaultdict(dict)
+    remarks = []
+    loop = replace(grid_field(25), route=circle(6.0, 382, 2.0), start=(8.0, 0.0, 0.0))
+    for size in [*map(int, given)] or SIZES:
+        drive = simulate(grid_field(size) if size else loop, 0)
+        world, outcomes = World.of(drive), {}
+        for name, (solver, limit) in SOLVERS.items():
+            if size <= limit:
+                with multiprocessing.get_context("spawn").Pool(1) as pool:
+                    outcomes[name] = pool.apply(solver, (world,))
+                _row(size, name, scores := _scores(outcomes[name], drive))
+                results[name] |= {size: scores} if size else {}
+        remarks += (ours := outcomes["ours"]).remarks
+        if size <= _BATCH_LIMIT and ours.map:
+            path, best = solvers.batch(world, ours.poses, ours.map)
+            errors = [rms(gaps(path[:, :2], drive.truth[:, 1:3])), _map_error(best, drive)]
+            _row(size, "GTSAM batch", [*[math.nan] * 4, *errors, math.nan])
+    print("", *remarks, sep="\n")
+    _plot(results)
 
 
 if __name__ == "__main__":

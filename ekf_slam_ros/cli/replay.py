@@ -1,6 +1,5 @@
 """`ekf-slam replay`."""
 
-import gc
 import json
 import math
 from argparse import Namespace
@@ -12,6 +11,7 @@ from ekf_slam_ros.io.bags import open_bag
 from ekf_slam_ros.io.map_file import save_map
 from ekf_slam_ros.io.replay import Result, replay
 from ekf_slam_ros.io.trajectory import write_csv, write_tum
+from ekf_slam_ros.pipeline.garbage import spare_collector
 from ekf_slam_ros.pipeline.parameters import parse_settings
 
 
@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> None:
         if source == (out / "map.yaml").resolve() and not settings.map.save:
             raise UserError(f"the results would replace the loaded map {source}; use another --out")
         out.mkdir(parents=True, exist_ok=True)
-        gc.freeze()  # spares the collector all that was imported, each time messages pile up
+        spare_collector()
         result = replay(bag, settings, warn, progress, arguments.smooth)
     write_results(result, out)
     if arguments.no_report:

@@ -53,6 +53,7 @@ class CompressedMap(StochasticMap):
         if (patch := self._patch) is None:
             return
         self._mean[: self.size], self._patch, self._current = self.mean, None, None
+        self.settlings += 1
         slopes, (sizes, axes) = patch.slopes(np.arange(self.size)), patch.deferred()
         self.add_form(axes.T @ slopes.T, sizes)
         self._set_columns(*patch.cross(slopes))

@@ -11,7 +11,7 @@ from scipy.linalg.blas import dgemm
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import wrap
 
-_GROWTH = 1.15  # BLAS works on whole columns of the buffer, so spare rows cost time
+_GROWTH = 1.08  # BLAS works on whole columns of the buffer, so spare rows cost time
 _ROUNDING = 1e-9  # share of a variance by which an update may overshoot zero
 _NOWHERE = 1 << 40  # a row that no state has
 _NO_SPAN, _NO_ROWS = slice(_NOWHERE, _NOWHERE), np.full(3, _NOWHERE)
@@ -47,6 +47,8 @@ class StochasticMap:
 
     def __init__(self, capacity: int = 0) -> None:
         self.size = 0
+        self.settlings = 0
+        """How often deferred work was done."""
         self.stand_ins = slice(0)
         """Rows that hold changes of a covariance, and so may have negative variances."""
         self.held_from: int | None = None
@@ -74,6 +76,10 @@ class StochasticMap:
     def blocks(self) -> Collection[Block]:
         return self._blocks.values()
 
+    @property
+    def spare_rows(self) -> int:
+        return sum(size * len(starts) for size, starts in self._spare.items())
+
     def settle(self) -> None:
         """Does any work that was deferred, so that `mean` may be written to."""
 
@@ -90,8 +96,8 @@ class StochasticMap:
         return self._covariance.T.take(rows, 0).T[: self.size]
 
     def column(self, row: int) -> Array:
-        """A view of one of them."""
-        return self.covariance[:, row]
+        """A view of one of them, in a map that `around` gave."""
+        return self._covariance[: self.size, row]
 
     def marginal(self, rows: Indices) -> Array:
         """The covariance of these rows."""
@@ -213,7 +219,8 @@ class StochasticMap:
     def can_lose(self, variances: Array, correction: Array) -> bool:
         """Whether an update is finite and leaves no variance negative."""
         left = self.covariance.diagonal() * (1 + _ROUNDING) - variances
-        left[self.stand_ins] = 0.0
+        if self.stand_ins.stop:
+            left[self.stand_ins] = 0.0
         return math.isfinite(correction.dot(correction)) and left[left.argmin()] >= -(_ROUNDING**2)
 
     def add_form(self, factors: Array, weights: Array) -> None:
@@ -249,7 +256,7 @@ class StochasticMap:
 
     def _append(self, block: Block) -> None:
         if (needed := self.size + block.size) > len(self._mean):
-            self._resize(int(needed * _GROWTH) + 4)
+            self._resize(int(needed * _GROWTH) + 12)
         block.stand_at(start := self.size)
         self._blocks[start], self.size = block, needed
         if block.pivot is not None:

@@ -20,7 +20,7 @@ EXACT, LOADED, MAPPED = range(3)
 
 _IN_USE = 20  # frames after its last use in which nothing is closed
 _PIN_PERIOD = 10  # frames between looks at the number of pins
-_STEPS = 2  # submaps founded or closed in one frame, at most
+_MAX_SPARE = 0.12  # share of the state's rows
 
 
 @dataclass(eq=False)
@@ -39,7 +39,7 @@ class Submap:
 
 class Submaps:
     max_open = 1280
-    """Rows of landmarks in the state. Up to here there are no submaps, and the filter is exact."""
+    """Rows of landmarks and pins. Up to here there are no submaps, and the filter is exact."""
     max_pins = 64
     """Open at each level."""
     sizes = 32, 16
@@ -58,8 +58,10 @@ class Submaps:
         self.is_one_map = False
         """Whether what was loaded and what is mapped are tied together."""
         self.changes = 0
-        """Counts up whenever landmarks enter or leave the state."""
-        self._rows = 0
+        """Counts up whenever landmarks enter, leave or move in the state."""
+        self._rows = self._settlings = 0
+        self._has_waited = False
+        """Whether the last frame was left untidied, since it had cost enough."""
         self._home: dict[Block, Submap] = {}
         self._pinned: dict[Block, Submap] = {}
         self._loose: dict[int, dict[Block, int]] = defaultdict(dict)
@@ -73,7 +75,8 @@ class Submaps:
 
     @property
     def is_overfull(self) -> bool:
-        return self._rows > self.max_open
+        room = max(self.max_open - 3 * len(self.open_pins), self.max_open / 2)
+        return self._rows > room
 
     def adopt(self, *submaps: Submap) -> None:
         """Takes on submaps of added blocks, open or closed."""
@@ -151,9 +154,17 @@ class Submaps:
     def tidy(self) -> None:
         """Ends a frame: closes what has been unused the longest, if the state is too large."""
         self.now += 1
-        for _ in range(_STEPS if self.all or self.is_overfull else 0):
-            if not self._shrink():
-                return
+        state = self._state
+        is_costly, self._settlings = state.settlings > self._settlings, state.settlings
+        self._has_waited = is_costly and not self._has_waited
+        if self._has_waited or not (self.all or self.is_overfull):
+            return
+        if state.spare_rows > _MAX_SPARE * state.size:
+            state.compact()
+            self.changes += 1
+        elif self._shrink():
+            self._shrink()
+        self._settlings = state.settlings
 
     def close_surplus(self) -> None:
         """Does at once what `tidy` would over many frames, and frees the memory."""

@@ -1,7 +1,8 @@
 """Reads of a serialised `MarkerArray` only what a sighting needs.
 
 A marker's looks follow its pose, and decoding them takes a third of a replay. They are nearly
-always the same bytes as an earlier marker's, and are then stepped over.
+always as long as an earlier marker's, and are then stepped over. They need not be the same bytes,
+since Fast DDS leaves its padding unset.
 """
 
 from collections.abc import Callable
@@ -60,7 +61,7 @@ class _MarkerArray:
 
 
 class LeanMarkers:
-    """`decode` and `encode` are the bag's own, for a whole array. They have the last word."""
+    """`decode` and `encode`, the bag's or rclpy's, are for a whole array and have the last word."""
 
     def __init__(self, decode: Callable[[bytes], Any], encode: Callable[[Any], bytes]) -> None:
         self._decode, self._encode = decode, encode
@@ -79,7 +80,7 @@ class LeanMarkers:
         self._misses += 1
         message = self._decode(raw)
         for marker in message.markers[:_MAX_LOOKS]:
-            alone = bytes(self._encode(type(message)([marker])))[4:]
+            alone = bytes(self._encode(type(message)(markers=[marker])))[4:]
             header, opening = _opening(alone, _COUNT.size)
             looks = alone[_marker(alone, _COUNT.size + len(opening), header)[1] :]
             if looks not in self._looks:
@@ -88,19 +89,31 @@ class LeanMarkers:
 
     def _read(self, data: bytes) -> _MarkerArray | None:
         markers, at, opening, header = [], _COUNT.size, b"", None
-        for _ in range(_COUNT.unpack_from(data)[0]):
+        previous = None
+        for left in reversed(range(_COUNT.unpack_from(data)[0])):
             at += -at % 4
             if header is None or not data.startswith(opening, at):
                 header, opening = _opening(data, at)
             marker, at = _marker(data, at + len(opening), header)
             for looks in self._looks:
-                if data.startswith(looks, at):
-                    at += len(looks)
+                end = at + len(looks)
+                if data.startswith(looks, at) or (
+                    _is_followed(data, end, opening)
+                    if left
+                    else looks is previous and 0 <= len(data) - end < 4
+                ):
+                    at, previous = end, looks
                     break
             else:
                 return None
             markers.append(marker)
-        return _MarkerArray(markers) if len(data) - at < 4 else None
+        return _MarkerArray(markers) if 0 <= len(data) - at < 4 else None
+
+
+def _is_followed(data: bytes, end: int, opening: bytes) -> bool:
+    """Whether a marker with the same stamp and frame starts there."""
+    length = _HEAD.unpack_from(opening)[2]
+    return length > 1 and data.startswith(opening[: _HEAD.size + length], end + -end % 4)
 
 
 def _opening(data: bytes, start: int) -> tuple[_Header, bytes]:

@@ -14,7 +14,6 @@ from ekf_slam_ros.io.bags import Bag
 from ekf_slam_ros.io.map_keeper import MapKeeper
 from ekf_slam_ros.io.router import Router
 from ekf_slam_ros.io.trajectory import Trajectory, as_rows
-from ekf_slam_ros.pipeline import smoother
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.parameters import effective_parameters
@@ -89,6 +88,8 @@ def replay(
 
 
 def _smoothed(pipeline: Pipeline, rows: Array) -> tuple[Array, LandmarkMap]:
+    from ekf_slam_ros.pipeline import smoother  # its sparse solvers take a while to import
+
     estimator, health = pipeline.fusion.estimator, pipeline.health
     if not (estimator.journal and len(estimator.journal.steps)):
         return rows[-1:], pipeline.export_map()

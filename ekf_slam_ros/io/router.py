@@ -83,6 +83,8 @@ class Router:
             fields.check_size(message.transforms, MAX_FRAMES)
             problem = None
             for stamped in message.transforms:
+                if fields.frame(stamped.child_frame_id) == self._pipeline.mounts.odom_frame:
+                    continue  # our own output, or that of the localiser the bag was recorded with
                 try:
                     self._pipeline.mounts.add(robot_messages.read_transform(stamped, static, note))
                 except UnusableInputError as error:

@@ -162,7 +162,7 @@ class Estimator:
         if self._unaged >= _AGEING_STEP:
             aged, self._unaged = self._unaged / _CALIBRATION_MEMORY, 0.0
             self.state.add_variance(self._calibration, aged * self.calibration_variance)
-        self._past_calibration.record(stamp, self.calibration)
+        self._past_calibration.record(stamp, motion.calibration)
         self.waypoint = self.waypoint.after(motion, stamp)
 
     def correct(self, innovation: Innovation, mean_only: bool = False) -> bool:

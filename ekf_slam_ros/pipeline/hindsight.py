@@ -1,6 +1,9 @@
 """What an estimate was a little while ago, before any trouble now coming to light."""
 
 from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
 
@@ -12,9 +15,9 @@ class Hindsight:
     def __init__(self) -> None:
         self._past: deque[tuple[float, Array]] = deque(maxlen=_KEPT)
 
-    def record(self, stamp: float, value: Array) -> None:
+    def record(self, stamp: float, value: Array | Sequence[float]) -> None:
         if not self._past or stamp - self._past[-1][0] >= _EVERY:
-            self._past.append((stamp, value.copy()))
+            self._past.append((stamp, np.array(value)))
 
     def rewind(self) -> tuple[float, Array] | None:
         """The oldest stamp and value. Later ones are tainted, and forgotten."""

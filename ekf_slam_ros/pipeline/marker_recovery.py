@@ -75,7 +75,7 @@ class MarkerRecovery:
             else:
                 self._fused_at.pop(landmark, None)
                 self._refused_at[landmark] = now
-        if now - min(self._fused_at.values(), default=now) > _SAME_TIME:
+        if now - min(self._fused_at.values() or (now,)) > _SAME_TIME:
             self._fused_at = {k: t for k, t in self._fused_at.items() if now - t <= _SAME_TIME}
 
     def _witnesses(self, seeking: bool) -> dict[Landmark, Trail]:

@@ -24,8 +24,6 @@ class Mounts:
         self._antennas_assumed: set[str] = set()
 
     def add(self, transform: Transform) -> None:
-        if transform.child == self.odom_frame:
-            return  # our own output, or that of the localiser the bag was recorded with
         stored = self.tree.add(
             transform.parent, transform.child, transform.child_in_parent, transform.stamp
         )

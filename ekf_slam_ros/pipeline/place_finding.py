@@ -7,6 +7,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -126,11 +127,10 @@ class PlaceFinder:
         old = [item for item in points if max(item.born, item.fused_at) < since]
         if len(old) < MIN_POINTS or pattern[-1].landmark is None:
             return
-        placement, stddev = self._search(
-            pattern, old, self._within_drift(pattern[-1].landmark, old)
-        )
+        near, plausible = self._within_drift(pattern, pattern[-1].landmark, old)
+        placement, stddev = self._search(pattern, near, plausible)
         if placement is not None:
-            pairs = self._pairs(placement, pattern, old)
+            pairs = self._pairs(placement, pattern, near)
             innovation = sameness(estimator, pairs, stddev**2)
             lenient = replace(innovation, spread=_OVERCONFIDENCE * innovation.spread)
             surprise = mahalanobis(lenient.residual.ravel(), lenient.covariance)
@@ -143,6 +143,8 @@ class PlaceFinder:
                 return
         if len(pattern) > 2 * MIN_POINTS and since > self._searched_all:
             self._searched_all = pattern[len(pattern) // 2].seen_from.stamp
+            if is_repetitive(self._points(pattern), stddev):
+                return
             points = [*filter(estimator.may_be_unnamed, self._searchable())]
             old = [item for item in points if max(item.born, item.fused_at) < since]
             placement, stddev = self._search(pattern, old)
@@ -166,9 +168,9 @@ class PlaceFinder:
         return [item for item in self._estimator.landmarks if item.born >= first.born > -math.inf]
 
     def _within_drift(
-        self, newest: Landmark, old: list[Landmark]
-    ) -> Callable[[Array, Array], Mask]:
-        """Sifts placements by how far the new landmarks may have drifted from the old ones."""
+        self, pattern: list[_Novelty], newest: Landmark, old: list[Landmark]
+    ) -> tuple[list[Landmark], Callable[[Array, Array], Mask]]:
+        """Sifts the old landmarks, and placements, by how far the new ones may have drifted."""
         here = self._estimator.position(newest)
         gaps = np.linalg.norm(self._estimator.positions(old) - here, axis=1)
         nearest = [old[index] for index in gaps.argsort(kind="stable")[:20]]
@@ -180,7 +182,8 @@ class PlaceFinder:
             moves = np.abs((turns - 1) * complex(*here) + shifts)
             return np.asarray((moves <= reach) & (np.abs(np.angle(turns)) <= turn))
 
-        return plausible
+        extent = np.linalg.norm(self._points(pattern) - here, axis=1).max()
+        return [*compress(old, gaps <= reach + 2 * extent)], plausible
 
     @staticmethod
     def _pairs(

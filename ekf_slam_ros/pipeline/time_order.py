@@ -102,12 +102,11 @@ class _Source:
     def may_precede(self, stamp: float, now: float) -> bool:
         """Whether a message that belongs before this stamp may still come."""
         # The hold tapers off, so that no burst of frames is released at once.
-        if now - stamp < min(_WARM_UP_HOLD, (self.first + _WARM_UP - now) / 3):
+        if now - stamp < _WARM_UP_HOLD and now - stamp < (self.first + _WARM_UP - now) / 3:
             return True
-        if now - stamp >= _MARGIN * self._recent_lateness(now):
-            return False
-        due = self.newest + 0.8 * min(self.intervals, default=0.0)
-        return due <= stamp or now - self.shuffled_at < _FORGET_TIME
+        due = self.newest + 0.8 * min(self.intervals or (0.0,))
+        is_expected = due <= stamp or now - self.shuffled_at < _FORGET_TIME
+        return is_expected and now - stamp < _MARGIN * self._recent_lateness(now)
 
     def _recent_lateness(self, now: float) -> float:
         lateness = self.lateness * math.exp(-abs(now - self.late_at) / _FORGET_TIME)

@@ -9,6 +9,7 @@ from rclpy.node import Node
 
 from ekf_slam_ros.pipeline.health import USED
 from ekf_slam_ros.pipeline.pipeline import Pipeline
+from ekf_slam_ros.ros.messages import publisher
 from ekf_slam_ros.ros.pose_output import PoseOutput
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 
@@ -26,7 +27,7 @@ class Diagnostics:
         self, node: Node, pipeline: Pipeline, inputs: Subscriptions, output: PoseOutput
     ) -> None:
         self._node, self._pipeline, self._inputs, self._output = node, pipeline, inputs, output
-        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._publisher = publisher(node, DiagnosticArray, "/diagnostics", 10)
         self._started = time.monotonic()
         self._heard: dict[str, tuple[int, float]] = {}
         self._counted: dict[str, Counter[str]] = {}

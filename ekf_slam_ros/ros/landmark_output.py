@@ -1,7 +1,7 @@
 """Publishes the map as markers for RViz."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from typing import Any
 
 import numpy as np
@@ -18,15 +18,16 @@ from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.map_snapshot import exported
 from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.pipeline.records import MappedLandmark
-from ekf_slam_ros.ros.messages import LATCHED, fill
+from ekf_slam_ros.ros.messages import LATCHED, fill, publisher
 
 BATCH = 50
-"""Landmarks per message. A larger map is sent in turns."""
+"""Landmarks of a map that is sent whole. A larger one is sent in turns, 20 at a time."""
 MAX_DETAILED = 3000
 """Of a larger map only the open landmarks are drawn in full, and all are drawn as dots."""
 
-_TICKS = 5  # over which a message is built, so that none of them stalls the node
-_DOTS = 400  # per message
+_PER_TICK = 10  # landmarks drawn at once, so that no tick stalls the node
+_TICKS, _TURN_TICKS = BATCH // _PER_TICK, 2  # for a message, of a whole map and of a part
+_DOTS = 200  # per message
 _ESTIMATED = {"r": 0.95, "g": 0.45, "b": 0.1, "a": 1.0}
 _EXACT = {"r": 0.2, "g": 0.75, "b": 0.35, "a": 1.0}
 _WHITE = {"r": 1.0, "g": 1.0, "b": 1.0, "a": 1.0}
@@ -35,11 +36,14 @@ _WHITE = {"r": 1.0, "g": 1.0, "b": 1.0, "a": 1.0}
 class LandmarkOutput:
     def __init__(self, node: Node, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
-        self._publisher = node.create_publisher(MarkerArray, "~/landmarks", LATCHED)
+        self._publisher = publisher(node, MarkerArray, "~/landmarks", LATCHED)
         # A zero stamp makes RViz use the latest transform, whatever its fixed frame is.
         self._header = build.header(0, pipeline.settings.map_frame)
         self._ticks = self._next_dots = self._dots_shown = 0
+        self._period = _TICKS
         self._message: list[Any] = []
+        self._spare: dict[tuple[str, int], list[Any]] = defaultdict(list)
+        """Sent markers by namespace and action. Refilling one costs half of making one."""
         self._estimator = pipeline.fusion.estimator
         self._waiting: deque[tuple[int, Landmark | None]] = deque()
         self._shown: dict[int, list[str]] = {}
@@ -53,12 +57,14 @@ class LandmarkOutput:
             self._waiting.clear()
         if not (self._ticks or self._waiting):
             self._start_sweep()
-        count = min(BATCH // _TICKS, len(self._waiting))
+        count = min(_PER_TICK, len(self._waiting))
         self._draw([self._waiting.popleft() for _ in range(count)])
-        self._ticks = (self._ticks + 1) % _TICKS
+        self._ticks = (self._ticks + 1) % self._period
         if not self._ticks:
             self._draw_dots()
             self._publisher.publish(MarkerArray(markers=self._message))
+            for marker in self._message:
+                self._spare[marker.ns, marker.action].append(marker)
             self._message = []
 
     def _start_sweep(self) -> None:
@@ -67,6 +73,7 @@ class LandmarkOutput:
         detailed = estimator.open_landmarks() if is_large else estimator.landmarks
         present = {item.number: item for item in detailed if estimator.is_published(item)}
         self._waiting.extend((key, present.get(key)) for key in {**self._shown, **present})
+        self._period = _TICKS if len(present) <= BATCH else _TURN_TICKS
 
     def _draw(self, entries: list[tuple[int, Landmark | None]]) -> None:
         alive = {key: item for key, item in entries if item is not None and item.alive}
@@ -98,7 +105,8 @@ class LandmarkOutput:
 
     def _add(self, name: str, key: int, fields: Fields) -> None:
         named = {"header": self._header, "ns": name, "id": key}
-        self._message.append(fill(Marker(), named | fields))
+        spare = self._spare[name, fields.get("action", Marker.ADD)]
+        self._message.append(fill(spare.pop() if spare else Marker(), named | fields))
 
 
 def _shapes(landmark: MappedLandmark) -> dict[str, Fields]:

@@ -1,15 +1,31 @@
-"""rclpy message classes by name, and messages from plain fields."""
+"""rclpy message classes by name, messages from plain fields, and light publishers."""
 
-import importlib
+import importlib.util
 from functools import cache
 from typing import Any
 
+from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.message_fields import Fields
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+def publisher(node: Node, kind: Any, topic: str, qos: QoSProfile | int) -> Any:
+    quiet = _events().PublisherEventCallbacks(use_default_callbacks=False)
+    return node.create_publisher(kind, topic, qos, event_callbacks=quiet)
+
+
+def subscription_events(warn: bool) -> Any:
+    return _events().SubscriptionEventCallbacks(use_default_callbacks=warn)
+
+
+def _events() -> Any:
+    """rclpy polls each warning about QoS in Python at every wake-up, so few are asked for."""
+    is_new = importlib.util.find_spec("rclpy.event_handler")  # since Iron
+    return importlib.import_module("rclpy.event_handler" if is_new else "rclpy.qos_event")
 
 
 @cache

@@ -1,11 +1,9 @@
 """Publishes the robot's pose: topics, the path and TF."""
 
 import math
-from collections import deque
-from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -16,7 +14,8 @@ from ekf_slam_ros.geometry.pose import compose, inverse
 from ekf_slam_ros.io import message_fields as build
 from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, Estimate
-from ekf_slam_ros.ros.messages import LATCHED, fill
+from ekf_slam_ros.ros.messages import LATCHED, fill, publisher
+from ekf_slam_ros.ros.packed_path import PackedPath
 
 _PATH_STEP = 0.1  # m
 # Latched like `amcl_pose`, which Nav2's commander waits for.
@@ -26,20 +25,23 @@ _POSE_QOS = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 class PoseOutput:
     def __init__(self, node: Node, pipeline: Pipeline) -> None:
         self._clock, self._pipeline, self._settings = node.get_clock(), pipeline, pipeline.settings
-        self._pose = node.create_publisher(PoseWithCovarianceStamped, "~/pose", _POSE_QOS)
-        self._odometry = node.create_publisher(Odometry, "~/odometry", 100)
-        self._fix = node.create_publisher(NavSatFix, "~/fix", 100)
-        self._path = node.create_publisher(Path, "~/path", LATCHED)
-        self._tf = node.create_publisher(TFMessage, "/tf", 100)
-        self._trail: deque[Any] = deque(maxlen=self._settings.path_length)
+        self._pose = publisher(node, PoseWithCovarianceStamped, "~/pose", _POSE_QOS)
+        self._odometry = publisher(node, Odometry, "~/odometry", 100)
+        self._fix = publisher(node, NavSatFix, "~/fix", 100)
+        self._path = publisher(node, Path, "~/path", LATCHED)
+        self._tf = publisher(node, TFMessage, "/tf", 100)
+        self._trail = PackedPath(self._settings.map_frame, self._settings.path_length)
         self._pose_message, self._tf_message = PoseWithCovarianceStamped(), TFMessage()
+        self._odometry_message, self._links = Odometry(), (TransformStamped(), TransformStamped())
         self._tf_stamp_ns = 0
         self.forget(time_went_back=True)
-        node.create_timer(1 / self._settings.transform_rate, self._keep_transform_alive)
+        self._timer = node.create_timer(
+            1 / self._settings.transform_rate, self._keep_transform_alive
+        )
 
     def forget(self, time_went_back: bool) -> None:
         self.latest: Estimate | None = None
-        self.received_ns = self._sent_ns = 0
+        self.received_ns = 0
         """When, on the node's clock, the latest estimate was made."""
         self._trail.clear()
         self._path_changed = True
@@ -52,27 +54,26 @@ class PoseOutput:
         uncertain = {"pose": pose, "covariance": build.covariance(estimate.covariance)}
         self._pose.publish(fill(self._pose_message, {"header": header, "pose": uncertain}))
         self._send_transforms(estimate, self.received_ns, fresh=True)
+        self._timer.reset()
         if self._odometry.get_subscription_count():
             speeds = {
                 "twist": build.twist(estimate.twist),
                 "covariance": build.covariance(np.diag(estimate.twist_variance)),
             }
             fields = {"header": header, "pose": uncertain, "twist": speeds}
-            base = self._pipeline.mounts.base_frame
-            self._odometry.publish(fill(Odometry(child_frame_id=base), fields))
+            self._odometry_message.child_frame_id = self._pipeline.mounts.base_frame
+            self._odometry.publish(fill(self._odometry_message, fields))
         if self._fix.get_subscription_count():
             self._publish_fix(estimate)
-        last = self._trail[-1].pose.position if self._trail else None
-        if last is None or math.dist((last.x, last.y), estimate.base_in_map[:2]) >= _PATH_STEP:
+        if math.dist(self._trail.end, estimate.base_in_map[:2]) >= _PATH_STEP:
             if estimate.covariance[0, 0] >= UNKNOWN_VARIANCE:
                 self._trail.clear()
-            self._trail.append(fill(PoseStamped(), {"header": header, "pose": pose}))
+            self._trail.append(estimate.stamp_ns, estimate.base_in_map)
             self._path_changed = True
 
     def publish_path(self) -> None:
         if self._path_changed and self.latest and self._path.get_subscription_count():
-            header = build.header(self.latest.stamp_ns, self._settings.map_frame)
-            self._path.publish(fill(Path(poses=list(self._trail)), {"header": header}))
+            self._path.publish(self._trail.serialised(self.latest.stamp_ns))
             self._path_changed = False
 
     def _publish_fix(self, estimate: Estimate) -> None:
@@ -93,9 +94,8 @@ class PoseOutput:
         self._fix.publish(fill(NavSatFix(), fields))
 
     def _keep_transform_alive(self) -> None:
-        now = self._clock.now().nanoseconds
-        if self.latest and (now - self._sent_ns) * 1e-9 >= 0.5 / self._settings.transform_rate:
-            self._send_transforms(self.latest, now, fresh=False)
+        if self.latest:
+            self._send_transforms(self.latest, self._clock.now().nanoseconds, fresh=False)
 
     def _send_transforms(self, estimate: Estimate, now_ns: int, fresh: bool) -> None:
         """The map's transform is dated from the odometry's stamp, plus the time since it came."""
@@ -113,5 +113,5 @@ class PoseOutput:
                 build.transform(estimate.stamp_ns, mounts.odom_frame, mounts.base_frame, pose)
             )
         if links:
-            self._tf.publish(fill(self._tf_message, {"transforms": links}))
-        self._sent_ns = now_ns
+            self._tf_message.transforms = [*map(fill, self._links, links)]
+            self._tf.publish(self._tf_message)

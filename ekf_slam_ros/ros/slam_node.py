@@ -18,6 +18,7 @@ from ekf_slam_ros.geometry.tangent_plane import on_earth
 from ekf_slam_ros.io.map_keeper import MapKeeper
 from ekf_slam_ros.io.params_file import NODE_NAME
 from ekf_slam_ros.io.router import Router
+from ekf_slam_ros.pipeline.garbage import spare_collector
 from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.pipeline.time_order import JUMP
@@ -49,8 +50,8 @@ class SlamNode(Node):
 
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # these must run while /clock stands
         diagnostics = Diagnostics(self, self._pipeline, self._inputs, self._output)
-        self.create_timer(0.1, self._inputs.discover, clock=steady)
-        self.create_timer(0.1, LandmarkOutput(self, self._pipeline).tick, clock=steady)
+        self._landmarks = LandmarkOutput(self, self._pipeline)
+        self.create_timer(0.1, self._tick, clock=steady)
         self.create_timer(1.0, self._output.publish_path, clock=steady)
         self.create_timer(1.0, diagnostics.publish, clock=steady)
 
@@ -76,6 +77,10 @@ class SlamNode(Node):
             self.get_logger().info(self._keeper.save(self._pipeline.export_map()))
         self._optimizer.close()
 
+    def _tick(self) -> None:
+        self._inputs.poll()
+        self._landmarks.tick()
+
     def _warn(self, text: str) -> None:
         self.get_logger().warning(text)
 
@@ -86,7 +91,11 @@ class SlamNode(Node):
     def _before_restart(self) -> None:
         self._saver.wait()
         self._warn(self._keeper.end_run(self._pipeline.export_map()))
-        self._output.forget(time_went_back=True)
+        self._forget(time_went_back=True)
+
+    def _forget(self, time_went_back: bool) -> None:
+        self._output.forget(time_went_back)
+        gc.unfreeze()
 
     async def _on_save_map(self, _: Any, response: Any) -> Any:
         self._pipeline.flush()
@@ -101,7 +110,7 @@ class SlamNode(Node):
 
     def _on_reset(self, _: Any, response: Any) -> Any:
         self._pipeline.reset()
-        self._output.forget(time_went_back=False)
+        self._forget(time_went_back=False)
         response.success, response.message = True, "reset to the start; the map was not saved"
         return response
 
@@ -123,9 +132,9 @@ def run(argv: Sequence[str]) -> None:
     with ros_session(argv) as stop:
         node, executor = SlamNode(), SingleThreadedExecutor()
         executor.add_node(node)
-        gc.freeze()  # else the collector stalls a callback to look through all that was imported
+        spare_collector()
         try:
             while not stop.is_set():
-                executor.spin_once(timeout_sec=0.1)
+                executor.spin_once()  # a timer ends it within 0.1 s
         finally:
             node.finish()

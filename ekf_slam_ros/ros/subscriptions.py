@@ -1,22 +1,33 @@
 """The node's inputs, with the types of sensor topics discovered as they appear."""
 
 import traceback
+from functools import partial
 from typing import Any
 
+from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.serialization import deserialize_message, serialize_message
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.detectors import APRILTAG_CORNERS, CAMERA_INFO
+from ekf_slam_ros.io.detectors import APRILTAG_CORNERS, CAMERA_INFO, MARKER_ARRAY
+from ekf_slam_ros.io.lean_markers import LeanMarkers
 from ekf_slam_ros.io.robot_messages import INITIAL_POSE, ODOMETRY, TRANSFORMS
 from ekf_slam_ros.io.router import Handler, Router, check_sensor_type, full_type
 from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.settings import Settings
-from ekf_slam_ros.ros.messages import interface
+from ekf_slam_ros.ros.messages import interface, subscription_events
 
 _DEPTH = 500
 _CATCH_UP = 3  # messages per sensor and odometry message
+
+
+class _Polled(ReentrantCallbackGroup):
+    """For subscriptions that we empty ourselves, since each wake-up of the executor is dear."""
+
+    def can_execute(self, _: Any) -> bool:
+        return False
 
 
 class Subscriptions:
@@ -31,23 +42,20 @@ class Subscriptions:
         """By AprilTag sensor, the `CameraInfo` topics it hears."""
 
         self._measurements: list[Any] = []
-        on_odometry = router.odometry(self.odometry_topic)
-
-        def in_turn(message: Any) -> None:
-            self._catch_up()
-            on_odometry(message)
-
-        self._listen(ODOMETRY, self.odometry_topic, in_turn, settings.odometry.reliable)
-        self._listen(TRANSFORMS, "/tf", router.transforms("/tf", static=False), False)
+        on_odometry = self._in_turn(router.odometry(self.odometry_topic))
+        self._listen(ODOMETRY, self.odometry_topic, on_odometry, settings.odometry.reliable)
+        moving = router.transforms("/tf", static=False)
+        self._tf = self._listen(TRANSFORMS, "/tf", moving, False, group=_Polled())
         latched = router.transforms("/tf_static", static=True)
         self._listen(TRANSFORMS, "/tf_static", latched, True, DurabilityPolicy.TRANSIENT_LOCAL)
         hints = self._resolved("initialpose")
-        self._listen(INITIAL_POSE, hints, router.initial_pose(hints), True)
+        self._listen(INITIAL_POSE, hints, self._in_turn(router.initial_pose(hints)), True)
         for name, sensor in settings.sensor.items():
             if sensor.type:
                 self._add_sensor(name, full_type(sensor.type))
 
-    def discover(self) -> None:
+    def poll(self) -> None:
+        _take(self._tf, _DEPTH)
         for name in sorted(self._unknown):
             for publisher in self._node.get_publishers_info_by_topic(self.sensor_topics[name])[:1]:
                 try:
@@ -60,15 +68,16 @@ class Subscriptions:
                 heard.add(topic)
                 self._listen(CAMERA_INFO, topic, self._router.camera_info([name], topic), False)
 
-    def _catch_up(self) -> None:
-        """Takes the measurements that have arrived, since the executor serves odometry first."""
-        for subscription in self._measurements:
-            for _ in range(_CATCH_UP):
-                with subscription.handle:
-                    taken = subscription.handle.take_message(subscription.msg_type, False)
-                if taken is None:
-                    break
-                subscription.callback(taken[0])
+    def _in_turn(self, handler: Handler) -> Handler:
+        """First takes what else has arrived, since the executor serves odometry first."""
+
+        def handle(message: Any) -> None:
+            _take(self._tf, _DEPTH)
+            for subscription in self._measurements:
+                _take(subscription, _CATCH_UP)
+            handler(message)
+
+        return handle
 
     def _camera_topics(self, name: str) -> list[str]:
         if named := self._settings.sensor[name].camera_info_topic:
@@ -100,13 +109,29 @@ class Subscriptions:
         handler: Handler,
         reliable: bool,
         durability: DurabilityPolicy = DurabilityPolicy.VOLATILE,
+        group: _Polled | None = None,
     ) -> Any:
+        kind, is_raw = interface(message_type), message_type == MARKER_ARRAY
+        lean = LeanMarkers(partial(deserialize_message, message_type=kind), serialize_message)
+
         def receive(message: Any) -> None:
             try:
-                handler(message)
+                handler(lean(message) if is_raw else message)
             except Exception:  # a robot is better off with a logged fault than with no pose
                 self._health.drop(topic, "internal error", traceback.format_exc())
 
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=_DEPTH, reliability=reliability, durability=durability)
-        return self._node.create_subscription(interface(message_type), topic, receive, qos)
+        events = subscription_events(warn=reliable)  # best effort suits any publisher
+        return self._node.create_subscription(
+            kind, topic, receive, qos, callback_group=group, event_callbacks=events, raw=is_raw
+        )
+
+
+def _take(subscription: Any, most: int) -> None:
+    for _ in range(most):
+        with subscription.handle:
+            taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
+        if taken is None:
+            return
+        subscription.callback(taken[0])

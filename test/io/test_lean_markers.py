@@ -68,3 +68,17 @@ def test_a_message_cut_short_or_too_long_is_still_refused():
         for spoilt in (raw[: random.integers(len(raw))], raw + bytes(8)):
             with pytest.raises(SerdeError):
                 read(spoilt)
+
+
+def test_looks_that_differ_in_bytes_but_not_in_length_are_stepped_over():
+    random, calls = np.random.default_rng(2), []
+    read = LeanMarkers(lambda raw: calls.append(raw) or decode(raw), encode)
+    for stamp in range(50):
+        markers = [
+            {"header": build.header(stamp, "camera"), "id": key, "color": {"r": random.random()}}
+            | {"pose": build.planar_pose(random.normal(size=3))}
+            for key in range(random.integers(2, 6))
+        ]
+        message = build_message(MARKER_ARRAY, {"markers": markers})
+        assert essentials(read(encode(message))) == essentials(message)
+    assert len(calls) == 1

@@ -22,7 +22,7 @@ from ekf_slam_ros.report.scores import map_error
 from ekf_slam_ros.sim.drive import integrate, simulate
 from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds, odometry_message
 from ekf_slam_ros.sim.scenarios import DATUM, SCENARIOS, circle
-from support.bench import TAGS, sighting_message
+from support.bench import TAGS, sighting_message, transform_message
 from support.data import ROOT, example, recording
 from support.detectors import TAG_SIZE, as_detector
 from support.live import BEST_EFFORT, NAV2_POSE, POSE, interface, needs
@@ -128,6 +128,22 @@ def test_apriltag_corners_from_best_effort_publishers_in_a_namespace(peer):
     live = planar(peer.heard["/r1/slam/pose"][-1].pose.pose)
     assert math.dist(live[:2], run(drive).trajectory[-1, 1:3]) < 0.05
     assert "markers.tag_size: 0.3" in peer.log
+
+
+def test_a_panning_camera_is_followed_through_tf(peer, tmp_path):
+    messages = []
+    for step in range(40):
+        stamp, pan = 100 + 0.1 * step, (0.0, 0.0, 0.02 * step)
+        messages += [
+            transform_message("base_link", "head", pan, stamp),
+            sighting_message(stamp, pan, TAGS, "head"),
+            odometry_message(stamp, [0] * 3, [0] * 3),
+        ]
+    peer.start({"sensors": ["markers"], "map.save": str(tmp_path / "map.yaml")})
+    peer.play(messages)
+    assert peer.call("/ekf_slam/save_map").success
+    mapped = {item.id: item.mean for item in load_map(tmp_path / "map.yaml").landmarks}
+    assert np.allclose([mapped[key] for key in TAGS], [*TAGS.values()], atol=1e-6)
 
 
 def test_laser_scans_give_lines_in_rviz(peer):
