@@ -46,7 +46,7 @@ def ours(folder: Path) -> dict[str, float]:
     return {
         "tune [s]": seconds,
         "path": path_error(rows, truth),
-        "map": map_error(result.estimator.export_map(), true_map),
+        "map": map_error(result.estimator.world.snapshot().export(), true_map),
         "smoothed": path_error(result.smoothed, truth),
         "in ellipse": coverage(rows, truth),
         "NEES": float(nees(rows, truth).mean() / 3),

@@ -12,6 +12,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.io.bags import Bag, open_bag
 from ekf_slam_ros.io.params_file import parse_overrides, read_parameters
 from ekf_slam_ros.io.trajectory import read_poses
+from ekf_slam_ros.pipeline.parameters import parse_settings
 from ekf_slam_ros.report.comparison import METHODS, Comparison, run_methods
 from ekf_slam_ros.report.comparison_plots import comparison_figure
 from ekf_slam_ros.sim.bags import MemoryBag
@@ -37,6 +38,8 @@ def run(arguments: Namespace) -> None:
 def _compare(
     bag: Bag, parameters: Mapping[str, Any], truth: Array | None, arguments: Namespace
 ) -> None:
+    if parse_settings(parameters).robots:
+        raise UserError("compare takes one robot; for a team, replay it with each 'filter'")
     out: Path = arguments.out
     out.mkdir(parents=True, exist_ok=True)
     with progress_bar(len(METHODS), "method") as bar:

@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ekf_slam_ros.io.bag_topics import pick_by_type
+from ekf_slam_ros.io.bag_topics import pick_by_type, robots_in
 from ekf_slam_ros.io.bags import Bag
 from ekf_slam_ros.io.params_file import parse_overrides, read_parameters
 
@@ -31,7 +31,11 @@ def parameters_for(bag: Bag, arguments: Namespace) -> dict[str, Any]:
     overrides = parse_overrides(arguments.overrides)
     if arguments.params:
         return read_parameters(arguments.params) | overrides
+    if overrides.get("robots"):
+        return overrides
     parameters = pick_by_type(bag.topics)
+    if robots := robots_in(bag.topics):
+        warn(f"using one robot of several; for all, pass -p 'robots:=[{', '.join(robots)}]'")
     for name, topic in parameters.items():
         if name.endswith(".topic") and name not in overrides:
             print(f"{name}: {topic} ({bag.topics[topic].type})")

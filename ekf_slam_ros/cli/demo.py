@@ -54,5 +54,5 @@ def run(arguments: Namespace) -> None:
     write_csv(out / "trajectory.csv", rows)
     write_csv(out / "truth.csv", truth)
     summary = {"score": score, "parameters": effective_parameters(parse_settings(values))}
-    write_report(out / "report.html", "Demo", rows, landmark_map, summary, truth)
+    write_report(out / "report.html", "Demo", {"": rows}, landmark_map, summary, truth)
     print(f"{score}\nReport: {out / 'report.html'}")

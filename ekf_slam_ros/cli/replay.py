@@ -31,24 +31,26 @@ def run(arguments: Namespace) -> None:
     else:
         from ekf_slam_ros.report.page import write_report  # matplotlib takes a while to import
 
-        title = str(arguments.bag)
-        write_report(out / "report.html", title, result.trajectory, result.map, result.summary)
+        title, paths = str(arguments.bag), {k: run.trajectory for k, run in result.runs.items()}
+        write_report(out / "report.html", title, paths, result.map, result.summary)
     for name, topic in result.summary["topics"].items():
         dropped = ", ".join(f"{count} {reason}" for reason, count in topic["dropped"].items())
         print(f"{name}: used {topic['used']}" + (f"; dropped {dropped}" if dropped else ""))
-    if not result.summary["placed"]:
-        warn("the robot was never placed in the map; see docs/troubleshooting.md")
-    counts = len(result.trajectory), len(result.map.points), len(result.map.lines)
+    for name in [name for name, run in result.runs.items() if not run.estimator.placed]:
+        warn(f"{name or 'the robot'} was never placed in the map; see docs/troubleshooting.md")
+    counts = result.summary["poses"], len(result.map.points), len(result.map.lines)
     print("{} poses, {} landmarks and {} lines in {}".format(*counts, out))
 
 
 def write_results(result: Result, out: Path) -> None:
-    for name, rows in (("trajectory", result.trajectory), ("smoothed", result.smoothed)):
-        for path, write in ((out / f"{name}.csv", write_csv), (out / f"{name}.tum", write_tum)):
-            if rows is None:
-                path.unlink(missing_ok=True)  # it would describe an earlier run
-            else:
-                write(path, rows)
+    for robot, run in result.runs.items():
+        (folder := out / robot).mkdir(exist_ok=True)
+        for name, rows in (("trajectory", run.trajectory), ("smoothed", run.smoothed)):
+            for suffix, write in (("csv", write_csv), ("tum", write_tum)):
+                if rows is None:  # the file would describe an earlier run
+                    (folder / f"{name}.{suffix}").unlink(missing_ok=True)
+                else:
+                    write(folder / f"{name}.{suffix}", rows)
     save_map(result.map, out / "map.yaml")
     parameters = result.summary["parameters"].items()
     finite = {name: None if value == math.inf else value for name, value in parameters}

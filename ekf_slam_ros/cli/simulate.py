@@ -10,9 +10,8 @@ from ekf_slam_ros.io.map_file import save_map
 from ekf_slam_ros.io.params_writer import format_parameters
 from ekf_slam_ros.io.trajectory import write_csv
 from ekf_slam_ros.sim.bags import write_bag
-from ekf_slam_ros.sim.drive import simulate
-from ekf_slam_ros.sim.messages import drive_messages
-from ekf_slam_ros.sim.scenarios import scenario_named
+from ekf_slam_ros.sim.catalogue import simulate_named
+from ekf_slam_ros.sim.team import team_messages
 
 _SIGNATURE = "Simulated:"
 
@@ -20,7 +19,7 @@ _SIGNATURE = "Simulated:"
 def run(arguments: Namespace) -> None:
     out: Path = arguments.out
     bag, params = out / "bag", out / "params.yaml"
-    drive = simulate(scenario_named(arguments.scenario), arguments.seed)
+    drives, parameters = simulate_named(arguments.scenario, arguments.seed)
     ours = params.is_file() and params.read_bytes().startswith(f"# {_SIGNATURE}".encode())
     if not ours and (bag.exists() or params.exists()):
         raise UserError(
@@ -29,10 +28,12 @@ def run(arguments: Namespace) -> None:
     out.mkdir(parents=True, exist_ok=True)
     shutil.rmtree(bag, ignore_errors=True)
     about = f"{_SIGNATURE} scenario {arguments.scenario}, seed {arguments.seed}."
-    params.write_text(format_parameters(drive.scenario.parameters(), [about]), encoding="utf-8")
-    messages = drive_messages(drive)
+    params.write_text(format_parameters(parameters, [about]), encoding="utf-8")
+    messages = team_messages(drives)
     write_bag(bag, progress(messages, len(messages)))
-    write_csv(out / "truth.csv", drive.truth)
-    save_map(drive.true_map(), out / "true_map.yaml")
-    print(f"wrote bag/, params.yaml, truth.csv and true_map.yaml in {out}")
+    truths = {f"truth_{name}.csv" if name else "truth.csv": d.truth for name, d in drives.items()}
+    for name, truth in truths.items():
+        write_csv(out / name, truth)
+    save_map(next(iter(drives.values())).true_map(), out / "true_map.yaml")
+    print(f"wrote bag/, params.yaml, {', '.join(truths)} and true_map.yaml in {out}")
     print(f"try: ekf-slam replay {bag} --params {params} --out {out / 'result'}")

@@ -105,9 +105,8 @@ class InvariantEkf(Ekf):
             factors[count + 2 * place].put(pairs, (1j * moves).view(float))
         for place, (heading, _) in enumerate(groups):
             partner = state.column(heading) - root[:, heading].dot(root)
-            for other, (its_heading, _) in enumerate(groups):
-                partner += 0.5 * partner.item(its_heading) * factors[count + 2 * other]
-            factors[count + 2 * place + 1] = partner
+            halves = [partner.item(other) / 2 for other, _ in groups]
+            np.add(partner, np.dot(halves, factors[count::2]), factors[count + 2 * place + 1])
         state.add_form(factors, _signs(count, len(groups)))
         state.shift(correction)
 

@@ -5,20 +5,27 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from ekf_slam_ros.filters.conditional import Layout
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import between, compose, compose_jacobians
 
 
 def relocate(
-    state: StochasticMap, robot: Block, pose: Array, covariance: Array, carried: Sequence[Block]
+    state: StochasticMap,
+    robot: Block,
+    pose: Array,
+    covariance: Array,
+    carried: Sequence[Block],
+    found_by: Sequence[Block] = (),
 ) -> None:
     """Gives the robot a new pose that owes nothing to the old one.
 
-    The `carried` landmarks keep their place and uncertainty relative to the robot, and so share
-    the new pose's error. All other rows stay as they are.
+    The `carried` blocks keep their place and uncertainty relative to the robot, and so share the
+    new pose's error. If the pose was `found_by` some other blocks, it shares their error as a
+    rigid body's, on top of `covariance`. All other rows stay as they are.
     """
-    if not carried:
+    if not (carried or found_by):
         state.assign(robot.span, pose, covariance)
         return
     state.settle()
@@ -36,6 +43,14 @@ def relocate(
         by_new[block.span] = new_by_pose[:size]
         state.mean[block.span] = compose(pose, in_base)[:size]
     by_old[robot.span, robot.span] = 0.0
+    if found_by:
+        rows, layout = (
+            np.concatenate([b.rows for b in found_by]),
+            Layout([b.size for b in found_by]),
+        )
+        by_old[:, rows] = by_old[:, rows] + sparse.csr_matrix(
+            by_new @ np.linalg.pinv(layout.rigid_slopes(pose, state.mean[rows]))
+        )
     change = by_old.tocsr()
     moved = change @ (change @ state.covariance).T + by_new @ covariance @ by_new.T
     state.covariance[:] = (moved + moved.T) / 2

@@ -11,7 +11,7 @@ from scipy.linalg.blas import dgemm
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import wrap
 
-_GROWTH = 1.08  # BLAS works on whole columns of the buffer, so spare rows cost time
+_GROWTH = 1.15  # BLAS works on whole columns of the buffer, so spare rows cost time
 _ROUNDING = 1e-9  # share of a variance by which an update may overshoot zero
 _NOWHERE = 1 << 40  # a row that no state has
 _NO_SPAN, _NO_ROWS = slice(_NOWHERE, _NOWHERE), np.full(3, _NOWHERE)
@@ -47,16 +47,16 @@ class StochasticMap:
 
     def __init__(self, capacity: int = 0) -> None:
         self.size = 0
-        self.settlings = 0
-        """How often deferred work was done."""
+        self.settlings = self.compactions = 0
+        """How often deferred work was done, and how often rows were moved."""
         self.stand_ins = slice(0)
         """Rows that hold changes of a covariance, and so may have negative variances."""
         self.held_from: int | None = None
         """Rows from here on count in every gain but are never corrected (Schmidt's filter)."""
         self._blocks: dict[int, Block] = {}
         """By first row, in that order."""
-        self._spare: dict[int, list[int]] = defaultdict(list)
-        """By size, the first rows of released blocks. They hold a landmark that nobody reads."""
+        self._spare: dict[tuple[int, Block | None], list[int]] = defaultdict(list)
+        """By size and pivot, the first rows of released blocks. Nobody reads what they hold."""
         self._mean = np.zeros(capacity)
         self._covariance = np.zeros((capacity, capacity), order="F")
         self._positions: dict[Block, array[int]] = defaultdict(lambda: array("q"))
@@ -78,7 +78,7 @@ class StochasticMap:
 
     @property
     def spare_rows(self) -> int:
-        return sum(size * len(starts) for size, starts in self._spare.items())
+        return sum(size * len(starts) for (size, _), starts in self._spare.items())
 
     def settle(self) -> None:
         """Does any work that was deferred, so that `mean` may be written to."""
@@ -112,8 +112,8 @@ class StochasticMap:
 
     def seat(self, block: Block) -> None:
         """Gives a block rows: released ones if it has a pivot, else at the end."""
-        if block.pivot is not None and self._spare[block.size]:
-            block.stand_at(self._spare[block.size].pop())
+        if block.pivot is not None and self._spare[block.size, block.pivot]:
+            block.stand_at(self._spare[block.size, block.pivot].pop())
             self._mean[block.span] = 0.0
             self._blocks[block.start] = block
         else:
@@ -135,7 +135,7 @@ class StochasticMap:
         """Marginalises a landmark out, in O(1)."""
         self._blocks[block.start] = spare = Block(block.size, block.pivot)
         spare.stand_at(block.start)
-        self._spare[block.size].append(block.start)
+        self._spare[block.size, block.pivot].append(block.start)
         block.leave()
 
     def compact(self) -> None:
@@ -146,10 +146,24 @@ class StochasticMap:
         kept = np.concatenate([block.rows for block in blocks])
         self._mean, self._covariance = self.values(kept), np.asfortranarray(self.marginal(kept))
         self._blocks, self.size, self._angles = {}, 0, self._angles[:0]
+        self.compactions += 1
         self._spare.clear()
         self._positions.clear()
         for block in blocks:
             self._append(block)
+
+    def repivot(self, old: Block, new: Block) -> None:
+        """Lets the landmarks that turn with one robot turn with another."""
+        self.settle()
+        self._positions.clear()
+        for block in self.blocks:
+            block.pivot = new if block.pivot is old is not block else block.pivot
+            if block.pivot is not None:
+                self._positions[block.pivot].extend((block.start, block.start + 1))
+        for size in (2, 3):
+            spare = self._spare.pop((size, old), [])
+            self._spare[size, new] += spare
+        self._groups = None
 
     def copy(self) -> "StochasticMap":
         """Of the numbers alone."""
@@ -256,7 +270,7 @@ class StochasticMap:
 
     def _append(self, block: Block) -> None:
         if (needed := self.size + block.size) > len(self._mean):
-            self._resize(int(needed * _GROWTH) + 12)
+            self._resize(int(min(needed * _GROWTH, needed * 1.04 + 80)) + 4)
         block.stand_at(start := self.size)
         self._blocks[start], self.size = block, needed
         if block.pivot is not None:

@@ -58,7 +58,7 @@ class Submaps:
         self.is_one_map = False
         """Whether what was loaded and what is mapped are tied together."""
         self.changes = 0
-        """Counts up whenever landmarks enter, leave or move in the state."""
+        """Counts up whenever landmarks enter or leave the state."""
         self._rows = self._settlings = 0
         self._has_waited = False
         """Whether the last frame was left untidied, since it had cost enough."""
@@ -95,6 +95,27 @@ class Submaps:
                 self._mark_closed(submap, submap.closed)
         for submap in ordered:
             self._measure(submap)
+
+    def absorb(self, other: "Submaps") -> None:
+        other.turn_with(self.robot)
+        self.all += other.all
+        self.closed.update(other.closed)
+        self.open_pins |= other.open_pins
+        self._home |= other._home
+        self._pinned |= other._pinned
+        self._open |= other._open
+        self._unpinned |= other._unpinned
+        for level, loose in other._loose.items():
+            self._loose[level] |= loose
+        self.now, self._rows = max(self.now, other.now), self._rows + other._rows
+        self.changes += 1
+
+    def turn_with(self, robot: Block) -> None:
+        """Gives all landmarks and pins another pivot."""
+        self._state.repivot(self.robot, robot)
+        self.robot = robot
+        for block in self.closed:
+            block.pivot = robot
 
     def frozen_atlas(self) -> Atlas:
         """One that later changes leave alone."""
@@ -161,7 +182,6 @@ class Submaps:
             return
         if state.spare_rows > _MAX_SPARE * state.size:
             state.compact()
-            self.changes += 1
         elif self._shrink():
             self._shrink()
         self._settlings = state.settlings

@@ -1,6 +1,8 @@
 """A small, bounded stand-in for the tf2 buffer that serves live and offline alike."""
 
 from bisect import bisect_left
+from collections import ChainMap
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -35,18 +37,20 @@ class _Link:
 class FrameTree:
     """Transforms between named frames, fixed or changing with time."""
 
-    def __init__(self) -> None:
-        self._links: dict[str, _Link] = {}
-        self._fixed: dict[tuple[str, str], Array] = {}
+    def __init__(self, common: "FrameTree | None" = None) -> None:
+        """`common` answers for frames that this tree does not hold."""
+        self._own: dict[str, _Link] = {}
+        self._links: Mapping[str, _Link] = ChainMap(self._own, common._own) if common else self._own
+        self._fixed: dict[tuple[FrameTree, str, str], Array] = common._fixed if common else {}
 
     def add(self, parent: str, child: str, child_in_parent: Array, stamp: float | None) -> bool:
         """Stores a transform, static if it has no stamp. False if the tree is full."""
-        link = self._links.get(child)
-        if link is None and len(self._links) >= MAX_FRAMES:
+        link = self._own.get(child)
+        if link is None and len(self._own) >= MAX_FRAMES:
             return False
         if link is None or stamp is None or link.static or link.parent != parent:
             self._fixed.clear()
-            link = self._links[child] = _Link(parent, static=stamp is None)
+            link = self._own[child] = _Link(parent, static=stamp is None)
         place = bisect_left(link.stamps, stamp or 0.0)
         link.stamps.insert(place, stamp or 0.0)
         link.poses.insert(place, child_in_parent)
@@ -55,11 +59,12 @@ class FrameTree:
 
     def forget_moving(self) -> None:
         """Drops everything stamped. Static transforms are sent only once, so they stay."""
-        self._links = {child: link for child, link in self._links.items() if link.static}
+        for child in [child for child, link in self._own.items() if not link.static]:
+            del self._own[child]
 
     def lookup(self, target: str, source: str, stamp: float, hold: float = HOLD) -> Array | None:
         """The pose of `source` in `target`, or None if no chain joins them at that time."""
-        if (known := self._fixed.get((target, source))) is not None:
+        if (known := self._fixed.get((self, target, source))) is not None:
             return known
         from_source, from_target = self._ancestry(source), self._ancestry(target)
         root = next((frame for frame in from_source if frame in from_target), None)
@@ -74,7 +79,7 @@ class FrameTree:
             return None
         result: Array = invert(target_in_root) @ source_in_root
         if all(self._links[frame].static for frame in up + down):
-            self._fixed[target, source] = result
+            self._fixed[self, target, source] = result
         return result
 
     def _ancestry(self, frame: str) -> list[str]:

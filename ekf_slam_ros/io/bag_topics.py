@@ -23,11 +23,47 @@ def of_type(topics: Mapping[str, Topic], types: Collection[str]) -> list[str]:
     return [name for name in found if not any(word in name.lower() for word in _NOT_RAW)]
 
 
+def robots_in(topics: Mapping[str, Topic]) -> list[str]:
+    """The namespaces with odometry, if there are several and it is named alike in each."""
+    parts = [name.lstrip("/").partition("/") for name in of_type(topics, [ODOMETRY])]
+    robots = [robot for robot, _, rest in parts if rest and rest == parts[0][2]]
+    return robots if len(robots) > 1 else []
+
+
+def view_of(robot: str, topics: Mapping[str, Topic], settings: Settings) -> Mapping[str, Topic]:
+    """The topics under a robot's name, and those that its settings name in full."""
+    named = {settings.odometry.topic}
+    named.update(t for s in settings.sensor.values() for t in (s.topic, s.camera_info_topic))
+    return {
+        name: item
+        for name, item in topics.items()
+        if not robot
+        or name.lstrip("/").startswith(f"{robot}/")
+        or (name[0] == "/" and name in named)
+    }
+
+
+def transform_routes(
+    topics: Mapping[str, Topic], router: Router, is_common: bool
+) -> dict[str, list[Handler]]:
+    return {
+        name: [router.transforms(name, name.endswith("static"), is_common)]
+        for name, topic in topics.items()
+        if topic.type == TRANSFORMS and name.rpartition("/")[2] in ("tf", "tf_static")
+    }
+
+
 def pick_by_type(topics: Mapping[str, Topic]) -> dict[str, Any]:
     """Parameters that name the first odometry, landmark and fix topics."""
     parameters: dict[str, Any] = {"sensors": []}
     if odometry := of_type(topics, [ODOMETRY]):
         parameters["odometry.topic"] = "/odom" if "/odom" in odometry else odometry[0]
+    others = [
+        robot
+        for robot in robots_in(topics)
+        if not parameters["odometry.topic"].startswith(f"/{robot}/")
+    ]
+    topics = {name: item for name, item in topics.items() if name.split("/")[:2][-1] not in others}
     for name, types in (("markers", ADAPTERS), ("gps", [FIX])):
         if found := of_type(topics, types):
             parameters["sensors"].append(name)
@@ -66,9 +102,7 @@ def wire(
     relative = not settings.odometry.topic.startswith("/")
     namespace = odometry.removesuffix(f"/{settings.odometry.topic}") if relative else ""
     routes = {odometry: [router.odometry(odometry)]}
-    for name, topic in topics.items():
-        if topic.type == TRANSFORMS and name.rpartition("/")[2] in ("tf", "tf_static"):
-            routes[name] = [router.transforms(name, static=name.endswith("static"))]
+    routes |= transform_routes(topics, router, is_common=False)
     hints = resolve("initialpose", topics, odometry.rpartition("/")[0])
     if hints is not None and topics[hints].type == INITIAL_POSE:
         routes[hints] = [router.initial_pose(hints)]

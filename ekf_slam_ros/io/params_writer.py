@@ -25,8 +25,8 @@ def format_parameters(
     """A file that sets `values`, and shows the `suggested` names commented out."""
     lines = [f"# {line}".rstrip() for text in preamble for line in text.splitlines() or [""]]
     lines += ["/**:", "  ros__parameters:"]
-    group = ""
-    for name, block, attribute, spec in slots(parse_settings(values)):
+    group, settings = "", parse_settings(values)
+    for name, block, attribute, spec in slots(settings):
         if name not in values and name not in suggested:
             continue
         prefix = name.removesuffix(attribute).rstrip(".")
@@ -39,4 +39,7 @@ def format_parameters(
         shown = yaml_value((0.0,) * (spec.length or 0) if value is None else value)
         lines.append(f"{indent}# {spec.doc}{f' [{spec.unit}]' if spec.unit else ''}")
         lines.append(f"{indent}{'' if name in values else '# '}{attribute}: {shown}")
+    if settings.robots:  # blocks that only some robots use, or of robots left out
+        rest = sorted(values.keys() - {name for name, *_ in slots(settings)})
+        lines += [f"    {yaml_value(name)}: {yaml_value(values[name])}" for name in rest]
     return "\n".join(lines) + "\n"

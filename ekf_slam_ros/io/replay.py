@@ -2,38 +2,66 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ekf_slam_ros import __version__
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.io.bag_topics import odometry_topic, wire
+from ekf_slam_ros.io.bag_topics import odometry_topic, transform_routes, view_of, wire
 from ekf_slam_ros.io.bags import Bag
 from ekf_slam_ros.io.map_keeper import MapKeeper
-from ekf_slam_ros.io.router import Router
+from ekf_slam_ros.io.robot_messages import ODOMETRY
+from ekf_slam_ros.io.router import Handler, Router
 from ekf_slam_ros.io.trajectory import Trajectory, as_rows
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.parameters import effective_parameters
-from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.pipeline.records import LandmarkMap
 from ekf_slam_ros.pipeline.settings import Settings
+from ekf_slam_ros.pipeline.team import Team
 
 Progress = Callable[[Iterable[Any], int], Iterable[Any]]
 """Wraps an iterable of known length, to show how far it is."""
 
 
 @dataclass
-class Result:
+class Run:
+    """One robot's."""
+
     trajectory: Array
     """Rows as in `trajectory.csv`."""
-    map: LandmarkMap
-    summary: dict[str, Any]
     estimator: Estimator
     smoothed: Array | None = None
     """Rows like the trajectory's. The map is then the smoothed one too."""
+
+
+@dataclass
+class Result:
+    runs: dict[str, Run]
+    """By robot. A lone one's name is empty."""
+    map: LandmarkMap
+    summary: dict[str, Any]
+
+    @property
+    def first(self) -> Run:
+        return next(iter(self.runs.values()))
+
+    @property
+    def trajectory(self) -> Array:
+        return self.first.trajectory
+
+    @property
+    def estimator(self) -> Estimator:
+        return self.first.estimator
+
+    @property
+    def smoothed(self) -> Array | None:
+        return self.first.smoothed
 
 
 def replay(
@@ -46,17 +74,16 @@ def replay(
 ) -> Result:
     """`record` leaves the whole run in the estimator's journal, as `smooth` does."""
     started = time.perf_counter()
-    health, trajectory = Health(warn), Trajectory()
+    health, paths = Health(warn), {name: Trajectory() for name in settings.members}
     keeper = MapKeeper(settings, health)
-    pipeline: Pipeline = Pipeline(
+    team: Team = Team(
         settings,
         keeper.prior,
         health,
-        lambda: warn(keeper.end_run(pipeline.export_map())),
+        lambda: warn(keeper.end_run(team.export_map())),
         math.inf if smooth or record else 0,
     )
-    routes = wire(bag.topics, settings, Router(pipeline, trajectory.append), health)
-    odometry = odometry_topic(bag.topics, settings)
+    routes, odometry = _wired(bag, team, paths)
 
     total = sum(bag.topics[topic].count for topic in routes)
     for topic, message in progress(bag.messages(routes), total):
@@ -66,56 +93,96 @@ def replay(
             continue
         for handle in routes[topic]:
             handle(message)
-    pipeline.finish(odometry)
+    team.finish(odometry)
     if bag.damage:
         health.note(bag.damage)
 
-    rows = trajectory.rows()
-    if not len(rows):
-        causes = [*health.topics[odometry].details.values(), bag.damage or "the topic is empty"]
-        raise UserError(f"no odometry on {odometry} could be used: {causes[0]}")
-    estimator, timings = (
-        pipeline.fusion.estimator,
-        {"replay_seconds": time.perf_counter() - started},
-    )
-    smoothed, landmark_map = _smoothed(pipeline, rows) if smooth else (None, pipeline.export_map())
+    runs = {}
+    for name, topic in odometry.items():
+        if len(rows := paths[name].rows()):
+            runs[name] = Run(rows, team.pipelines[name].fusion.estimator)
+            continue
+        causes = [*health.topics[topic].details.values(), bag.damage or "the topic is empty"]
+        problem = f"no odometry on {topic} could be used: {causes[0]}"
+        if not any(len(path.rows()) for path in paths.values()):
+            raise UserError(problem)
+        health.note(problem)
+    timings = {"replay_seconds": time.perf_counter() - started}
+    landmark_map = _smoothed(team, runs) if smooth else team.export_map()
     if smooth:
         timings["smooth_seconds"] = time.perf_counter() - started - timings["replay_seconds"]
     if keeper.can_save:
         warn(keeper.end_run(landmark_map))
-    summary = _summary(pipeline, rows, landmark_map, timings)
-    return Result(rows, landmark_map, summary, estimator, smoothed)
+    return Result(runs, landmark_map, _summary(team, runs, landmark_map, timings))
 
 
-def _smoothed(pipeline: Pipeline, rows: Array) -> tuple[Array, LandmarkMap]:
+def _wired(
+    bag: Bag, team: Team, paths: dict[str, Trajectory]
+) -> tuple[dict[str, list[Handler]], dict[str, str]]:
+    """The handlers by topic, and the odometry's topic by robot."""
+    routes, odometry = defaultdict[str, list[Handler]](list), {}
+    for name, pipeline in team.pipelines.items():
+        topics, router = (
+            view_of(name, bag.topics, pipeline.settings),
+            Router(pipeline, paths[name].append),
+        )
+        if name and not any(topic.type == ODOMETRY for topic in topics.values()):
+            team.health.note(f"the bag has no odometry under /{name}/")
+            continue
+        odometry[name] = odometry_topic(topics, pipeline.settings)
+        for topic, handlers in wire(topics, pipeline.settings, router, pipeline.health).items():
+            routes[topic] += handlers
+    if not odometry:
+        raise UserError(f"the bag has no odometry under the name of any of {', '.join(paths)}")
+    common = {
+        name: topic for name, topic in bag.topics.items() if name.lstrip("/").startswith("tf")
+    }
+    return transform_routes(common, router, is_common=True) | routes, odometry
+
+
+def _smoothed(team: Team, runs: dict[str, Run]) -> LandmarkMap:
+    """Gives each run its smoothed path. Each island is smoothed by itself."""
     from ekf_slam_ros.pipeline import smoother  # its sparse solvers take a while to import
 
-    estimator, health = pipeline.fusion.estimator, pipeline.health
-    if not (estimator.journal and len(estimator.journal.steps)):
-        return rows[-1:], pipeline.export_map()
-    best = smoother.smooth(estimator)
-    if not best.optimum.converged:
-        health.note("the smoother stopped short of the optimum; try `ekf-slam tune` first")
+    health, landmark_map = team.health, None
+    for run in runs.values():
+        run.smoothed = run.trajectory[-1:]
+    for island in team.world.islands:
+        if not (robots := smoother.recorded_on(island, [run.estimator for run in runs.values()])):
+            continue
+        best = smoother.smooth(*robots)
+        if not best.optimum.converged:
+            health.note("the smoother stopped short of the optimum; try `ekf-slam tune` first")
+        for robot, (stamps, poses, covariances) in zip(robots, best.paths, strict=True):
+            run, rows = runs[robot.name], as_rows(stamps, poses, covariances)
+            since = run.trajectory[:, 0] >= stamps[0] - 1e-6
+            run.smoothed = run.trajectory[since] if robot.is_exact else rows
+        landmark_map = best.map if island is team.world.home else landmark_map
     if health.events["time went back"]:
         health.note("the clock jumped back in this bag; only the part after that is smoothed")
-    if estimator.is_exact:
-        return rows[rows[:, 0] >= best.stamps[0]], best.map
-    return as_rows(best.stamps, best.poses, best.covariances), best.map
+    return landmark_map or team.export_map()
 
 
 def _summary(
-    pipeline: Pipeline, rows: Array, landmark_map: LandmarkMap, timings: dict[str, float]
+    team: Team, runs: dict[str, Run], landmark_map: LandmarkMap, timings: dict[str, float]
 ) -> dict[str, Any]:
-    estimator, recorded = pipeline.fusion.estimator, float(rows[:, 0].max() - rows[:, 0].min())
+    stamps = np.concatenate([run.trajectory[:, 0] for run in runs.values()])
+    robots = {
+        name: {
+            "poses": len(run.trajectory),
+            "placed": run.estimator.placed,
+            "georeferenced": run.estimator.georeferenced,
+            "calibration": run.estimator.named_calibration(),
+        }
+        for name, run in runs.items()
+    }
+    flags = {key: all(own[key] for own in robots.values()) for key in ("placed", "georeferenced")}
     return {
         "version": __version__,
-        "poses": len(rows),
+        **robots.get("", {"poses": len(stamps), **flags, "robots": robots}),
         "landmarks": len(landmark_map.points),
         "lines": len(landmark_map.lines),
-        "placed": estimator.placed,
-        "georeferenced": estimator.georeferenced,
-        "calibration": estimator.named_calibration(),
-        **pipeline.health.summary(),
-        "timings": {"recording_seconds": recorded, **timings},
-        "parameters": effective_parameters(pipeline.settings),
+        **team.health.summary(),
+        "timings": {"recording_seconds": float(np.ptp(stamps)), **timings},
+        "parameters": effective_parameters(team.settings),
     }

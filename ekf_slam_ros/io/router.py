@@ -76,17 +76,18 @@ class Router:
 
         return self._guarded(topic, handle)
 
-    def transforms(self, topic: str, static: bool) -> Handler:
-        note = partial(self._note, topic)
+    def transforms(self, topic: str, static: bool, is_common: bool = True) -> Handler:
+        """In a team, one robot's handler of a common topic serves all."""
+        note, mounts = partial(self._note, topic), self._pipeline.mounts
 
         def handle(message: Any) -> None:
             fields.check_size(message.transforms, MAX_FRAMES)
             problem = None
             for stamped in message.transforms:
-                if fields.frame(stamped.child_frame_id) == self._pipeline.mounts.odom_frame:
-                    continue  # our own output, or that of the localiser the bag was recorded with
+                if mounts.is_ours(fields.frame(stamped.child_frame_id)):
+                    continue
                 try:
-                    self._pipeline.mounts.add(robot_messages.read_transform(stamped, static, note))
+                    mounts.add(robot_messages.read_transform(stamped, static, note), is_common)
                 except UnusableInputError as error:
                     detail = f"frame '{stamped.child_frame_id}': {error.detail}"
                     problem = UnusableInputError(error.reason, detail)

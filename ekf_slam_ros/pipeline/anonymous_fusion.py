@@ -112,7 +112,7 @@ class AnonymousFusion:
         estimator = self._estimator
         loaded = [landmark for landmark in found.matched.values() if landmark.loaded]
         if len(set(loaded)) >= _CONVINCING and len(loaded) >= _MOST * seen:
-            estimator.anchored = True
+            estimator.island.anchored = True
         elif loaded and found.innovation and estimator.may_map and len(loaded) < seen:
             kept = [i for i, landmark in enumerate(found.matched.values()) if not landmark.loaded]
             found.innovation = found.innovation.select(np.array(kept)) if kept else None
@@ -149,7 +149,7 @@ class AnonymousFusion:
                 outcomes.append((index, "unconfirmed"))
                 continue
             landmark, outcome = None, "not in the map"
-            if estimator.may_map and len(estimator.landmarks) >= settings.max_landmarks:
+            if estimator.may_map and len(estimator.island.landmarks) >= settings.max_landmarks:
                 outcome = "map full"
             elif estimator.may_map:
                 landmark, outcome = add_shaped_landmark(estimator, frame, index, self._name), USED

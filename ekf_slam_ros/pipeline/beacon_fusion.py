@@ -49,10 +49,10 @@ class BeaconFusion:
         estimator = self._estimator
         outcomes = []
         for index, key in enumerate(frame.ids):
-            if key is None or (beacon := estimator.by_id.get(key)) is None:
+            if key is None or (beacon := estimator.island.by_id.get(key)) is None:
                 outcomes.append("not in the map")
                 continue
-            estimator.recall([beacon])
+            estimator.island.recall([beacon])
             self._remember(frame, index, beacon)
             placed = estimator.placed or not beacon.loaded
             outcomes.append(self._correct(frame, index, beacon) if placed else "robot not placed")
@@ -90,7 +90,7 @@ class BeaconFusion:
         origins = np.array([item.origin_in_track for item in self._ranges])
         located = locate_by_ranges(
             transform_points(inverse(now.base_in_track), origins),
-            np.array([estimator.position(item.beacon) for item in self._ranges]),
+            np.array([estimator.island.position(item.beacon) for item in self._ranges]),
             np.array([item.distance for item in self._ranges]),
             np.array([item.variance + now.drift_since(item.seen_from, 0) for item in self._ranges]),
         )
@@ -104,5 +104,5 @@ class BeaconFusion:
         move = estimator.move_frame if anchoring else estimator.relocate
         move(located.base_in_map, _WIDENING * located.covariance)
         if anchoring:
-            estimator.placed = estimator.anchored = True
+            estimator.anchor()
         self._misses.clear()

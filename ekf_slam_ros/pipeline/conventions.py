@@ -18,5 +18,5 @@ def widen(covariances: Array, estimator: Estimator, poses: Array, speeds: Array 
         late = odometry.time_stddev * np.concatenate([velocity, speeds[..., 2:]], axis=-1)
         covariances += late[..., None] * late[..., None, :]
     if odometry.scale_stddev and not estimator.anchored:
-        stretch = odometry.scale_stddev * (poses[..., :2] - estimator.origin)
+        stretch = odometry.scale_stddev * (poses[..., :2] - estimator.island.origin)
         covariances[..., :2, :2] += stretch[..., None] * stretch[..., None, :]

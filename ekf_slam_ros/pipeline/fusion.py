@@ -20,12 +20,12 @@ from ekf_slam_ros.pipeline.marker_fusion import MarkerFusion
 from ekf_slam_ros.pipeline.odometry_history import OdometryHistory
 from ekf_slam_ros.pipeline.odometry_steps import STILL, Step, scaled
 from ekf_slam_ros.pipeline.planar_frame import PlanarFrame, flatten
-from ekf_slam_ros.pipeline.records import Fix, LandmarkMap, PoseHint, Sightings
-from ekf_slam_ros.pipeline.settings import Settings
+from ekf_slam_ros.pipeline.records import Fix, PoseHint, Sightings
+from ekf_slam_ros.pipeline.world import World
 
 _BATCH = 50  # sightings with ids per update; gating more at once costs far more than it gains
 _EXPLANATIONS = {
-    "outlier": "it does not fit the landmark with its id",
+    "outlier": "it does not fit the landmark or robot with its id",
     "id seen twice": "one frame holds the same id twice",
     "map full": "the map holds 'map.max_landmarks' landmarks",
     "zero range": "its position is all zeros",
@@ -36,12 +36,11 @@ _EXPLANATIONS = {
 class Fusion:
     """The filter trails the newest odometry, and the reported pose is carried forward from it."""
 
-    def __init__(
-        self, settings: Settings, prior: LandmarkMap, health: Health, history: float = 0
-    ) -> None:
-        self.estimator = Estimator(settings, prior, Journal() if history else None)
+    def __init__(self, world: World, name: str, health: Health, history: float = 0) -> None:
+        self.estimator = Estimator(world, name, Journal() if history else None)
+        settings = self.estimator.settings
         self._history_length = history
-        self.gps = {name: GpsFusion(name, self.estimator, health) for name in settings.sensors}
+        self.gps = {key: GpsFusion(key, self.estimator, health) for key in settings.sensors}
         self.history = OdometryHistory(0.0, settings.max_delay)
         self._settings = settings
         self._health = health
@@ -93,6 +92,15 @@ class Fusion:
         widen(covariance, estimator, pose, self._speed)
         return pose, covariance
 
+    def pose_at(self, stamp: float) -> Array:
+        """By the odometry, as near to that time as it reaches. The filter is untouched."""
+        estimator = self.estimator
+        if (since := self._since(stamp)) is not None:
+            return compose(estimator.pose, inverse(since.delta))
+        return compose(
+            estimator.pose, self.history.until(stamp, estimator.calibration.tolist()).delta
+        )
+
     def place(self, hint: PoseHint) -> None:
         """Starts afresh from a given pose. Measurements from before it no longer count."""
         self._advance(min(hint.stamp, self.history.end))
@@ -102,6 +110,10 @@ class Fusion:
             pose, covariance = compose(pose, late.delta), by_pose @ covariance @ by_pose.T
         self.estimator.place(pose, covariance)
         self._placed_at = self.history.start
+        self.forget_evidence()
+
+    def forget_evidence(self) -> None:
+        """Of where the robot is, once it has been put elsewhere."""
         self._markers = MarkerFusion(self.estimator, self._health)
         self._beacons = BeaconFusion(self.estimator, self._health)
         self._anonymous.clear()
@@ -110,15 +122,11 @@ class Fusion:
 
     def measure(self, name: str, topic: str, record: Sightings | Fix, mount: Array) -> None:
         """Fuses one message. Raises `UnusableInputError` if none of it could be used."""
-        if record.stamp < max(self._placed_at, self.history.oldest) - 1e-3:
-            raise UnusableInputError("too late", "")  # from before the start, or the given pose
-        if self.history.is_blind_at(record.stamp):
-            raise UnusableInputError("no odometry", "it falls in a long gap in the odometry")
-        self._advance(record.stamp)
+        late = self.reach(record.stamp)
         if (journal := self.estimator.journal) is not None:
             optical = isinstance(record, Sightings) and record.optical
             journal.add_mount(name, mount @ OPTICAL_IN_BODY.T if optical else mount)
-        if (late := self._since(record.stamp)) is not None:
+        if late is not None:
             mount = from_planar(inverse(late.delta)) @ mount
         if isinstance(record, Fix):
             self.gps[name].fuse(record, mount[:2, 3])
@@ -126,16 +134,28 @@ class Fusion:
         frame, outcomes = flatten(record, mount, self._settings.sensor[name])
         frame.sensor = name
         if late is not None:
-            _blur(frame, late)
+            frame.blur(*late.drift)
         for outcome in (
             self._fuse_frame(name, frame) if frame.ids or name in self._anonymous else ()
         ):
             outcomes[outcome] = outcomes.get(outcome, 0) + 1
-        self.estimator.end_frame()
-        for reason, count in outcomes.items():
-            self._health.count_sightings(topic, reason, count, _EXPLANATIONS.get(reason, ""))
+        self.estimator.island.end_frame()
+        self.count(topic, outcomes)
         if outcomes and USED not in outcomes:
             raise UnusableInputError(max(outcomes, key=outcomes.__getitem__), "")
+
+    def count(self, topic: str, outcomes: dict[str, int]) -> None:
+        for reason, count in outcomes.items():
+            self._health.count_sightings(topic, reason, count, _EXPLANATIONS.get(reason, ""))
+
+    def reach(self, stamp: float) -> Motion | None:
+        """Brings the filter to a stamp, or returns the motion since then if it is past it."""
+        if stamp < max(self._placed_at, self.history.oldest) - 1e-3:
+            raise UnusableInputError("too late", "")  # from before the start, or the given pose
+        if self.history.is_blind_at(stamp):
+            raise UnusableInputError("no odometry", "it falls in a long gap in the odometry")
+        self._advance(stamp)
+        return self._since(stamp)
 
     def _fuse_frame(self, name: str, frame: PlanarFrame) -> list[str]:
         if not self._settings.sensor[name].use_bearing:
@@ -175,12 +195,3 @@ class Fusion:
         if stamp >= self.history.start:
             return None
         return self.history.since(stamp, self.estimator.calibration.tolist())
-
-
-def _blur(frame: PlanarFrame, motion: Motion) -> None:
-    """Adds the uncertainty of the odometry that carried a late frame up to the filter's time."""
-    moved, turned = motion.drift
-    frame.point_variances += moved + turned * frame.measured[:, 0] ** 2
-    frame.variances[:, 0] += moved
-    frame.variances[:, 1] += turned + moved / frame.measured[:, 0] ** 2
-    frame.variances[:, 2:] += turned

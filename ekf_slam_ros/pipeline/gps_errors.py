@@ -152,8 +152,9 @@ class GpsErrors:
         shift = np.zeros((state.size, 2))
         shift[self._block.span] = -np.eye(2)
         if not estimator.has_prior_map:
-            for _, pairs in state.positions_by_heading():
-                shift[pairs] = np.eye(2)
+            headings = [robot.robot.start + 2 for robot in estimator.world.on(estimator.island)]
+            for heading, pairs in state.positions_by_heading():
+                shift[pairs] = np.eye(2) * (heading in headings)
         state.add_form(shift.T, np.full(2, excess))
 
     def _new_record(self) -> GpsNoise:

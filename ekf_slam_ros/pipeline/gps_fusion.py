@@ -59,10 +59,10 @@ class GpsFusion:
         estimator = self._estimator
         if estimator.is_exact:
             raise UnusableInputError("not used", "mode 'mapping' takes odometry as the truth")
-        if estimator.datum is None and estimator.has_prior_map:
+        if estimator.world.datum is None and estimator.world.prior.landmarks:
             raise UnusableInputError("map has no datum", "set 'datum' to tie the map to the Earth")
-        if estimator.datum is None:
-            estimator.placed = False
+        if estimator.world.datum is None:
+            estimator.world.await_earth()
 
     def forget_track(self) -> None:
         self._unaligned, self._refused, self._jump = [], [], (-math.inf, 0.0)
@@ -73,8 +73,8 @@ class GpsFusion:
         now = estimator.waypoint
         in_track = transform_points(now.base_in_track, antenna)
         self._errors.advance(fix)
-        if estimator.datum is None:
-            estimator.placed = False
+        if estimator.world.datum is None:
+            estimator.world.await_earth()
         if not estimator.placed and not self._unaligned:
             self._confirm_first(fix, in_track)
         position = self._in_map(fix)
@@ -106,7 +106,7 @@ class GpsFusion:
             gap = np.linalg.norm(plane.to_map(fix.latitude, fix.longitude, altitude))
             reach = 1.5 * math.dist(in_track, sample.antenna_in_track) + _FIRST_SLACK
             if gap <= reach + 2 * math.sqrt(errors.white + errors.wander):
-                estimator.datum = estimator.datum or plane
+                estimator.world.datum = estimator.world.datum or plane
                 self._unaligned = [replace(sample, position=self._in_map(earlier))]
                 self._lone.clear()
                 return
@@ -116,8 +116,8 @@ class GpsFusion:
 
     def _in_map(self, fix: Fix) -> Array:
         estimator = self._estimator
-        assert estimator.datum is not None
-        place = estimator.datum.to_map(fix.latitude, fix.longitude, fix.altitude)
+        assert estimator.world.datum is not None
+        place = estimator.world.datum.to_map(fix.latitude, fix.longitude, fix.altitude)
         if (distance := np.linalg.norm(place)) > _MAX_DISTANCE:
             raise UnusableInputError("far from datum", f"the fix is {distance / 1e3:.0f} km away")
         self.up = place[2]
@@ -180,7 +180,7 @@ class GpsFusion:
             if not estimator.placed or refused or self._contradicts_heading(fit):
                 self._move(fit, antenna)
                 self._health.event("aligned", f"'{self._name}' has found the heading")
-            estimator.placed = estimator.anchored = True
+            estimator.anchor()
             self._unaligned = []
         elif not estimator.placed:
             yaw = None if fit.yaw_variance < 1.0 else estimator.pose[2]
@@ -228,7 +228,7 @@ class GpsFusion:
         wide = 100 * (self._errors.white + self._errors.wander)
         covariance = yaw_variance * np.outer(swing, swing) + np.diag([wide, wide, 0.0])
         if estimator.anchored:
-            unseen = [item for item in estimator.landmarks if item.born > estimator.last_fix]
+            unseen = [item for item in estimator.island.landmarks if item.born > estimator.last_fix]
             estimator.relocate(pose, covariance, unseen, estimator.last_fix - _PATIENCE)
         else:
             estimator.move_frame(pose, covariance)

@@ -1,5 +1,6 @@
 """Counts of what was used and dropped, and warnings that do not flood the log."""
 
+import copy
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -29,8 +30,14 @@ class Health:
         self.topics: defaultdict[str, TopicHealth] = defaultdict(TopicHealth)
         self.events: Counter[str] = Counter()
         self.notes: list[str] = []
-        self._warn = warn
+        self._warn, self._about = warn, ""
         self._warned: dict[tuple[str, str], float] = {}
+
+    def of(self, robot: str) -> "Health":
+        """The same books, with that robot named in events and notes."""
+        view = copy.copy(self)
+        view._about = f"{robot}: " if robot else ""
+        return view
 
     def use(self, topic: str) -> None:
         self.topics[topic].messages[USED] += 1
@@ -47,10 +54,11 @@ class Health:
     def event(self, kind: str, detail: str) -> None:
         """Something done to the estimate that its user should hear of."""
         self.events[kind] += 1
-        self._throttled(("", kind), detail)
+        self._throttled((self._about, kind), self._about + detail)
 
     def note(self, text: str) -> None:
         """Said once."""
+        text = self._about + text
         if text not in self.notes and len(self.notes) < _MAX_NOTES:
             self.notes.append(text)
             self._warn(text)

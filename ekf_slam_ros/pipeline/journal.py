@@ -77,6 +77,8 @@ class Journal:
     steps: Table = field(default_factory=lambda: Table(STEP))
     poses: Table = field(default_factory=lambda: Table(_POSE))
     sightings: dict[str, Table] = field(default_factory=dict)
+    meetings: dict[str, Table] = field(default_factory=dict)
+    """Sightings of teammates, labelled with their names."""
     fixes: dict[str, Table] = field(default_factory=dict)
     given_poses: list[tuple[float, Array, Array]] = field(default_factory=list)
     breaks: list[tuple[float, ...]] = field(default_factory=list)
@@ -112,10 +114,12 @@ class Journal:
         sightings: Sequence[int],
         of: Sequence[Landmark | LandmarkId],
         trusted: Sequence[bool],
+        of_teammates: bool = False,
     ) -> None:
-        if frame.sensor not in self.sightings:
-            self.sightings[frame.sensor] = Table(SIGHTING)
-        table, rest = self.sightings[frame.sensor], [math.nan] * (3 - frame.measured.shape[1])
+        tables = self.meetings if of_teammates else self.sightings
+        if frame.sensor not in tables:
+            tables[frame.sensor] = Table(SIGHTING)
+        table, rest = tables[frame.sensor], [math.nan] * (3 - frame.measured.shape[1])
         origins, points = frame.origins.tolist(), frame.points.tolist()
         measured, variances = frame.measured.tolist(), frame.variances.tolist()
         mount, views = frame.sensor_in_base[:2, 3].tolist(), frame.views.tolist()

@@ -32,6 +32,8 @@ class Landmark:
     extent: tuple[float, float] = (0.0, 0.0)
     sensor: str = ""
     """The one that mapped it, and so can vouch that it has gone."""
+    finder: str = ""
+    """The robot of a team that mapped it."""
     on_trial: bool = False
     """Mapped at first sight, and not yet part of the published map."""
     is_suspect: bool = False

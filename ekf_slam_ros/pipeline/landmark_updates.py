@@ -1,7 +1,7 @@
 """The filter's side of a sighting: innovations against landmarks, and a landmark's first value."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.planar_frame import MIN_VARIANCE, PlanarFrame
 
-_CURVED = 0.3  # share of the range; beyond it a residual is no longer linear in range and bearing
+CURVED = 0.3  # share of the range; beyond it a residual is no longer linear in range and bearing
 _FEW = 30  # sightings, up to which plain numbers beat arrays
 _SECOND = slice(1, 2)
 
@@ -114,7 +114,7 @@ def _few_points(
     rows = np.array(touched)
     gaps, slopes = few_point_terms(estimator.state.values(rows).tolist(), seen)
     for along, across, sighting in zip(gaps[::2], gaps[1::2], seen, strict=True):
-        if math.hypot(along / sighting[2], across) > _CURVED:
+        if math.hypot(along / sighting[2], across) > CURVED:
             return None
     jacobian = stack_jacobians(np.fromiter(slopes, float, len(slopes)).reshape(-1, 2, 5))
     residual = np.array(gaps).reshape(-1, 2)
@@ -144,7 +144,7 @@ def _point_terms(
     linearise, state = estimator.filter.linearise, estimator.state
     residual, jacobians, left_over = linearise(state, rows, polar, _SECOND)
     pairs = zip(residual.tolist(), measured.tolist(), strict=True)
-    if far := [i for i, ((a, b), (r, _)) in enumerate(pairs) if math.hypot(a / r, b) > _CURVED]:
+    if far := [i for i, ((a, b), (r, _)) in enumerate(pairs) if math.hypot(a / r, b) > CURVED]:
         residual[far], jacobians[far], rest = linearise(state, rows[far], straight, NO_ANGLES)
         if left_over is not None:
             left_over[far] = rest
@@ -170,14 +170,18 @@ def fuse_sightings(
     estimator: Estimator,
     sensor: str,
     innovation: Innovation,
-    landmarks: Sequence[Landmark],
+    landmarks: Sequence[Hashable],
     part: str = "place",
+    own_travel: float = 0.0,
 ) -> bool:
-    """Corrects the state, with what these landmarks' earlier sightings showed of their errors."""
+    """Corrects the state, with what these landmarks' earlier sightings showed of their errors.
+
+    A teammate may stand in for a landmark, and its `own_travel` then changes the view too.
+    """
     settings = estimator.settings.sensor[sensor]
     if estimator.persistent is not None and settings.persistent_share:
         keys = [(landmark, sensor, part) for landmark in landmarks]
-        clock = estimator.waypoint.travel, settings.persistent_travel
+        clock = estimator.waypoint.travel + own_travel, settings.persistent_travel
         innovation = estimator.persistent.split(innovation, keys, settings.persistent_share, *clock)
         innovation = softened(innovation)
     return estimator.correct(innovation)
@@ -213,9 +217,7 @@ def add_shaped_landmark(
 ) -> Landmark:
     """Maps an anonymous sighting."""
     shape = frame.shapes[index]
-    landmark = estimator.add_landmark(
-        None, 3 if shape.kind == LINE else 2, estimator.waypoint.stamp
-    )
+    landmark = estimator.add_landmark(None, 3 if shape.kind == LINE else 2)
     landmark.kind, landmark.sensor = shape.kind, sensor
     landmark.radius = shape.size if shape.kind == CYLINDER else math.nan
     if shape.kind != LINE:

@@ -59,7 +59,7 @@ class MapCare:
                 centre = transform_points(self._estimator.pose, frame.points[index])
                 line = self._estimator.state.mean[landmark.block.span]
                 along = float(tangent(line[2]).dot(centre - line[:2]))
-                self._estimator.extend(landmark, along - shape.size, along + shape.size)
+                self._estimator.island.extend(landmark, along - shape.size, along + shape.size)
 
     def note_birth(self, landmark: Landmark, on_trial: bool) -> None:
         landmark.trust, landmark.on_trial = _NEW_TRUST, on_trial
@@ -83,7 +83,7 @@ class MapCare:
             elif first not in gone and second not in gone and self._are_one(first, second):
                 gone += merge_landmarks(self._estimator, [(first, second)], self._tolerance)
                 self._health.events["landmarks merged"] += 1
-        self._estimator.remove_landmarks(gone)
+        self._estimator.island.remove_landmarks(gone)
 
     def _count_misses(self, frame: PlanarFrame, nearby: Nearby) -> list[Landmark]:
         """Charges the landmarks that should have been seen. Returns those with no trust left."""

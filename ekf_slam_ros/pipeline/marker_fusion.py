@@ -42,9 +42,9 @@ class MarkerFusion:
 
     def fuse(self, frame: PlanarFrame) -> list[str]:
         """Returns each sighting's outcome."""
-        by_id = self._estimator.by_id
+        by_id = self._estimator.island.by_id
         mapped = {i: by_id[key] for i, key in enumerate(frame.ids) if key in by_id}
-        self._estimator.recall(mapped.values())
+        self._estimator.island.recall(mapped.values())
         fused = self._correct(frame, mapped)
         trails = self._follow(frame, fused)
         if self._recovery.review([*mapped.values()], [mapped[i] for i in fused]):
@@ -199,10 +199,10 @@ class MarkerFusion:
             or self._trails.is_misread(trail)
         ):
             return "unconfirmed"
-        if len(estimator.landmarks) >= estimator.settings.map.max_landmarks:
+        if len(estimator.island.landmarks) >= estimator.settings.map.max_landmarks:
             return "map full"
         size = 3 if frame.has_heading(index) else 2
-        landmark = estimator.add_landmark(frame.ids[index], size, estimator.waypoint.stamp)
+        landmark = estimator.add_landmark(frame.ids[index], size)
         seed_landmark(estimator, landmark, frame, index)
         trail.misses = 0
         return USED

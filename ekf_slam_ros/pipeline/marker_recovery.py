@@ -53,7 +53,7 @@ class MarkerRecovery:
         witnesses = self._witnesses(seeking)
         backing = [item for item in self._fused_at if item.loaded or not seeking]
         if seeking and len(backing) >= 2:
-            estimator.anchored = True
+            estimator.island.anchored = True
         insisting = {k: t for k, t in witnesses.items() if now - t.seen_from.stamp <= _SAME_TIME}
         repeated = [trail for trail in insisting.values() if trail.misses > 1]
         self.is_disputed = estimator.placed and len(repeated) > len(backing)
@@ -93,13 +93,13 @@ class MarkerRecovery:
         return dict(list((loaded if seeking and loaded else witnesses).items())[:_MAX_WITNESSES])
 
     def _locate(self, witnesses: dict[Landmark, Trail]) -> Located | None:
-        self._estimator.recall(witnesses)
+        self._estimator.island.recall(witnesses)
         state, now = self._estimator.state, self._estimator.waypoint
         track_in_base = inverse(now.base_in_track)
         in_base = transform_points(track_in_base, np.array([t.point for t in witnesses.values()]))
-        in_map = self._estimator.positions([*witnesses])
+        in_map = self._estimator.island.positions([*witnesses])
         variances = np.array([trail.variance_at(now) for trail in witnesses.values()])
-        variances += self._shape_variance(list(witnesses))
+        variances += self._estimator.island.shape_variance(list(witnesses))
         headings = []
         for index, (landmark, trail) in enumerate(witnesses.items()):
             if trail.heading is not None and landmark.block.size == 3:
@@ -107,17 +107,6 @@ class MarkerRecovery:
                 drift = now.heading_drift - trail.seen_from.heading_drift
                 headings.append((index, yaw, trail.heading[1] + drift))
         return locate_by_points(in_base, in_map, variances, headings)
-
-    def _shape_variance(self, landmarks: list[Landmark]) -> float:
-        """How unsure the map is of the distances between these landmarks."""
-        state = self._estimator.state
-        worst = 0.0
-        for other in landmarks[1:]:
-            rows = np.concatenate([landmarks[0].block.rows[:2], other.block.rows[:2]])
-            offset = state.mean[rows[2:]] - state.mean[rows[:2]]
-            along = np.concatenate([-offset, offset]) / max(float(np.linalg.norm(offset)), 1e-9)
-            worst = max(worst, float(along @ state.marginal(rows) @ along))
-        return worst
 
     def _move(self, located: Located, seeking: bool) -> None:
         estimator = self._estimator
@@ -127,13 +116,13 @@ class MarkerRecovery:
             "relocalised" if estimator.placed else "placed",
             f"{located.support} markers put the robot at x {x:.2f}, y {y:.2f}, yaw {yaw:.2f}",
         )
-        unsure = estimator.worst_variance([*self._refused_at])
+        unsure = estimator.island.worst_variance([*self._refused_at])
         covariance = WIDENING * (located.covariance + np.diag([unsure, unsure, 0.0]))
         if estimator.placed:
             estimator.suspect_odometry()
         (estimator.move_frame if anchoring else estimator.relocate)(located.base_in_map, covariance)
         if anchoring:
-            estimator.placed = estimator.anchored = True
+            estimator.anchor()
         self._settle()
 
     def _yield_to_one(self, insisting: dict[Landmark, Trail]) -> bool:
@@ -166,7 +155,7 @@ class MarkerRecovery:
         estimator = self._estimator
         in_base = transform_points(inverse(estimator.waypoint.base_in_track), np.array(trail.point))
         seen = transform_points(estimator.pose, in_base)
-        return math.dist(seen, estimator.position(landmark))
+        return math.dist(seen, estimator.island.position(landmark))
 
     def _report_doubt(self, insisting: dict[Landmark, Trail]) -> None:
         if not insisting:

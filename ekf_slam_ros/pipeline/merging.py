@@ -19,7 +19,7 @@ Pairs = Sequence[tuple[Landmark, Landmark]]
 
 def sameness(estimator: Estimator, pairs: Pairs, variance: float) -> Innovation:
     """The measurement that each pair coincides, to within that variance of position."""
-    estimator.recall(item for pair in pairs for item in pair)
+    estimator.island.recall(item for pair in pairs for item in pair)
     mean = estimator.state.mean
     rows = np.array([[np.resize(item.block.rows, 3) for item in pair] for pair in pairs])
     residual, jacobians = np.zeros((len(pairs), 2)), np.zeros((len(pairs), 2, 7))
@@ -59,7 +59,7 @@ def merge_landmarks(estimator: Estimator, pairs: Pairs, variance: float) -> list
         if kept.kind == LINE and not kept.exact:
             line, ends = (estimator.state.mean[item.block.span] for item in (kept, other))
             along = (end_points(ends, other.extent) - line[:2]) @ tangent(line[2])
-            estimator.extend(kept, along.min(), along.max())
+            estimator.island.extend(kept, along.min(), along.max())
         other.merged_into = kept
         spare.append(other)
     return spare

@@ -1,5 +1,7 @@
 """Where the sensors sit on the robot."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ekf_slam_ros.errors import UnusableInputError
@@ -15,7 +17,10 @@ class Mounts:
     """Answers from the `mount` parameters and from TF, and knows the robot's frames."""
 
     def __init__(self, settings: Settings, health: Health) -> None:
-        self.tree = FrameTree()
+        self.tree = self.common = FrameTree()
+        self.team: Sequence[Mounts] = [self]
+        self.has_own_tf = False
+        """Whether a team's robot has TF topics in its own namespace."""
         self.odom_frame = settings.odom_frame
         self.base_frame = settings.base_frame
         self._settings = settings
@@ -23,8 +28,16 @@ class Mounts:
         self._given = {n: from_planar(s.mount) for n, s in settings.sensor.items() if s.mount}
         self._antennas_assumed: set[str] = set()
 
-    def add(self, transform: Transform) -> None:
-        stored = self.tree.add(
+    def share(self, common: FrameTree, team: Sequence["Mounts"]) -> None:
+        self.tree, self.common, self.team = FrameTree(common), common, team
+
+    def is_ours(self, child: str) -> bool:
+        """Whether a transform is our own output, or that of the localiser a bag was made with."""
+        return any(child == mounts.odom_frame for mounts in self.team)
+
+    def add(self, transform: Transform, is_common: bool) -> None:
+        self.has_own_tf |= not is_common and self.tree is not self.common
+        stored = (self.common if is_common else self.tree).add(
             transform.parent, transform.child, transform.child_in_parent, transform.stamp
         )
         if not stored:

@@ -64,6 +64,11 @@ class OdometryHistory:
         steps = [s.part(max(s.start, stamp), s.end) for s in self._behind if s.end > stamp]
         return _compound(steps, calibration)
 
+    def until(self, stamp: float, calibration: list[float]) -> Motion:
+        """The motion from `start` up to a later time."""
+        steps = [s.part(s.start, min(s.end, stamp)) for s in self._ahead if s.start < stamp]
+        return _compound(steps, calibration)
+
     def is_blind_at(self, stamp: float) -> bool:
         """Whether the stamp lies deep in a gap over which the robot moved."""
         for step in self._ahead:

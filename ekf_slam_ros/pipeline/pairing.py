@@ -33,7 +33,7 @@ class Nearby:
 
 
 def nearby_landmarks(estimator: Estimator, reach: float) -> Nearby:
-    landmarks, starts, lengths = estimator.nameless()
+    landmarks, starts, lengths = estimator.island.nameless()
     points, distances, variances = seen_from_robot(estimator, starts)
     near = np.flatnonzero(distances <= reach + lengths + 3 * np.sqrt(variances))
     in_base = transform_points(inverse(estimator.pose), points[near])

@@ -5,13 +5,15 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, TypeVar
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.tangent_plane import on_earth
-from ekf_slam_ros.pipeline.settings import SensorSettings, Settings, Spec
+from ekf_slam_ros.pipeline.settings import TEAM_WIDE, RobotSettings, SensorSettings, Settings, Spec
 
 MAX_SENSORS = 32
+MAX_ROBOTS = 16
+Block = TypeVar("Block", bound=Settings)
 _GROUPS = ("odometry", "map")
 _DEFAULT_TOPICS = {"gps": "gps/fix", "markers": "detections"}
 _OWNED_BY_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service")
@@ -29,6 +31,10 @@ def slots(settings: Settings) -> Iterator[tuple[str, Any, str, Spec]]:
     for prefix, block in [("", settings), *((f"{name}.", item) for name, item in blocks.items())]:
         for attribute, spec in specs(block).items():
             yield prefix + attribute, block, attribute, spec
+    for robot, own in settings.robot.items():
+        for name, block, attribute, spec in slots(own):
+            if name.partition(".")[0] not in TEAM_WIDE:
+                yield f"{robot}.{name}", block, attribute, spec
 
 
 def effective_parameters(settings: Settings) -> dict[str, Any]:
@@ -40,10 +46,71 @@ def effective_parameters(settings: Settings) -> dict[str, Any]:
 def parse_settings(parameters: Mapping[str, Any] | None = None) -> Settings:
     """Settings from dotted names. Raises `UserError` naming the first parameter at fault."""
     given = dict(parameters or {})
-    settings = Settings()
+    robots = checked("robots", given.get("robots"), specs(Settings)["robots"])
+    _check_names("robots", robots, MAX_ROBOTS)
+    marked = {name.removesuffix(".marker_id") for name in given if name.endswith(".marker_id")}
+    nested = {name.partition(".")[0] for name in given if robots and ".odometry." in name}
+    absent = {
+        name
+        for name in (marked | nested) - {*robots}
+        if "." not in name and not _is_misspelt(name, robots)
+    }
+    blocks: dict[str, dict[str, Any]] = {name: {} for name in (*robots, *absent)}
+    for name in [name for name in given if "." in name and name.partition(".")[0] in blocks]:
+        robot, _, rest = name.partition(".")
+        blocks[robot][rest] = given.pop(name)
+    settings = _filled(Settings(), given, robots)
+    for robot in robots:
+        settings.robot[robot] = _robot(robot, blocks[robot], given, is_first=robot == robots[0])
+    _check_team(settings)
+    unwanted = [str(blocks[name]["marker_id"]) for name in sorted(absent & marked)]
+    for own in (settings, *settings.robot.values()):
+        for sensor in own.sensor.values():
+            sensor.ignore_ids += tuple(key for key in unwanted if key not in sensor.ignore_ids)
+    return settings
+
+
+def _robot(
+    robot: str, own: dict[str, Any], shared: dict[str, Any], is_first: bool
+) -> RobotSettings:
+    if wide := [name for name in own if name.partition(".")[0] in TEAM_WIDE]:
+        raise UserError(f"'{robot}.{wide[0]}' holds for the whole team; set '{wide[0]}'")
+    kept = {k: v for k, v in shared.items() if is_first or not k.startswith("initial_pose")}
+    try:
+        return _filled(RobotSettings(), kept | own | {"robots": []})
+    except UserError as error:
+        raise UserError(f"robot '{robot}': {error}") from None
+
+
+def _is_misspelt(name: str, robots: tuple[str, ...]) -> bool:
+    """Whether a block that no robot has is a slip, and not that of a robot left out."""
+
+    def bare(text: str) -> str:
+        return text.lower().replace("_", "")
+
+    return bare(name) in map(bare, robots) or name in (*_GROUPS, *_DEFAULT_TOPICS)
+
+
+def _check_team(settings: Settings) -> None:
+    markers = [own.marker_id for own in settings.robot.values() if own.marker_id]
+    if twice := [marker for marker in markers if markers.count(marker) > 1]:
+        raise UserError(f"two robots have the 'marker_id' {twice[0]}")
+    for robot, own in settings.robot.items():
+        if robot in (*settings.sensors, *own.sensors):
+            raise UserError(f"'{robot}' cannot be the name of both a robot and a sensor")
+        if own.odometry.topic.startswith("/") and (
+            [o.odometry.topic for o in settings.robot.values()].count(own.odometry.topic) > 1
+        ):
+            raise UserError(
+                f"all robots would read {own.odometry.topic}; drop the leading slash, "
+                "so that each reads it under its own name"
+            )
+
+
+def _filled(settings: Block, given: Mapping[str, Any], robots: tuple[str, ...] = ()) -> Block:
     if "sensors" in given:
         settings.sensors = checked("sensors", given["sensors"], specs(Settings)["sensors"])
-    _check_sensor_names(settings.sensors)
+    _check_names("sensors", settings.sensors, MAX_SENSORS)
     settings.sensor = {name: SensorSettings() for name in settings.sensors}
     known = {name: slot for name, *slot in slots(settings)}
     for name, value in given.items():
@@ -51,7 +118,7 @@ def parse_settings(parameters: Mapping[str, Any] | None = None) -> Settings:
             block, attribute, spec = known[name]
             setattr(block, attribute, checked(name, value, spec))  # type: ignore[arg-type]
         elif name.split(".")[0] not in _OWNED_BY_ROS and not _is_left_out(name, given, settings):
-            raise UserError(_unknown(name, list(known)))
+            raise UserError(_unknown(name, [*known, *(f"{robot}.marker_id" for robot in robots)]))
     for name, sensor in settings.sensor.items():
         sensor.topic = sensor.topic or _DEFAULT_TOPICS.get(name, name)
     for frame in ("map_frame", "odom_frame", "base_frame"):
@@ -104,14 +171,15 @@ def _converted(value: Any, kind: type) -> Any:
     return kind(number)
 
 
-def _check_sensor_names(names: tuple[str, ...]) -> None:
-    if len(names) > MAX_SENSORS:
-        raise UserError(f"'sensors' lists {len(names)} names; the limit is {MAX_SENSORS}")
+def _check_names(what: str, names: tuple[str, ...], limit: int) -> None:
+    if len(names) > limit:
+        raise UserError(f"'{what}' lists {len(names)} names; the limit is {limit}")
     for name in names:
         if names.count(name) > 1:
-            raise UserError(f"'sensors' lists '{name}' twice")
-        if not re.fullmatch(r"[A-Za-z]\w*", name) or name in (*_GROUPS, *specs(Settings)):
-            raise UserError(f"'{name}' cannot be a sensor's name; use another plain word")
+            raise UserError(f"'{what}' lists '{name}' twice")
+        is_taken = name in (*_GROUPS, *specs(Settings)) and (what, name) != ("sensors", "robots")
+        if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII * (what == "robots")) or is_taken:
+            raise UserError(f"'{name}' cannot be a {what[:-1]}'s name; use another plain word")
 
 
 def _is_left_out(name: str, given: Mapping[str, Any], settings: Settings) -> bool:

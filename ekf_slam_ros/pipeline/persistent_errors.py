@@ -21,6 +21,9 @@ class PersistentErrors:
         self._state, self._block = state, state.add(2 * POOL)
         state.add_variance(self._block, np.ones(2 * POOL))
         self._travel = np.zeros(POOL)
+        self.forget()
+
+    def forget(self) -> None:
         self._lent: dict[Hashable, int] = {slot: slot for slot in range(POOL)}
         """From the longest unused to the latest."""
 

@@ -27,6 +27,7 @@ from ekf_slam_ros.pipeline.records import (
 )
 from ekf_slam_ros.pipeline.settings import Settings
 from ekf_slam_ros.pipeline.time_order import MAX_QUEUED, MeasurementQueue, OdometryClock, RateLimit
+from ekf_slam_ros.pipeline.world import World
 
 MAX_LEAD = 60.0  # s by which a measurement may be ahead of the odometry
 
@@ -69,10 +70,13 @@ class Pipeline:
         self._rates = {name: RateLimit() for name in self.settings.sensors}
         self._start_run()
 
-    def restart(self) -> None:
-        """Resets because time began anew."""
-        self._end_run()
-        self.reset()
+    def end_run(self) -> None:
+        """Comes before a reset, when time has begun anew."""
+        self.flush()
+        self._drop_waiting("time went back", "")
+        self.health.event("time went back", "the clock jumped back; starting afresh")
+        self._before_restart()
+        self.mounts.tree.forget_moving()
 
     @property
     def now(self) -> float | None:
@@ -80,7 +84,7 @@ class Pipeline:
         return self.fusion.history.end if self._running else None
 
     def export_map(self) -> LandmarkMap:
-        return self.fusion.estimator.export_map()
+        return self.fusion.estimator.world.snapshot().export()
 
     def add_odometry(self, topic: str, message: Odometry) -> list[Estimate]:
         """The estimate at this message; none or several around a jump in the stamps."""
@@ -88,7 +92,7 @@ class Pipeline:
         messages, stray, went_back = self._clock.admit(message)
         self._drop_stray(topic, stray)
         if went_back:
-            self._end_run()
+            self.end_run()
             self._start_run()
         estimates = []
         for admitted in messages:
@@ -140,19 +144,18 @@ class Pipeline:
         self._drop_waiting("no odometry", "it is newer than the last odometry")
 
     def _start_run(self) -> None:
-        self.fusion = Fusion(self.settings, self._prior, self.health, self._history)
+        self.fusion = self._new_fusion()
         self._steps = OdometrySteps(self.settings.odometry, self.health)
         self._queue: MeasurementQueue[_Pending] = MeasurementQueue(self.settings.max_delay)
         self._unmounted: deque[_Pending] = deque()
         self._start_hint = None
         self._running = False
 
-    def _end_run(self) -> None:
-        self.flush()
-        self._drop_waiting("time went back", "")
-        self.health.event("time went back", "the clock jumped back; starting afresh")
-        self._before_restart()
-        self.mounts.tree.forget_moving()
+    def _new_fusion(self) -> Fusion:
+        return Fusion(World(self.settings, self._prior), "", self.health, self._history)
+
+    def _measure(self, sensor: str, topic: str, record: Sightings | Fix, mount: Array) -> None:
+        self.fusion.measure(sensor, topic, record, mount)
 
     def _follow(self, message: Odometry) -> Estimate:
         base_in_child = self.mounts.base_in_child(message)
@@ -183,7 +186,7 @@ class Pipeline:
         while (item := self._queue.pop(now, flush)) is not None:
             assert item.mount is not None
             try:
-                self.fusion.measure(item.sensor, item.topic, item.record, item.mount)
+                self._measure(item.sensor, item.topic, item.record, item.mount)
                 self.health.use(item.topic)
             except UnusableInputError as problem:
                 self.health.drop(item.topic, problem.reason, problem.detail)

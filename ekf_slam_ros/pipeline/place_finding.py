@@ -29,10 +29,10 @@ from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.merging import merge_landmarks, sameness
 
 MAX_SEARCHED = 5000
-_PATTERN = 12
+PATTERN = 12
 _RETRY = 0.5  # s
 _OVERCONFIDENCE = 25.0  # factor by which the filter's variance may be too small
-_OVERWHELMING = 20.0  # log-likelihood that places the robot against all odometry
+OVERWHELMING = 20.0  # log-likelihood that places the robot against all odometry
 _LOST_SHARE = 0.2  # of recent sightings matched
 _LOST_BEFORE = 3.0  # s before it began to map the place anew
 _SAME = 6.0  # deviations
@@ -53,7 +53,7 @@ class _Novelty:
 class PlaceFinder:
     def __init__(self, name: str, estimator: Estimator, health: Health) -> None:
         self._name, self._estimator, self._health = name, estimator, health
-        self._novelties: deque[_Novelty] = deque(maxlen=_PATTERN)
+        self._novelties: deque[_Novelty] = deque(maxlen=PATTERN)
         self._has_news = False
         self._last_try = self._searched_all = -math.inf
         self._matched_share = 1.0
@@ -63,7 +63,7 @@ class PlaceFinder:
         point = transform_points(estimator.pose, point_in_base)
         for old in [n for n in self._novelties if n.landmark is None and landmark is None]:
             if math.dist(point, old.point) ** 2 < 16 * (variance + old.variance):
-                self._novelties = deque((n for n in self._novelties if n is not old), _PATTERN)
+                self._novelties = deque((n for n in self._novelties if n is not old), PATTERN)
         self._novelties.append(_Novelty(point, variance, estimator.waypoint, landmark))
         self._has_news = True
 
@@ -87,7 +87,10 @@ class PlaceFinder:
 
     def _points(self, pattern: list[_Novelty]) -> Array:
         return np.array(
-            [self._estimator.position(n.landmark) if n.landmark else n.point for n in pattern]
+            [
+                self._estimator.island.position(n.landmark) if n.landmark else n.point
+                for n in pattern
+            ]
         )
 
     def _search(
@@ -98,32 +101,32 @@ class PlaceFinder:
     ) -> tuple[Placement | None, float]:
         variance = float(np.median([n.variance for n in pattern]))
         stddev = max(math.sqrt(variance) * (0.5 if pattern[0].landmark else 1.0), _MIN_STDDEV)
-        known = self._estimator.positions(others)
+        known = self._estimator.island.positions(others)
         return find_constellation(self._points(pattern), stddev, known, plausible), stddev
 
     def _searchable(self) -> list[Landmark]:
         """For a robot that may be anywhere: every point, unless that takes too long."""
         estimator = self._estimator
-        small = len(estimator.landmarks) <= MAX_SEARCHED
-        landmarks = estimator.landmarks if small else estimator.nameless()[0]
+        small = len(estimator.island.landmarks) <= MAX_SEARCHED
+        landmarks = estimator.island.landmarks if small else estimator.island.nameless()[0]
         return [item for item in landmarks if item.kind != LINE]
 
     def _find_in_loaded_map(self, pattern: list[_Novelty]) -> None:
         estimator = self._estimator
         loaded = [item for item in self._searchable() if item.loaded]
         placement, stddev = self._search(pattern, loaded)
-        if not estimator.placed and len(estimator.landmarks) > MAX_SEARCHED:
+        if not estimator.placed and len(estimator.island.landmarks) > MAX_SEARCHED:
             self._health.note(
                 f"a map of over {MAX_SEARCHED} landmarks is not searched for the robot's start; "
                 "give 'initial_pose', a pose on initialpose, GPS or a landmark with an id"
             )
         if placement is not None:
             self._jump(placement, pattern, loaded, stddev, None)
-            estimator.placed = estimator.anchored = True
+            estimator.anchor()
 
     def _close_loop(self, pattern: list[_Novelty]) -> None:
         estimator, since = self._estimator, pattern[0].seen_from.stamp
-        points = [item for item in estimator.nameless()[0] if item.kind != LINE]
+        points = [item for item in estimator.island.nameless()[0] if item.kind != LINE]
         old = [item for item in points if max(item.born, item.fused_at) < since]
         if len(old) < MIN_POINTS or pattern[-1].landmark is None:
             return
@@ -145,7 +148,7 @@ class PlaceFinder:
             self._searched_all = pattern[len(pattern) // 2].seen_from.stamp
             if is_repetitive(self._points(pattern), stddev):
                 return
-            points = [*filter(estimator.may_be_unnamed, self._searchable())]
+            points = [*filter(estimator.island.may_be_unnamed, self._searchable())]
             old = [item for item in points if max(item.born, item.fused_at) < since]
             placement, stddev = self._search(pattern, old)
             if placement and self._is_unmistakable(placement, pattern, stddev):
@@ -154,25 +157,27 @@ class PlaceFinder:
     def _is_unmistakable(
         self, placement: Placement, pattern: list[_Novelty], stddev: float
     ) -> bool:
-        return placement.score >= _OVERWHELMING and not is_repetitive(self._points(pattern), stddev)
+        return placement.score >= OVERWHELMING and not is_repetitive(self._points(pattern), stddev)
 
     def _astray(
         self, placement: Placement, points: list[Landmark], stddev: float
     ) -> list[Landmark]:
         """What was mapped since the robot was carried off: the newest landmarks, as far back as
         the placement keeps laying them on others."""
-        positions = self._estimator.positions(points)
+        positions = self._estimator.island.positions(points)
         moved = transform_points(placement.pattern_in_map, positions)
         fits = cKDTree(positions).query(moved)[0] <= _SAME * stddev
         first = points[::-1][int(np.cumsum(fits[::-1] - 0.4).argmax())]
-        return [item for item in self._estimator.landmarks if item.born >= first.born > -math.inf]
+        return [
+            item for item in self._estimator.island.landmarks if item.born >= first.born > -math.inf
+        ]
 
     def _within_drift(
         self, pattern: list[_Novelty], newest: Landmark, old: list[Landmark]
     ) -> tuple[list[Landmark], Callable[[Array, Array], Mask]]:
         """Sifts the old landmarks, and placements, by how far the new ones may have drifted."""
-        here = self._estimator.position(newest)
-        gaps = np.linalg.norm(self._estimator.positions(old) - here, axis=1)
+        here = self._estimator.island.position(newest)
+        gaps = np.linalg.norm(self._estimator.island.positions(old) - here, axis=1)
         nearest = [old[index] for index in gaps.argsort(kind="stable")[:20]]
         spread = sameness(self._estimator, [(item, newest) for item in nearest], 0.0).spread
         reach = 4 * math.sqrt(_OVERCONFIDENCE * spread.diagonal().max())
@@ -207,8 +212,8 @@ class PlaceFinder:
         estimator = self._estimator
         pose = compose(placement.pattern_in_map, estimator.pose)
         matched = [others[index] for index in placement.theirs]
-        radius = max(float(self._estimator.positions(matched).std(axis=0).sum()), stddev)
-        unsure = estimator.worst_variance(matched)
+        radius = max(float(self._estimator.island.positions(matched).std(axis=0).sum()), stddev)
+        unsure = estimator.island.worst_variance(matched)
         spread = 9 * stddev**2 + 4 * unsure
         self._health.event(
             "relocalised" if estimator.placed else "placed",
@@ -216,7 +221,11 @@ class PlaceFinder:
         )
         covariance = np.diag([spread, spread, spread / radius**2])
         if carried is None:
-            carried = [] if estimator.anchored else [i for i in estimator.landmarks if not i.loaded]
+            carried = (
+                []
+                if estimator.anchored
+                else [i for i in estimator.island.landmarks if not i.loaded]
+            )
             estimator.move_frame(pose, covariance)
         else:
             lost = min((item.born for item in carried), default=estimator.last_match)
@@ -232,14 +241,20 @@ class PlaceFinder:
         """Merges the pattern's pairs, and then whatever else that brings together."""
         estimator = self._estimator
         self._novelties.clear()
-        estimator.remove_landmarks(merge_landmarks(estimator, pairs, stddev**2) if pairs else [])
+        estimator.island.remove_landmarks(
+            merge_landmarks(estimator, pairs, stddev**2) if pairs else []
+        )
         old = [item for item in old if item.alive]
         if not pairs or not old:
             return
         known = set(old)
-        new = [i for i in estimator.nameless()[0] if not (i.kind == LINE or i.loaded or i in known)]
-        gaps, nearest = cKDTree(self._estimator.positions(old)).query(
-            self._estimator.positions(new)
+        new = [
+            i
+            for i in estimator.island.nameless()[0]
+            if not (i.kind == LINE or i.loaded or i in known)
+        ]
+        gaps, nearest = cKDTree(self._estimator.island.positions(old)).query(
+            self._estimator.island.positions(new)
         )
         close = {
             old[j]: item
@@ -247,4 +262,6 @@ class PlaceFinder:
             if gap <= _SAME * stddev and item.born > max(old[j].born, old[j].fused_at)
         }
         if close:
-            estimator.remove_landmarks(merge_landmarks(estimator, list(close.items()), stddev**2))
+            estimator.island.remove_landmarks(
+                merge_landmarks(estimator, list(close.items()), stddev**2)
+            )

@@ -9,7 +9,7 @@ import numpy as np
 from transforms3d.quaternions import quat2mat
 
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import wrap
+from ekf_slam_ros.geometry.pose import transform_points, wrap
 from ekf_slam_ros.geometry.spatial import headings
 from ekf_slam_ros.models.sighting import flatten_ray, unbiased_range
 from ekf_slam_ros.perception.scan import Scan
@@ -70,6 +70,21 @@ class PlanarFrame:
             self.sensor_in_base,
             self.sensor,
         )
+
+    def seen_from(self, old_in_new: Array) -> "PlanarFrame":
+        """A copy, for a base that has moved since."""
+        frame = self.subset([*range(len(self.ids))])
+        frame.origins = transform_points(old_in_new, self.origins)
+        frame.points = transform_points(old_in_new, self.points)
+        frame.measured[:, 1:] += old_in_new[2]
+        return frame
+
+    def blur(self, moved: float, turned: float) -> None:
+        """Adds the variances of the odometry that carried a late frame to the filter's time."""
+        self.point_variances += moved + turned * self.measured[:, 0] ** 2
+        self.variances[:, 0] += moved
+        self.variances[:, 1] += turned + moved / self.measured[:, 0] ** 2
+        self.variances[:, 2:] += turned
 
     def has_heading(self, index: int) -> bool:
         return self.measured.shape[1] == 3 and bool(np.isfinite(self.measured[index, 2]))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -52,6 +52,16 @@ class Sightings:
     """Whether the robot itself can be among the things seen, as in a simulator."""
     shapes: list[Shape] | None = None
     scan: Scan | None = None
+
+    def subset(self, indices: list[int]) -> "Sightings":
+        turns, shapes = self.orientations, self.shapes
+        return replace(
+            self,
+            points=self.points[indices],
+            ids=[self.ids[index] for index in indices],
+            orientations=None if turns is None else [turns[index] for index in indices],
+            shapes=None if shapes is None else [shapes[index] for index in indices],
+        )
 
 
 @dataclass

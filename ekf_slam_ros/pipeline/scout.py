@@ -20,7 +20,7 @@ class Scout:
         self._last = np.full(2, np.inf), 0.0, 0
 
     def look_ahead(self, reach: float) -> None:
-        estimator, submaps = self._estimator, self._estimator.submaps
+        estimator, submaps = self._estimator, self._estimator.island.submaps
         if not submaps.all:
             return
         place, then_reach, frame = self._last

@@ -1,8 +1,10 @@
 """Every parameter, defined once. Validation, ROS declarations and the reference come from here."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from ekf_slam_ros.filters import FILTERS
@@ -245,8 +247,49 @@ class Settings:
         high=10_000_000,
     )
     sensors: tuple[str, ...] = _names(("gps", "markers"), "Names; each has a block of its own")
+    robots: tuple[str, ...] = _names((), "Names, for a team. Topics are then read under each")
 
     odometry: OdometrySettings = field(default_factory=OdometrySettings)
     map: MapSettings = field(default_factory=MapSettings)
     sensor: dict[str, SensorSettings] = field(default_factory=dict)
     """The block of each name in `sensors`."""
+    robot: dict[str, "RobotSettings"] = field(default_factory=dict)
+    """For each name in `robots`, all of the above with its own block on top."""
+
+    @property
+    def members(self) -> Mapping[str, "Settings"]:
+        """A lone robot's name is empty."""
+        return self.robot or {"": self}
+
+    @property
+    def all_sensors(self) -> dict[str, SensorSettings]:
+        """Of all robots, by the names that their parameters start with."""
+        members = self.members.items()
+        return {
+            prefix_of(r) + name: item for r, own in members for name, item in own.sensor.items()
+        }
+
+    @cached_property
+    def markers(self) -> dict[object, str]:
+        """The robots by the ids of their markers. Ids that spell a whole number are numbers."""
+        named = {own.marker_id: name for name, own in self.robot.items() if own.marker_id}
+        return {int(k) if re.fullmatch(r"-?[0-9]{1,20}", k) else k: v for k, v in named.items()}
+
+
+@dataclass
+class RobotSettings(Settings):
+    marker_id: str = _setting("", "The id under which the others see it")
+    marker_mount: tuple[float, ...] | None = _triple(
+        "`[x, y, yaw]` of that marker on the base. Unset: at its origin", "m, rad"
+    )
+    radius: float = _setting(
+        0.5, "Sightings without an id this near to it are of it, not of landmarks", "m", low=0
+    )
+
+
+TEAM_WIDE = ("map_frame", "mode", "filter", "datum", "history_length", "robots", "map")
+"""What a robot cannot set for itself."""
+
+
+def prefix_of(robot: str) -> str:
+    return f"{robot}." if robot else ""

@@ -1,5 +1,6 @@
 """Runs GraphSLAM on what the filter recorded, and hands the result out or back to the filter."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, inverse, poses_at
 from ekf_slam_ros.pipeline.conventions import widen
 from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.island import Island
 from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, LandmarkMap
 from ekf_slam_ros.pipeline.testimony import Testimony
 from ekf_slam_ros.smoothing.graph import Graph
@@ -19,9 +21,8 @@ _MAX_JOINT = 3000  # landmarks whose correlations are worked out
 
 @dataclass
 class Smoothed:
-    stamps: Array
-    poses: Array
-    covariances: Array
+    paths: list[tuple[Array, Array, Array]]
+    """Each robot's stamps, poses and covariances."""
     map: LandmarkMap
     optimum: Optimum
 
@@ -30,9 +31,13 @@ def solve(testimony: Testimony) -> Optimum:
     return optimise(Graph(testimony.evidence(), testimony.guess()))
 
 
-def smooth(estimator: Estimator) -> Smoothed:
+def recorded_on(island: Island, robots: Iterable[Estimator]) -> list[Estimator]:
+    return [r for r in robots if r.island is island and r.journal and len(r.journal.steps)]
+
+
+def smooth(*robots: Estimator) -> Smoothed:
     """The best pose at every odometry stamp and the best map, with their marginal covariances."""
-    testimony = Testimony(estimator)
+    testimony, estimator = Testimony(*robots), robots[0]
     optimum = solve(testimony)
     graph, best = optimum.graph, optimum.graph.guess(optimum.values)
     at_nodes, of_landmarks = optimum.covariances()
@@ -42,13 +47,16 @@ def smooth(estimator: Estimator) -> Smoothed:
     spread = np.column_stack([np.interp(among, nodes, c) for c in at_nodes.reshape(-1, 9).T])
     floor = 1e-10 if testimony.placed else UNKNOWN_VARIANCE
     covariances = spread.reshape(-1, 3, 3) + floor * np.eye(3)
-    widen(
-        covariances[1:], estimator, poses[1:], graph.evidence.steps.arcs / np.diff(stamps)[:, None]
-    )
+    speeds, paths = graph.evidence.steps.arcs / np.diff(stamps)[:, None], []
+    for number, (robot, account) in enumerate(zip(robots, testimony.accounts, strict=True)):
+        first, last = np.flatnonzero(graph.evidence.steps.robots(stamps) == number)[[0, -1]]
+        own = slice(first, last + 1)
+        widen(covariances[own][1:], robot, poses[own][1:], speeds[first:last])
+        paths.append((stamps[own] - account.shift, poses[own], covariances[own]))
 
-    landmark_map = estimator.export_map()
+    landmark_map = estimator.world.snapshot(estimator.island).export()
     if estimator.may_map:
-        exported = estimator.exported_landmarks()
+        exported = estimator.island.exported_landmarks()
         for place, landmark in enumerate(exported):
             if (index := testimony.landmarks.get(landmark)) is not None and not landmark.exact:
                 mean, covariance = best.landmarks[index], of_landmarks[index]
@@ -60,12 +68,12 @@ def smooth(estimator: Estimator) -> Smoothed:
             numbers = [testimony.landmarks[item] for item in uncertain]
             landmark_map.joint_covariance = optimum.joint_covariance(numbers)
             landmark_map.submaps = None
-    return Smoothed(stamps, poses, covariances, landmark_map, optimum)
+    return Smoothed(paths, landmark_map, optimum)
 
 
 def check_whole(estimator: Estimator) -> None:
     """A bounded history says nothing of closed submaps, so it cannot be fed back to them."""
-    if estimator.submaps.all:
+    if estimator.island.submaps.all:
         raise UserError(
             "the map has grown into submaps, which the filter keeps joined by itself; "
             "to smooth it, record a bag and use `ekf-slam replay --smooth`"
@@ -77,17 +85,17 @@ def feed_back(estimator: Estimator, testimony: Testimony, optimum: Optimum) -> f
 
     Returns the farthest that a landmark moved. Those mapped meanwhile move with the robot.
     """
-    if estimator.epoch is not testimony.epoch:
+    if estimator.epoch is not testimony.first.epoch:
         raise UserError("the robot was placed anew meanwhile, so the result is void; call again")
     check_whole(estimator)
     best, state = optimum.graph.guess(optimum.values), estimator.state
-    then = poses_at(best.path, np.array([testimony.stamp]))[0]
-    old_in_new = compose(then, inverse(testimony.pose))
+    then = poses_at(best.path, np.array([testimony.first.stamp]))[0]
+    old_in_new = compose(then, inverse(testimony.first.pose))
     change, farthest = np.zeros(state.size), 0.0
     change[estimator.robot.span] = compose(old_in_new, estimator.pose) - estimator.pose
-    for landmark in estimator.landmarks if estimator.may_map else ():
+    for landmark in estimator.island.landmarks if estimator.may_map else ():
         span, size = landmark.block.span, landmark.block.size
-        index, is_new = testimony.landmarks.get(landmark), landmark.moved_at > testimony.stamp
+        index, is_new = testimony.landmarks.get(landmark), landmark.moved_at > testimony.first.stamp
         if index is not None and not is_new:
             change[span] = best.landmarks[index] - testimony.means[landmark]
         elif is_new or landmark not in testimony.means:
@@ -96,6 +104,6 @@ def feed_back(estimator: Estimator, testimony: Testimony, optimum: Optimum) -> f
         farthest = max(farthest, float(np.hypot(*change[span][:2])))
     for wander in estimator.wander.values():  # the latest fixes still say where the antenna seems
         change[wander.span] = -change[estimator.robot.span][:2] * state.marginal(wander.rows).any()
-    estimator.calibration += best.calibration - testimony.calibration
+    estimator.calibration += best.calibration - testimony.first.calibration
     estimator.filter.carry(state, change)
     return farthest

@@ -1,11 +1,12 @@
-"""Turns the journal into the smoother's evidence.
+"""Turns the journals of the robots on one island into the smoother's evidence.
 
 Taking a `Testimony` only copies. The rest of the work can then run beside the filter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
-from itertools import compress
+from itertools import compress, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -13,73 +14,83 @@ from scipy.linalg import eigh
 
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.pipeline.account import Account
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.landmark import Landmark
-from ekf_slam_ros.pipeline.records import LandmarkId
-from ekf_slam_ros.smoothing import evidence as kinds
+from ekf_slam_ros.pipeline.records import LandmarkId, LandmarkMap
 from ekf_slam_ros.smoothing.evidence import Belief, Evidence, Guess, Readings, Steps
 
 _EXACT = 1e-10  # variance
 _ADRIFT = 1e-2  # variance of the first pose, where nothing else says where the map is
-_MAX_SHARE = 0.999
 _MAX_DENSE = 6000  # rows of a loaded map whose correlations are heeded
+_APART = 100.0  # s between two robots' runs, when they are laid end to end
+_UNTIED = 1e8, 1e8, 1e4  # variances of the step from one to the next
 
 
 class Testimony:
-    def __init__(self, estimator: Estimator) -> None:
-        journal = estimator.journal
-        assert journal is not None
-        self.settings, self.placed = estimator.settings, estimator.placed
-        self.stamp, self.pose = estimator.waypoint.stamp, estimator.pose.copy()
-        self.calibration, self.epoch = estimator.calibration.copy(), estimator.epoch
-        means = estimator.submaps.atlas.means([item.block for item in estimator.landmarks])
-        self.means = dict(zip(estimator.landmarks, means, strict=True))
-        self._by_id, self._prior = dict(estimator.by_id), estimator.prior
-        self._loaded, self._as_loaded = estimator.loaded, estimator.as_loaded
-        self._calibration_variance = estimator.calibration_variance
-        self._start, self._checkpoint = journal.start, journal.checkpoint
-        self._steps, self._poses = journal.steps.records(), journal.poses.records()
-        self._sightings = {k: (v.records(), v.labels[:]) for k, v in journal.sightings.items()}
-        self._fixes = {name: table.records() for name, table in journal.fixes.items()}
-        self._given, self._breaks = journal.given_poses[:], journal.breaks[:]
+    def __init__(self, *robots: Estimator) -> None:
+        island, world = robots[0].island, robots[0].world
+        self.accounts = [Account(robot) for robot in robots]
+        self.first, self.placed, self._team = self.accounts[0], island.placed, world.settings.robot
+        means = island.submaps.atlas.means([item.block for item in island.landmarks])
+        self.means = dict(zip(island.landmarks, means, strict=True))
+        self._by_id, self._loaded, self._as_loaded = (
+            dict(island.by_id),
+            island.loaded,
+            island.as_loaded,
+        )
+        self._prior = world.prior if island.loaded else LandmarkMap()
+        self._period, self._borders = 0.0, np.zeros(0)
+        if len(robots) > 1:
+            end = max(account.end for account in self.accounts)
+            self._period = end - min(account.start for account in self.accounts) + _APART
+            self._borders = end + _APART / 2 + self._period * np.arange(len(robots) - 1)
+            for index, account in enumerate(self.accounts):
+                account.shift = index * self._period
 
     @property
     def is_empty(self) -> bool:
-        return not len(self._steps)
+        return not len(self.first.steps)
 
     @cached_property
     def landmarks(self) -> dict[Landmark, int]:
         """Those that the evidence bears on, numbered."""
-        known = self._checkpoint.landmarks if self._checkpoint else []
+        known = self.first.checkpoint.landmarks if self.first.checkpoint else []
         involved = {*known, *([] if self._as_loaded else self._loaded)}
-        for name in self._sightings:
-            involved.update(filter(None, self._sighted[name]))
+        for sighted in self._sighted.values():
+            involved.update(filter(None, sighted))
         usable = [i for i in self.means if i in involved and (self.placed or not i.loaded)]
         return {item: index for index, item in enumerate(usable)}
 
     def guess(self) -> Guess:
-        path = np.column_stack([self._poses["stamp"], self._poses["pose"]])
-        path = np.vstack([path[path[:, 0] < self.stamp], [self.stamp, *self.pose]])
-        path = path[path[:, 0].argsort(kind="stable")]
-        return Guess(path, self.calibration, [self.means[item] for item in self.landmarks])
+        paths = [account.path() + np.array([account.shift, 0, 0, 0]) for account in self.accounts]
+        for index, (before, after) in enumerate(pairwise(paths[:])):
+            border = self._borders[index]
+            paths[index] = np.vstack(
+                [paths[index], [border - 1, *before[-1, 1:]], [border + 1, *after[0, 1:]]]
+            )
+        calibration = np.concatenate([account.calibration for account in self.accounts])
+        return Guess(np.vstack(paths), calibration, [self.means[item] for item in self.landmarks])
 
     def evidence(self) -> Evidence:
-        readings = [part for name in self._sightings for part in self._sighting_readings(name)]
-        readings += [self._fix_readings(name) for name in self._fixes if self.placed]
-        readings = [item for item in readings if len(item.stamps)]
+        readings = [item for account in self.accounts for item in self._readings(account)]
+        breaks = [
+            (a + own.shift, b + own.shift, *v) for own in self.accounts for a, b, *v in own.breaks
+        ]
+        breaks += [(border - 1, border + 1, *_UNTIED) for border in self._borders]
         return Evidence(
-            self.odometry(),
-            readings,
+            self._odometry(),
+            [item for item in readings if len(item.stamps)],
             self._beliefs(),
             [index for item, index in self.landmarks.items() if item.exact],
-            exact_calibration=not self._calibration_variance.any(),
-            exact_path=self.settings.mode == "mapping",
-            gate_probability=min(self.settings.gate_probability, 1 - 1e-12),
-            breaks=np.reshape(self._breaks, (-1, 5)),
+            [not account.calibration_variance.any() for account in self.accounts],
+            exact_path=self.first.settings.mode == "mapping",
+            gate_probability=min(self.first.settings.gate_probability, 1 - 1e-12),
+            breaks=np.reshape(breaks, (-1, 5)),
         )
 
     @cached_property
-    def _sighted(self) -> dict[str, list[Landmark | None]]:
+    def _sighted(self) -> dict[tuple[Account, str], list[Landmark | None]]:
         """What each sighting turned out to be of."""
 
         def resolved(label: Landmark | LandmarkId, stamp: float) -> Landmark | None:
@@ -89,89 +100,66 @@ class Testimony:
             return landmark if landmark is not None and stamp >= landmark.moved_at else None
 
         return {
-            name: list(map(resolved, labels, records["stamp"].tolist()))
-            for name, (records, labels) in self._sightings.items()
+            (account, name): list(map(resolved, labels, records["stamp"].tolist()))
+            for account in self.accounts
+            for name, (records, labels) in account.sightings.items()
         }
 
-    def odometry(self) -> Steps:
-        steps = self._steps
-        stamps = np.append(self._start, steps["end"])
-        kept = (np.diff(stamps) / (steps["end"] - steps["start"]))[:, None]
-        return Steps(stamps, *(steps[name] * kept for name in ("arc", "variance", "steady")))
-
-    def _sighting_readings(self, name: str) -> list[Readings]:
-        settings, records = self.settings.sensor[name], self._sightings[name][0]
-        numbers = np.array(
-            [self.landmarks.get(i, -1) if i else -1 for i in self._sighted[name]], int
+    def _odometry(self) -> Steps:
+        each = [account.odometry() for account in self.accounts]
+        stamps = [steps.stamps + own.shift for steps, own in zip(each, self.accounts, strict=True)]
+        arcs, variances, steady = (
+            np.vstack([part for steps in each for part in (getattr(steps, name), np.zeros(3))])[:-1]
+            for name in ("arcs", "variances", "steady")
         )
-        records, numbers = records[numbers >= 0], numbers[numbers >= 0]
-        is_line = np.array([item.kind == LINE for item in self.landmarks], bool)[numbers]
-        posed = np.array([len(self.means[item]) == 3 for item in self.landmarks], bool)[numbers]
+        return Steps(np.concatenate(stamps), arcs, variances, steady, self._borders, self._period)
 
-        def readings(kind: str, rows: Array, parts: list[int]) -> Readings:
-            chosen = records[rows]
-            measured, variances = chosen["measured"][:, parts], chosen["variance"][:, parts]
-            if kind == kinds.LINES:
-                measured[:, 0] = 0.0
-            return Readings(
-                name,
-                kind,
-                settings.persistent_travel,
-                chosen["stamp"],
-                numbers[rows],
-                chosen["point" if kind == kinds.LINES else "origin"],
-                measured,
-                variances,
-                np.full(measured.shape, settings.persistent_share),
-                chosen["trusted"] > 0,
-                chosen["mount"],
-                chosen["view"],
-                chosen["size"],
-            )
+    def _readings(self, account: Account) -> Iterator[Readings]:
+        is_line = np.array([item.kind == LINE for item in self.landmarks], bool)
+        is_posed = np.array([len(self.means[item]) == 3 for item in self.landmarks], bool)
+        for name, (records, _) in account.sightings.items():
+            sighted = self._sighted[account, name]
+            numbers = np.array([self.landmarks.get(i, -1) if i else -1 for i in sighted], int)
+            records, numbers = records[numbers >= 0], numbers[numbers >= 0]
+            yield from account.readings(name, records, numbers, is_line[numbers], is_posed[numbers])
+        for name in account.meetings:
+            yield from self._meetings(account, name)
+        yield from (account.fix_readings(name) for name in account.fixes if self.placed)
 
-        if not settings.use_bearing:
-            return [readings(kinds.RANGES, ~is_line, [0])]
-        headed = posed & ~is_line & np.isfinite(records["measured"][:, 2])
-        return [
-            readings(kinds.POINTS, ~is_line, [0, 1]),
-            readings(kinds.HEADINGS, headed, [2]),
-            readings(kinds.LINES, is_line, [0, 2]),
-        ]
-
-    def _fix_readings(self, name: str) -> Readings:
-        fixes = self._fixes[name]
-        variances = fixes["white"] + fixes["wander"]
-        return Readings(
-            name,
-            kinds.FIXES,
-            self.settings.sensor[name].wander_time,
-            fixes["stamp"],
-            np.zeros(len(fixes), dtype=int),
-            fixes["antenna"],
-            fixes["position"],
-            variances,
-            np.minimum(fixes["wander"] / variances, _MAX_SHARE),
-            fixes["trusted"] > 0,
-            fixes["antenna"],
-            np.zeros((len(fixes), 2)),
-            fixes["stated"],
-        )
+    def _meetings(self, account: Account, sensor: str) -> Iterator[Readings]:
+        (records, labels), others = account.meetings[sensor], self.accounts
+        places: dict[object, int] = {other.name: index for index, other in enumerate(others)}
+        numbers = np.array([places.get(label, -1) for label in labels])
+        starts, ends = np.array([(other.start, other.end) for other in others])[numbers].T
+        stamps = records["stamp"]
+        kept = np.flatnonzero((numbers >= 0) & (starts <= stamps) & (stamps <= ends))
+        kept = kept[stamps[kept].argsort(kind="stable")]
+        markers = np.array([self._team[other.name].marker_mount or (0.0,) * 3 for other in others])
+        always = np.ones(len(kept), dtype=bool)
+        for item in account.readings(sensor, records[kept], numbers[kept], ~always, always):
+            shifts = item.landmarks * self._period - account.shift
+            yield replace(item, markers=markers[item.landmarks], shifts=shifts)
 
     def _beliefs(self) -> list[Belief]:
-        beliefs = [Belief(pose, _information(spread), t) for t, pose, spread in self._given]
-        if (point := self._checkpoint) is not None:
+        beliefs = [
+            Belief(pose, _information(spread), stamp + account.shift)
+            for account in self.accounts
+            for stamp, pose, spread in account.given
+        ]
+        if (point := self.first.checkpoint) is not None:
             sizes = [len(item.block.rows) for item in point.landmarks]
             numbers, rows = self._still_held(point.landmarks, sizes)
             rows = np.append(np.arange(6), 6 + rows)
             information = _information(point.covariance[rows[:, None], rows])
-            return [*beliefs, Belief(point.mean[rows], information, point.stamp, True, numbers)]
-        if not self.placed or not (beliefs or self._fixes or self._prior.landmarks):
-            first = self.guess().path[0, 1:]
-            beliefs.append(Belief(first, _information(_ADRIFT * np.eye(3)), self._start))
-        calibration = _information(np.diag(self._calibration_variance))
-        beliefs.append(
-            Belief(np.array(self.settings.odometry.calibration), calibration, has_calibration=True)
-        )
+            return [*beliefs, Belief(point.mean[rows], information, point.stamp, 0, numbers)]
+        has_fixes = any(account.fixes for account in self.accounts)
+        if not self.placed or not (beliefs or has_fixes or self._prior.landmarks):
+            first = self.first.path()[0, 1:]
+            beliefs.append(Belief(first, _information(_ADRIFT * np.eye(3)), self.first.start))
+        for index, account in enumerate(self.accounts):
+            start = np.array(account.settings.odometry.calibration)
+            information = _information(np.diag(account.calibration_variance))
+            beliefs.append(Belief(start, information, calibration_of=index))
         return beliefs + self._loaded_map()
 
     def _loaded_map(self) -> list[Belief]:
@@ -195,7 +183,7 @@ class Testimony:
         return [Belief(mean, information, landmarks=numbers)]
 
     def _is_held(self, landmark: Landmark) -> bool:
-        return landmark in self.landmarks and landmark.moved_at <= self._start
+        return landmark in self.landmarks and landmark.moved_at <= self.first.start
 
     def _still_held(
         self, landmarks: Sequence[Landmark], sizes: list[int]

@@ -5,18 +5,19 @@ import io
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.pipeline.records import LandmarkMap
-from ekf_slam_ros.report.plots import map_figure, uncertainty_figure
+from ekf_slam_ros.report.plots import Paths, map_figure, uncertainty_figure
 
 
 def write_report(
     path: Path,
     title: str,
-    rows: Array,
+    paths: Paths,
     landmark_map: LandmarkMap,
     summary: dict[str, Any],
     truth: Array | None = None,
@@ -24,11 +25,11 @@ def write_report(
     templates = Environment(loader=PackageLoader("ekf_slam_ros.report", "."), autoescape=True)
     page = templates.get_template("report.html.j2").render(
         title=title,
-        duration=rows[:, 0].max() - rows[:, 0].min(),
+        duration=np.ptp(np.concatenate([rows[:, 0] for rows in paths.values()])),
         map=landmark_map,
         summary=summary,
-        map_image=_embedded(map_figure(rows, landmark_map, truth)),
-        uncertainty_image=_embedded(uncertainty_figure(rows)),
+        map_image=_embedded(map_figure(paths, landmark_map, truth)),
+        uncertainty_image=_embedded(uncertainty_figure(paths)),
     )
     path.write_text(page, encoding="utf-8")
 

@@ -4,12 +4,11 @@ import math
 import time
 from collections import Counter
 
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
 from ekf_slam_ros.pipeline.health import USED
 from ekf_slam_ros.pipeline.pipeline import Pipeline
-from ekf_slam_ros.ros.messages import publisher
 from ekf_slam_ros.ros.pose_output import PoseOutput
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 
@@ -24,27 +23,24 @@ Verdict = tuple[bytes, str]
 
 class Diagnostics:
     def __init__(
-        self, node: Node, pipeline: Pipeline, inputs: Subscriptions, output: PoseOutput
+        self, node: Node, robot: str, pipeline: Pipeline, inputs: Subscriptions, output: PoseOutput
     ) -> None:
         self._node, self._pipeline, self._inputs, self._output = node, pipeline, inputs, output
-        self._publisher = publisher(node, DiagnosticArray, "/diagnostics", 10)
+        self._about = f"{robot} " if robot else ""
         self._started = time.monotonic()
         self._heard: dict[str, tuple[int, float]] = {}
         self._counted: dict[str, Counter[str]] = {}
         self._recent: dict[str, dict[str, float]] = {}
         self._logged: dict[str, tuple[bytes, str]] = {}
 
-    def publish(self) -> None:
+    def statuses(self) -> list[DiagnosticStatus]:
         inputs = self._inputs
-        statuses = [
+        return [
             self._status("filter", self._judge_filter(), self._filter_values()),
             self._status("clock", self._judge_clock(), {}),
             self._topic_status("odometry", inputs.odometry_topic, ERROR),
             *(self._topic_status(n, topic, WARN) for n, topic in inputs.sensor_topics.items()),
         ]
-        message = DiagnosticArray(status=statuses)
-        message.header.stamp = self._node.get_clock().now().to_msg()
-        self._publisher.publish(message)
 
     def _judge_filter(self) -> Verdict:
         estimator = self._pipeline.fusion.estimator
@@ -53,6 +49,11 @@ class Diagnostics:
         if not estimator.placed:
             if any(receiver.is_aligning for receiver in self._pipeline.fusion.gps.values()):
                 return WARN, "heading unknown: drive on until the GPS track shows it"
+            if self._about:
+                return (
+                    WARN,
+                    "not joined: waiting for teammates, shared landmarks, GPS or initialpose",
+                )
             return WARN, "not placed in the map: waiting for mapped landmarks, GPS or initialpose"
         if estimator.doubts:
             return WARN, f"the pose is in doubt because of: {', '.join(estimator.doubts)}"
@@ -62,7 +63,7 @@ class Diagnostics:
         estimator, health = self._pipeline.fusion.estimator, self._pipeline.health
         values: dict[str, object] = {
             "mode": self._pipeline.settings.mode,
-            "landmarks": len(estimator.landmarks),
+            "landmarks": len(estimator.island.landmarks),
             "georeferenced": estimator.georeferenced,
             **estimator.named_calibration(),
             **health.events,
@@ -134,10 +135,12 @@ class Diagnostics:
             "clock mismatch" in text or time.monotonic() - self._started > _SILENCE
         ):
             self._logged[part] = gist
-            self._node.get_logger().warning(text)
+            self._node.get_logger().warning(
+                f"{self._about.strip()}: {text}" if self._about else text
+            )
         return DiagnosticStatus(
             level=level,
-            name=f"{self._node.get_fully_qualified_name().lstrip('/')}: {part}",
+            name=f"{self._node.get_fully_qualified_name().lstrip('/')}: {self._about}{part}",
             message=text,
             hardware_id="none",
             values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],

@@ -16,8 +16,8 @@ from ekf_slam_ros.models.line import end_points
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
 from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.map_snapshot import exported
-from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.pipeline.records import MappedLandmark
+from ekf_slam_ros.pipeline.team import Team
 from ekf_slam_ros.ros.messages import LATCHED, fill, publisher
 
 BATCH = 50
@@ -34,17 +34,17 @@ _WHITE = {"r": 1.0, "g": 1.0, "b": 1.0, "a": 1.0}
 
 
 class LandmarkOutput:
-    def __init__(self, node: Node, pipeline: Pipeline) -> None:
-        self._pipeline = pipeline
+    def __init__(self, node: Node, team: Team) -> None:
+        self._team = team
         self._publisher = publisher(node, MarkerArray, "~/landmarks", LATCHED)
         # A zero stamp makes RViz use the latest transform, whatever its fixed frame is.
-        self._header = build.header(0, pipeline.settings.map_frame)
+        self._header = build.header(0, team.settings.map_frame)
         self._ticks = self._next_dots = self._dots_shown = 0
         self._period = _TICKS
         self._message: list[Any] = []
         self._spare: dict[tuple[str, int], list[Any]] = defaultdict(list)
         """Sent markers by namespace and action. Refilling one costs half of making one."""
-        self._estimator = pipeline.fusion.estimator
+        self._island = team.world.home
         self._waiting: deque[tuple[int, Landmark | None]] = deque()
         self._shown: dict[int, list[str]] = {}
         """By a landmark's number, the marker namespaces in use."""
@@ -52,8 +52,8 @@ class LandmarkOutput:
     def tick(self) -> None:
         if not self._publisher.get_subscription_count():
             return
-        if self._estimator is not self._pipeline.fusion.estimator:
-            self._estimator = self._pipeline.fusion.estimator
+        if self._island is not self._team.world.home:
+            self._island = self._team.world.home
             self._waiting.clear()
         if not (self._ticks or self._waiting):
             self._start_sweep()
@@ -68,16 +68,16 @@ class LandmarkOutput:
             self._message = []
 
     def _start_sweep(self) -> None:
-        estimator = self._estimator
-        is_large = len(estimator.landmarks) > MAX_DETAILED
-        detailed = estimator.open_landmarks() if is_large else estimator.landmarks
-        present = {item.number: item for item in detailed if estimator.is_published(item)}
+        island = self._island
+        is_large = len(island.landmarks) > MAX_DETAILED
+        detailed = island.open_landmarks() if is_large else island.landmarks
+        present = {item.number: item for item in detailed if island.is_published(item)}
         self._waiting.extend((key, present.get(key)) for key in {**self._shown, **present})
         self._period = _TICKS if len(present) <= BATCH else _TURN_TICKS
 
     def _draw(self, entries: list[tuple[int, Landmark | None]]) -> None:
         alive = {key: item for key, item in entries if item is not None and item.alive}
-        mapped = exported(self._estimator.submaps.atlas, [*alive.values()])
+        mapped = exported(self._island.submaps.atlas, [*alive.values()])
         drawn = dict(zip(alive, map(_shapes, mapped), strict=True))
         for key, _ in entries:
             gone = {name: {"action": Marker.DELETE} for name in self._shown.pop(key, [])}
@@ -87,8 +87,8 @@ class LandmarkOutput:
                 self._add(name, key, fields)
 
     def _draw_dots(self) -> None:
-        estimator = self._estimator
-        landmarks = estimator.landmarks if len(estimator.landmarks) > MAX_DETAILED else []
+        island = self._island
+        landmarks = island.landmarks if len(island.landmarks) > MAX_DETAILED else []
         if not (landmarks or self._dots_shown):
             return
         chunks = math.ceil(len(landmarks) / _DOTS)
@@ -98,8 +98,8 @@ class LandmarkOutput:
             return
         index = self._next_dots % chunks
         self._next_dots, self._dots_shown = index + 1, max(self._dots_shown, index + 1)
-        chunk = filter(estimator.is_published, landmarks[index * _DOTS : (index + 1) * _DOTS])
-        dots = [Point(x=x, y=y) for x, y in estimator.positions([*chunk]).tolist()]
+        chunk = filter(island.is_published, landmarks[index * _DOTS : (index + 1) * _DOTS])
+        dots = [Point(x=x, y=y) for x, y in island.positions([*chunk]).tolist()]
         look = {"type": Marker.POINTS, "scale": {"x": 0.2, "y": 0.2}, "color": _ESTIMATED}
         self._add("overview", index, look | {"points": dots})
 

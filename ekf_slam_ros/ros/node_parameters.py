@@ -9,7 +9,7 @@ from rclpy.parameter import Parameter
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.pipeline.parameters import checked, effective_parameters, parse_settings, slots
-from ekf_slam_ros.pipeline.settings import Settings
+from ekf_slam_ros.pipeline.settings import Settings, Spec
 
 
 def _plain(value: Any) -> Any:
@@ -24,7 +24,7 @@ def declare_settings(node: Node) -> Settings:
     given = {name: _plain(item.value) for name, item in node.get_parameters_by_prefix("").items()}
     settings = parse_settings(given)
     values = effective_parameters(settings)
-    live = {}
+    live: dict[str, tuple[list[Any], str, Spec]] = {}
     for name, block, attribute, spec in slots(settings):
         if name in given:
             node.undeclare_parameter(name)
@@ -36,7 +36,10 @@ def declare_settings(node: Node) -> Settings:
         value = None if values[name] == [] else values[name]
         node.declare_parameter(name, value, descriptor, ignore_override=True)
         if spec.live:
-            live[name] = block, attribute, spec
+            live[name] = [block], attribute, spec
+            robot, _, shared = name.partition(".")
+            if robot in settings.robot and shared in live and name not in given:
+                live[shared][0].append(block)
 
     def change(parameters: list[Parameter]) -> SetParametersResult:
         ours = [(item, *live[item.name]) for item in parameters if item.name in live]
@@ -44,8 +47,9 @@ def declare_settings(node: Node) -> Settings:
             accepted = [checked(item.name, _plain(item.value), spec) for item, _, _, spec in ours]
         except UserError as error:
             return SetParametersResult(successful=False, reason=str(error))
-        for (_, block, attribute, _), value in zip(ours, accepted, strict=True):
-            setattr(block, attribute, value)
+        for (_, blocks, attribute, _), value in zip(ours, accepted, strict=True):
+            for block in blocks:
+                setattr(block, attribute, value)
         return SetParametersResult(successful=True)
 
     node.add_on_set_parameters_callback(change)

@@ -8,15 +8,15 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.pipeline.smoother import check_whole, feed_back, solve
+from ekf_slam_ros.pipeline.team import Team
 from ekf_slam_ros.pipeline.testimony import Testimony
 from ekf_slam_ros.ros.worker import Worker
 
 
 class Optimizer:
-    def __init__(self, node: Node, pipeline: Pipeline) -> None:
-        self._node, self._pipeline = node, pipeline
+    def __init__(self, node: Node, team: Team) -> None:
+        self._node, self._team = node, team
         self._worker = Worker(node, "optimize")
         group = ReentrantCallbackGroup()  # in the default one, a waiting call would block all
         node.create_service(Trigger, "~/optimize", self._on_call, callback_group=group)
@@ -35,10 +35,12 @@ class Optimizer:
     async def _optimise(self) -> str:
         if self._worker.is_busy:
             raise UserError("an earlier call is still running")
-        started, estimator = time.perf_counter(), self._pipeline.fusion.estimator
+        if (pipeline := self._team.pipelines.get("")) is None:
+            raise UserError("to smooth a team, record a bag and use `ekf-slam replay --smooth`")
+        started, estimator = time.perf_counter(), pipeline.fusion.estimator
         if estimator.journal is None:
             raise UserError("nothing is recorded, since 'history_length' is 0")
-        self._pipeline.flush()
+        pipeline.flush()
         check_whole(estimator)
         testimony = Testimony(estimator)
         if testimony.is_empty:
@@ -50,7 +52,7 @@ class Optimizer:
             raise UserError(failure) from None
         if not optimum.converged:
             raise UserError("the smoother found no optimum, and the estimate is untouched")
-        farthest = feed_back(self._pipeline.fusion.estimator, testimony, optimum)
+        farthest = feed_back(pipeline.fusion.estimator, testimony, optimum)
         stamps = optimum.graph.stamps
         return (
             f"smoothed the last {stamps[-1] - stamps[0]:.0f} s in "

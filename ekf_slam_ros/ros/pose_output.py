@@ -23,13 +23,15 @@ _POSE_QOS = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 class PoseOutput:
-    def __init__(self, node: Node, pipeline: Pipeline) -> None:
+    def __init__(self, node: Node, robot: str, pipeline: Pipeline) -> None:
+        home = f"{robot}/{node.get_name()}" if robot else "~"
         self._clock, self._pipeline, self._settings = node.get_clock(), pipeline, pipeline.settings
-        self._pose = publisher(node, PoseWithCovarianceStamped, "~/pose", _POSE_QOS)
-        self._odometry = publisher(node, Odometry, "~/odometry", 100)
-        self._fix = publisher(node, NavSatFix, "~/fix", 100)
-        self._path = publisher(node, Path, "~/path", LATCHED)
+        self._pose = publisher(node, PoseWithCovarianceStamped, f"{home}/pose", _POSE_QOS)
+        self._odometry = publisher(node, Odometry, f"{home}/odometry", 100)
+        self._fix = publisher(node, NavSatFix, f"{home}/fix", 100)
+        self._path = publisher(node, Path, f"{home}/path", LATCHED)
         self._tf = publisher(node, TFMessage, "/tf", 100)
+        self._own_tf = publisher(node, TFMessage, f"{robot}/tf", 100) if robot else None
         self._trail = PackedPath(self._settings.map_frame, self._settings.path_length)
         self._pose_message, self._tf_message = PoseWithCovarianceStamped(), TFMessage()
         self._odometry_message, self._links = Odometry(), (TransformStamped(), TransformStamped())
@@ -48,6 +50,8 @@ class PoseOutput:
         self._tf_stamp_ns = 0 if time_went_back else self._tf_stamp_ns
 
     def publish(self, estimate: Estimate) -> None:
+        if self.latest and estimate.stamp_ns < self.latest.stamp_ns:
+            self.forget(time_went_back=True)
         self.latest, self.received_ns = estimate, self._clock.now().nanoseconds
         header = build.header(estimate.stamp_ns, self._settings.map_frame)
         pose = build.planar_pose(estimate.base_in_map)
@@ -68,7 +72,8 @@ class PoseOutput:
         if math.dist(self._trail.end, estimate.base_in_map[:2]) >= _PATH_STEP:
             if estimate.covariance[0, 0] >= UNKNOWN_VARIANCE:
                 self._trail.clear()
-            self._trail.append(estimate.stamp_ns, estimate.base_in_map)
+            else:
+                self._trail.append(estimate.stamp_ns, estimate.base_in_map)
             self._path_changed = True
 
     def publish_path(self) -> None:
@@ -78,10 +83,10 @@ class PoseOutput:
 
     def _publish_fix(self, estimate: Estimate) -> None:
         fusion = self._pipeline.fusion
-        if fusion.estimator.datum is None or not fusion.estimator.placed:
+        if fusion.estimator.world.datum is None or not fusion.estimator.placed:
             return
         east, north, _ = estimate.base_in_map.tolist()
-        place = fusion.estimator.datum.to_geodetic(east, north, fusion.height)
+        place = fusion.estimator.world.datum.to_geodetic(east, north, fusion.height)
         covariance = np.diag([0.0, 0.0, UNKNOWN_VARIANCE])  # height is not estimated
         covariance[:2, :2] = estimate.covariance[:2, :2]
         fields = {
@@ -114,4 +119,8 @@ class PoseOutput:
             )
         if links:
             self._tf_message.transforms = [*map(fill, self._links, links)]
-            self._tf.publish(self._tf_message)
+            is_ambiguous = [other.odom_frame for other in mounts.team].count(mounts.odom_frame) > 1
+            if self._own_tf is not None and (mounts.has_own_tf or is_ambiguous):
+                self._own_tf.publish(self._tf_message)
+            if not is_ambiguous:
+                self._tf.publish(self._tf_message)

@@ -13,9 +13,9 @@ from ekf_slam_ros.pipeline.parameters import checked
 from ekf_slam_ros.pipeline.settings import Spec
 from ekf_slam_ros.ros.player import Player
 from ekf_slam_ros.ros.running import ros_session
-from ekf_slam_ros.sim.drive import simulate
-from ekf_slam_ros.sim.messages import BASE, Message, drive_messages, nanoseconds
-from ekf_slam_ros.sim.scenarios import scenario_named
+from ekf_slam_ros.sim.catalogue import simulate_named
+from ekf_slam_ros.sim.messages import Message, nanoseconds
+from ekf_slam_ros.sim.team import team_messages
 
 SPEED = Spec(float, "Times real time", low=0.01, high=100)
 _PATIENCE = 10.0  # s to wait for a listener on every topic
@@ -29,10 +29,12 @@ def run(argv: Sequence[str]) -> None:
             descriptor = ParameterDescriptor(description=spec.doc, dynamic_typing=True)
             return checked(name, node.declare_parameter(name, default, descriptor).value, spec)
 
-        scenario = scenario_named(parameter("scenario", "demo", Spec(str, "The scenario's name")))
-        drive = simulate(scenario, parameter("seed", 0, Spec(int, "Of all randomness", low=0)))
+        scenario = parameter("scenario", "demo", Spec(str, "The scenario's name"))
+        drives, _ = simulate_named(
+            scenario, parameter("seed", 0, Spec(int, "Of all randomness", low=0))
+        )
         speed = parameter("speed", 1.0, SPEED)
-        player = Player(node, _with_odometry_tf(drive_messages(drive)))
+        player = Player(node, _with_odometry_tf(team_messages(drives)))
         deadline = time.monotonic() + _PATIENCE
         while not (player.is_heard() or stop.wait(0.1) or time.monotonic() > deadline):
             pass
@@ -47,6 +49,7 @@ def _with_odometry_tf(messages: list[Message]) -> list[Message]:
         result.append(message)
         if message.type == ODOMETRY:
             pose = message.fields["pose"]["pose"]
-            link = build.transform(nanoseconds(message.arrival), "odom", BASE, pose)
+            frames = message.fields["header"]["frame_id"], message.fields["child_frame_id"]
+            link = build.transform(nanoseconds(message.arrival), *frames, pose)
             result.append(Message(message.arrival, "/tf", TRANSFORMS, {"transforms": [link]}))
     return result

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType, JumpThreshold
 from rclpy.duration import Duration
@@ -20,14 +21,15 @@ from ekf_slam_ros.io.params_file import NODE_NAME
 from ekf_slam_ros.io.router import Router
 from ekf_slam_ros.pipeline.garbage import spare_collector
 from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.pipeline import Pipeline
+from ekf_slam_ros.pipeline.team import Team
 from ekf_slam_ros.pipeline.time_order import JUMP
 from ekf_slam_ros.ros.diagnostics import Diagnostics
 from ekf_slam_ros.ros.landmark_output import LandmarkOutput
-from ekf_slam_ros.ros.messages import interface
+from ekf_slam_ros.ros.messages import interface, publisher
 from ekf_slam_ros.ros.node_parameters import declare_settings
 from ekf_slam_ros.ros.optimizer import Optimizer
 from ekf_slam_ros.ros.pose_output import PoseOutput
+from ekf_slam_ros.ros.robot_markers import RobotMarkers
 from ekf_slam_ros.ros.running import ros_session
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 from ekf_slam_ros.ros.worker import Worker
@@ -41,24 +43,33 @@ class SlamNode(Node):
         settings = declare_settings(self)
         health = Health(self._warn)
         self._keeper = MapKeeper(settings, health)
-        self._pipeline = Pipeline(
-            settings, self._keeper.prior, health, self._before_restart, settings.history_length
-        )
-        self._output = PoseOutput(self, self._pipeline)
-        router = Router(self._pipeline, self._output.publish)
-        self._inputs = Subscriptions(self, settings, router, health)
+        history = 0 if settings.robots else settings.history_length
+        self._team = Team(settings, self._keeper.prior, health, self._before_restart, history)
+        self._outputs: dict[str, PoseOutput] = {}
+        self._inputs: dict[str, Subscriptions] = {}
+        self._diagnostics: list[Diagnostics] = []
+        for name, pipeline in self._team.pipelines.items():
+            output = self._outputs[name] = PoseOutput(self, name, pipeline)
+            router, first = (
+                Router(pipeline, output.publish),
+                next(iter(self._inputs.values()), None),
+            )
+            inputs = self._inputs[name] = Subscriptions(self, name, pipeline, router, first)
+            self._diagnostics.append(Diagnostics(self, name, pipeline, inputs, output))
+        self._landmarks = LandmarkOutput(self, self._team)
+        self._reports = publisher(self, DiagnosticArray, "/diagnostics", 10)
 
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # these must run while /clock stands
-        diagnostics = Diagnostics(self, self._pipeline, self._inputs, self._output)
-        self._landmarks = LandmarkOutput(self, self._pipeline)
         self.create_timer(0.1, self._tick, clock=steady)
-        self.create_timer(1.0, self._output.publish_path, clock=steady)
-        self.create_timer(1.0, diagnostics.publish, clock=steady)
+        self.create_timer(1.0, self._report, clock=steady)
+        if settings.robots:
+            robots = RobotMarkers(self, self._outputs, settings.map_frame)
+            self.create_timer(0.25, robots.publish, clock=steady)
 
         self._saver, waiting = Worker(self, "save"), ReentrantCallbackGroup()
         self.create_service(Trigger, "~/save_map", self._on_save_map, callback_group=waiting)
         self.create_service(Trigger, "~/reset", self._on_reset)
-        self._optimizer = Optimizer(self, self._pipeline)
+        self._optimizer = Optimizer(self, self._team)
         with suppress(UserError):
             self.create_service(
                 interface("robot_localization/srv/FromLL"), "/fromLL", self._on_from_ll
@@ -71,36 +82,45 @@ class SlamNode(Node):
 
     def finish(self) -> None:
         """Fuses what is waiting, and saves the map."""
-        self._pipeline.finish(self._inputs.odometry_topic)
+        self._team.finish({name: own.odometry_topic for name, own in self._inputs.items()})
         self._saver.wait()
         if self._keeper.can_save:
-            self.get_logger().info(self._keeper.save(self._pipeline.export_map()))
+            self.get_logger().info(self._keeper.save(self._team.export_map()))
         self._optimizer.close()
 
     def _tick(self) -> None:
-        self._inputs.poll()
+        for inputs in self._inputs.values():
+            inputs.poll()
         self._landmarks.tick()
+
+    def _report(self) -> None:
+        for output in self._outputs.values():
+            output.publish_path()
+        message = DiagnosticArray(status=[s for own in self._diagnostics for s in own.statuses()])
+        message.header.stamp = self.get_clock().now().to_msg()
+        self._reports.publish(message)
 
     def _warn(self, text: str) -> None:
         self.get_logger().warning(text)
 
     def _on_jump(self, jump: Any) -> None:
-        if jump.delta.nanoseconds < 0 and self._pipeline.now is not None:
-            self._pipeline.restart()
+        if jump.delta.nanoseconds < 0 and self._team.is_running:
+            self._team.restart()
 
     def _before_restart(self) -> None:
         self._saver.wait()
-        self._warn(self._keeper.end_run(self._pipeline.export_map()))
+        self._warn(self._keeper.end_run(self._team.export_map()))
         self._forget(time_went_back=True)
 
     def _forget(self, time_went_back: bool) -> None:
-        self._output.forget(time_went_back)
+        for output in self._outputs.values():
+            output.forget(time_went_back)
         gc.unfreeze()
 
     async def _on_save_map(self, _: Any, response: Any) -> Any:
-        self._pipeline.flush()
+        self._team.flush()
         try:
-            snapshot = self._pipeline.fusion.estimator.snapshot()
+            snapshot = self._team.world.snapshot()
             response.message = await self._saver.run(lambda: self._keeper.save(snapshot.export()))
             response.success = True
         except UserError as error:
@@ -109,14 +129,14 @@ class SlamNode(Node):
         return response
 
     def _on_reset(self, _: Any, response: Any) -> Any:
-        self._pipeline.reset()
+        self._team.reset()
         self._forget(time_went_back=False)
         response.success, response.message = True, "reset to the start; the map was not saved"
         return response
 
     def _on_from_ll(self, request: Any, response: Any) -> Any:
         """The service has no way to refuse, so an unknown answer is NaN, never the origin."""
-        datum, place = self._pipeline.fusion.estimator.datum, request.ll_point
+        datum, place = self._team.world.datum, request.ll_point
         point = [float("nan")] * 3
         if datum is not None and on_earth(place.latitude, place.longitude):
             altitude = place.altitude or datum.altitude  # waypoints usually leave it at zero

@@ -15,8 +15,7 @@ from ekf_slam_ros.io.detectors import APRILTAG_CORNERS, CAMERA_INFO, MARKER_ARRA
 from ekf_slam_ros.io.lean_markers import LeanMarkers
 from ekf_slam_ros.io.robot_messages import INITIAL_POSE, ODOMETRY, TRANSFORMS
 from ekf_slam_ros.io.router import Handler, Router, check_sensor_type, full_type
-from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.settings import Settings
+from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.ros.messages import interface, subscription_events
 
 _DEPTH = 500
@@ -31,8 +30,18 @@ class _Polled(ReentrantCallbackGroup):
 
 
 class Subscriptions:
-    def __init__(self, node: Node, settings: Settings, router: Router, health: Health) -> None:
-        self._node, self._settings, self._router, self._health = node, settings, router, health
+    """One robot's. In a team, the `first` one's serve all with the common TF topics."""
+
+    def __init__(
+        self,
+        node: Node,
+        robot: str,
+        pipeline: Pipeline,
+        router: Router,
+        first: "Subscriptions | None",
+    ) -> None:
+        self._node, self._robot, self._router = node, robot, router
+        self._health, self._settings = pipeline.health, (settings := pipeline.settings)
         self.odometry_topic = self._resolved(settings.odometry.topic)
         self.sensor_topics = {n: self._resolved(s.topic) for n, s in settings.sensor.items()}
         self.problems: dict[str, str] = {}
@@ -44,10 +53,9 @@ class Subscriptions:
         self._measurements: list[Any] = []
         on_odometry = self._in_turn(router.odometry(self.odometry_topic))
         self._listen(ODOMETRY, self.odometry_topic, on_odometry, settings.odometry.reliable)
-        moving = router.transforms("/tf", static=False)
-        self._tf = self._listen(TRANSFORMS, "/tf", moving, False, group=_Polled())
-        latched = router.transforms("/tf_static", static=True)
-        self._listen(TRANSFORMS, "/tf_static", latched, True, DurabilityPolicy.TRANSIENT_LOCAL)
+        self._tf: list[Any] = first._tf[:1] if first else [self._hear_tf("/tf", is_common=True)]
+        if robot:
+            self._tf.append(self._hear_tf(self._resolved("tf"), is_common=False))
         hints = self._resolved("initialpose")
         self._listen(INITIAL_POSE, hints, self._in_turn(router.initial_pose(hints)), True)
         for name, sensor in settings.sensor.items():
@@ -55,7 +63,7 @@ class Subscriptions:
                 self._add_sensor(name, full_type(sensor.type))
 
     def poll(self) -> None:
-        _take(self._tf, _DEPTH)
+        self._take_tf()
         for name in sorted(self._unknown):
             for publisher in self._node.get_publishers_info_by_topic(self.sensor_topics[name])[:1]:
                 try:
@@ -68,11 +76,23 @@ class Subscriptions:
                 heard.add(topic)
                 self._listen(CAMERA_INFO, topic, self._router.camera_info([name], topic), False)
 
+    def _hear_tf(self, topic: str, is_common: bool) -> Any:
+        fixed, latched = f"{topic}_static", DurabilityPolicy.TRANSIENT_LOCAL
+        self._listen(
+            TRANSFORMS, fixed, self._router.transforms(fixed, True, is_common), True, latched
+        )
+        handler = self._router.transforms(topic, False, is_common)
+        return self._listen(TRANSFORMS, topic, handler, False, group=_Polled())
+
+    def _take_tf(self) -> None:
+        for subscription in self._tf:
+            _take(subscription, _DEPTH)
+
     def _in_turn(self, handler: Handler) -> Handler:
         """First takes what else has arrived, since the executor serves odometry first."""
 
         def handle(message: Any) -> None:
-            _take(self._tf, _DEPTH)
+            self._take_tf()
             for subscription in self._measurements:
                 _take(subscription, _CATCH_UP)
             handler(message)
@@ -82,7 +102,8 @@ class Subscriptions:
     def _camera_topics(self, name: str) -> list[str]:
         if named := self._settings.sensor[name].camera_info_topic:
             return [self._resolved(named)]
-        return [t for t, types in self._node.get_topic_names_and_types() if CAMERA_INFO in types]
+        found = [t for t, types in self._node.get_topic_names_and_types() if CAMERA_INFO in types]
+        return [topic for topic in found if not self._robot or f"/{self._robot}/" in topic]
 
     def _add_sensor(self, name: str, message_type: str) -> None:
         check_sensor_type(name, message_type)
@@ -97,8 +118,11 @@ class Subscriptions:
         self._node.get_logger().info(f"sensor '{name}' reads {message_type} on {topic}")
 
     def _resolved(self, topic: str) -> str:
+        is_relative = self._robot and not topic.startswith(("/", "~"))
         try:
-            return str(self._node.resolve_topic_name(topic))
+            return str(
+                self._node.resolve_topic_name(f"{self._robot}/{topic}" if is_relative else topic)
+            )
         except (InvalidTopicNameException, RuntimeError, ValueError):
             raise UserError(f"'{topic}' is not a valid topic name") from None
 

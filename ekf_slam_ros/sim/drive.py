@@ -1,6 +1,7 @@
 """One seeded run of a scenario: the truth, and what the sensors made of it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -51,20 +52,32 @@ class Drive:
         return LandmarkMap(landmarks, self.scenario.gps.datum if self.scenario.gps else None)
 
 
-def simulate(scenario: Scenario, seed: int) -> Drive:
-    if seed < 0:
-        raise UserError("the seed must not be negative")
-    world, wheels, camera, sky = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(4))
+def true_path(scenario: Scenario) -> tuple[Array, Array]:
+    """The arc of each step, and the pose after it."""
     step = 1 / scenario.rate
     legs = [np.tile((v * step, 0, w * step), (round(t / step), 1)) for t, v, w in scenario.route]
     arcs = np.concatenate([np.zeros((1, 3)), *legs])
-    path = integrate(np.array(scenario.start), arcs)
-    truth = np.column_stack([START_TIME + step * np.arange(len(path)), path])
-    points = scenario.layout(world, path) if scenario.layout else np.zeros((0, 2))
-    landmarks = np.column_stack([points, world.uniform(-math.pi, math.pi, len(points))])
+    return arcs, integrate(np.array(scenario.start), arcs)
+
+
+def simulate(
+    scenario: Scenario,
+    seed: int,
+    landmarks: Array | None = None,
+    teammates: Mapping[int, Array] | None = None,
+) -> Drive:
+    """A team gives the `landmarks`, and by id the pose of each teammate's marker at each step."""
+    if seed < 0:
+        raise UserError("the seed must not be negative")
+    world, wheels, camera, sky = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(4))
+    arcs, path = true_path(scenario)
+    truth = np.column_stack([START_TIME + (1 / scenario.rate) * np.arange(len(path)), path])
+    if landmarks is None:
+        points = scenario.layout(world, path) if scenario.layout else np.zeros((0, 2))
+        landmarks = np.column_stack([points, world.uniform(-math.pi, math.pi, len(points))])
     drive = Drive(scenario, truth, _odometry(scenario, arcs, wheels), landmarks)
     if scenario.camera:
-        drive.frames = _frames(scenario.camera, truth, landmarks, camera)
+        drive.frames = _frames(scenario.camera, truth, landmarks, teammates or {}, camera)
     if scenario.gps:
         drive.fixes = _fixes(scenario.gps, truth, sky)
     if scenario.laser:
@@ -96,7 +109,11 @@ def _odometry(scenario: Scenario, arcs: Array, random: np.random.Generator) -> A
 
 
 def _frames(
-    camera: Camera, truth: Array, landmarks: Array, random: np.random.Generator
+    camera: Camera,
+    truth: Array,
+    landmarks: Array,
+    teammates: Mapping[int, Array],
+    random: np.random.Generator,
 ) -> list[Frame]:
     markers = np.reshape([from_planar(pose) for pose in landmarks], (-1, 4, 4))
     markers[:, 2, 3] = random.uniform(*camera.marker_heights, len(markers))
@@ -104,10 +121,13 @@ def _frames(
     mount[:3, :3] = from_planar((0, 0, camera.askew))[:3, :3] @ mount[:3, :3]
     axes = invert(OPTICAL_IN_BODY) if camera.optical else np.eye(4)
     frames, tree = [], cKDTree(landmarks[:, :2])
-    for stamp, *pose in truth[:: camera.every]:
+    for step in range(0, len(truth), camera.every):
+        stamp, *pose = truth[step]
         sensor = from_planar(pose) @ mount
         near = np.sort(tree.query_ball_point(sensor[:2, 3], camera.max_range + 1)).astype(int)
-        seen = invert(sensor) @ markers[near]
+        moving = [from_planar(path[min(step, len(path) - 1)])[None] for path in teammates.values()]
+        seen = invert(sensor) @ np.concatenate([markers[near], *moving])
+        near = np.append(near, [*teammates]).astype(int)
         x, y, z = seen[:, :3, 3].T
         ranges, bearings = np.sqrt(x**2 + y**2 + z**2), np.arctan2(y, x)
         in_view = (

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
@@ -239,9 +238,3 @@ SCENARIOS = {
         walkers=[(0, 0.9, 10, 0.9), (12.3, 9, 12.3, 0)],
     ),
 }
-
-
-def scenario_named(name: str) -> Scenario:
-    if name not in SCENARIOS:
-        raise UserError(f"there is no scenario '{name}'; choose from {', '.join(SCENARIOS)}")
-    return SCENARIOS[name]

@@ -13,12 +13,21 @@ POINTS, RANGES, HEADINGS, LINES, FIXES = "points", "ranges", "headings", "lines"
 
 @dataclass
 class Steps:
-    """Odometry. Row k of each array is the step from `stamps[k]` to `stamps[k + 1]`."""
+    """Odometry. Row k of each array is the step from `stamps[k]` to `stamps[k + 1]`.
+
+    A team's runs are laid end to end, each `period` later than the one before.
+    """
 
     stamps: Array
     arcs: Array
     variances: Array
     steady: Array
+    borders: Array = field(default_factory=lambda: np.zeros(0))
+    """A stamp between each robot's run and the next one's."""
+    period: float = 0.0
+
+    def robots(self, stamps: Array) -> Indices:
+        return np.searchsorted(self.borders, stamps)
 
 
 @dataclass
@@ -31,7 +40,7 @@ class Readings:
     """The travel, or for fixes the time, over which the persistent error changes."""
     stamps: Array
     landmarks: Indices
-    """Zeros for fixes."""
+    """Zeros for fixes, and robots' numbers for teammates."""
     anchors: Array
     """On the base: a ray's origin, the middle of a piece of wall, or the antenna."""
     measured: Array
@@ -46,6 +55,10 @@ class Readings:
     """The cosine of the angle off the middle of its view, and the angle to the left of it."""
     sizes: Array
     """Half a piece of wall's length; the variance that a fix states, or zero."""
+    markers: Array | None = None
+    """For sightings of teammates, the marker's pose on the teammate."""
+    shifts: Array | float = 0.0
+    """From the stamps to the same moments in the teammates' runs."""
 
     def select(self, rows: Indices | Mask) -> "Readings":
         parts = vars(self).items()
@@ -61,7 +74,8 @@ class Belief:
     information: sparse.spmatrix
     stamp: float | None = None
     """Of the pose, if it has one."""
-    has_calibration: bool = False
+    calibration_of: int | None = None
+    """The number of the robot, if it has a calibration."""
     landmarks: list[int] = field(default_factory=list)
 
 
@@ -79,7 +93,7 @@ class Evidence:
     readings: list[Readings]
     beliefs: list[Belief]
     exact_landmarks: list[int]
-    exact_calibration: bool
+    exact_calibration: list[bool]
     exact_path: bool
     gate_probability: float
     breaks: Array

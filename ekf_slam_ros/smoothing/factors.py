@@ -9,6 +9,7 @@ from ekf_slam_ros.geometry.pose import as_complex, as_pairs, difference, wrap
 from ekf_slam_ros.models.gps import expect_fix
 from ekf_slam_ros.models.line import expect_lines
 from ekf_slam_ros.models.sighting import expect_headings, expect_points, straight_residuals
+from ekf_slam_ros.models.teammate import teammate_misfits
 from ekf_slam_ros.smoothing.evidence import FIXES, HEADINGS, LINES, POINTS, RANGES, Readings
 
 LANDMARK_PARTS = {POINTS: (0, 1), RANGES: (0, 1), HEADINGS: (2,), LINES: (0, 1, 2), FIXES: ()}
@@ -24,7 +25,7 @@ class Terms:
     jacobians: Array
     columns: Indices
     nodes: Indices
-    """The latest node that each factor involves."""
+    """The latest node that each factor involves, counted in time."""
     log_variance: float
     """The log-determinant of the covariance that was whitened away."""
 
@@ -34,7 +35,7 @@ class Terms:
 
 
 def odometry_terms(
-    poses: Array, moves: Array, slopes: Array, covariances: Array, columns: Indices
+    poses: Array, moves: Array, slopes: Array, covariances: Array, columns: Indices, nodes: Indices
 ) -> Terms:
     """By (a pose, the next pose, the calibration)."""
     back = np.exp(-1j * poses[:-1, 2])
@@ -51,7 +52,7 @@ def odometry_terms(
         np.einsum("kij,kj->ki", whiten, residuals),
         whiten @ jacobians,
         columns,
-        np.arange(1, len(poses)),
+        nodes,
         2 * float(np.log(np.einsum("kii->ki", roots)).sum()),
     )
 
@@ -59,12 +60,14 @@ def odometry_terms(
 def reading_terms(
     readings: Readings, values: Array, columns: Indices, nodes: Indices, straight: bool
 ) -> Terms:
-    """By (the pose, the landmark's parts, and the persistent errors if there are any).
+    """By (the pose, the landmark's parts or the teammate's pose, and any persistent errors).
 
     A persistent error is a variable of unit variance, scaled here by its reading's deviation.
     """
-    at, first_error = values[columns], 3 + len(LANDMARK_PARTS[readings.kind])
-    residuals, jacobians = _misfits(readings, at[:, :3], at[:, 3:first_error], straight)
+    is_static = readings.markers is None
+    at, first_error = values[columns], 3 + (len(LANDMARK_PARTS[readings.kind]) if is_static else 3)
+    misfits = _misfits if is_static else _teammate_misfits
+    residuals, jacobians = misfits(readings, at[:, :3], at[:, 3:first_error], straight)
     if columns.shape[1] > first_error:
         sizes = np.sqrt(readings.variances * readings.shares)
         residuals = residuals - sizes * at[:, first_error:]
@@ -81,6 +84,24 @@ def persistence_terms(values: Array, columns: Indices, nodes: Indices, apart: Ar
     jacobians = np.column_stack([-np.sqrt(1 - change**2), np.ones(len(apart))]) / change[:, None]
     residuals = -(jacobians * values[columns]).sum(axis=1, keepdims=True)
     return Terms(residuals, jacobians[:, None], columns, nodes, 2 * float(np.log(change).sum()))
+
+
+def _teammate_misfits(
+    readings: Readings, poses: Array, others: Array, straight: bool
+) -> tuple[Array, Array]:
+    assert readings.markers is not None
+    parts = {POINTS: slice(2), RANGES: slice(1), HEADINGS: slice(2, 3)}[readings.kind]
+    measured = np.ones((len(poses), 3))
+    measured[:, parts] = readings.measured
+    residuals, jacobians = teammate_misfits(
+        poses,
+        readings.anchors,
+        others,
+        readings.markers,
+        measured,
+        straight and readings.kind == POINTS,
+    )
+    return residuals[:, parts], jacobians[:, parts]
 
 
 def _misfits(

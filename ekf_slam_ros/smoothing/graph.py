@@ -34,12 +34,17 @@ class _Group:
 
 
 class Graph:
-    """The vector holds a pose per node, the calibration, the landmarks, and persistent errors."""
+    """The vector holds a pose per node, the calibrations, the landmarks, and persistent errors."""
 
     def __init__(self, evidence: Evidence, guess: Guess) -> None:
         self.evidence = evidence
         self.stamps = _node_stamps(evidence)
         self.track = Track(evidence.steps, self.stamps)
+        robots = evidence.steps.robots(self.stamps)
+        self._ranks = (
+            (self.stamps - evidence.steps.period * robots).argsort(kind="stable").argsort()
+        )
+        """Each node's place in true time."""
         parts = [poses_at(guess.path, self.stamps).ravel(), guess.calibration, *guess.landmarks]
         starts = np.cumsum([0, *map(len, parts)])
         self.pose_columns = np.arange(starts[1]).reshape(-1, 3)
@@ -48,7 +53,7 @@ class Graph:
         self._firsts, self.size = starts[2:-1], int(starts[-1])
         self._groups = [self._group(readings) for readings in evidence.readings]
         self.start = np.concatenate([*parts, np.zeros(self.size - starts[-1])])
-        calibrations = np.tile(self.calibration_columns, (len(self.stamps) - 1, 1))
+        calibrations = self.calibration_columns.reshape(-1, 3)[robots[:-1]]
         self._edge_columns = np.hstack(
             [self.pose_columns[:-1], self.pose_columns[1:], calibrations]
         )
@@ -57,7 +62,7 @@ class Graph:
 
         self.free = np.ones(self.size, dtype=bool)
         self.free[self.pose_columns] = not evidence.exact_path
-        self.free[self.calibration_columns] = not evidence.exact_calibration
+        self.free[self.calibration_columns] = ~np.repeat(evidence.exact_calibration, 3)
         for index in evidence.exact_landmarks:
             self.free[self.landmark_columns[index]] = False
         self._angles = np.zeros(self.size, dtype=bool)
@@ -86,14 +91,20 @@ class Graph:
         evidence, calibration = noise or self.evidence, values[self.calibration_columns]
         at = calibration if anchor is None else anchor[self.calibration_columns]
         moves, slopes, spread = self.track.edges(at, evidence.steps.variances)
-        moves += slopes @ (calibration - at)
+        changes = (calibration - at)[self._edge_columns[:, 6:] - self.calibration_columns[0]]
+        moves += np.einsum("kij,kj->ki", slopes, changes)
         poses = values[self.pose_columns]
-        terms = [odometry_terms(poses, moves, slopes, spread + self._slack, self._edge_columns)]
+        latest = np.maximum(self._ranks[:-1], self._ranks[1:])
+        terms = [
+            odometry_terms(poses, moves, slopes, spread + self._slack, self._edge_columns, latest)
+        ]
         pairs = list(zip(evidence.readings, self._groups, strict=True))
-        terms += [reading_terms(r, values, g.columns, g.nodes, straight) for r, g in pairs]
+        terms += [
+            reading_terms(r, values, g.columns, self._ranks[g.nodes], straight) for r, g in pairs
+        ]
         for readings, group in pairs:
             if len(group.links):
-                nodes = group.nodes.repeat(readings.measured.shape[1])
+                nodes = self._ranks[group.nodes].repeat(readings.measured.shape[1])
                 apart = group.apart / readings.persistence
                 terms.append(persistence_terms(values, group.links, nodes, apart))
         return terms
@@ -130,7 +141,12 @@ class Graph:
     def _group(self, readings: Readings) -> _Group:
         nodes = self._node_at(readings.stamps)
         columns = [self.pose_columns[nodes]]
-        if parts := LANDMARK_PARTS[readings.kind]:
+        clock = (self.stamps if readings.kind == FIXES else self.track.travel)[nodes]
+        if readings.markers is not None:
+            others = self._node_at(readings.stamps + readings.shifts)
+            columns.append(self.pose_columns[others])
+            clock = clock + self.track.travel[others]
+        elif parts := LANDMARK_PARTS[readings.kind]:
             columns.append(np.add.outer(self._firsts[readings.landmarks], np.array(parts)))
         if not readings.shares.any():
             return _Group(nodes, np.hstack(columns), np.zeros((0, 2), dtype=int), np.zeros(0))
@@ -140,7 +156,6 @@ class Graph:
         follows = np.diff(readings.landmarks[order]) == 0
         previous = itself.copy()
         previous[order[1:][follows]] = order[:-1][follows]
-        clock = (self.stamps if readings.kind == FIXES else self.track.travel)[nodes]
         apart = np.where(previous == itself, np.inf, clock - clock[previous])
         links = np.column_stack([errors[previous].ravel(), errors.ravel()])
         return _Group(nodes, np.hstack([*columns, errors]), links, apart.repeat(len(errors.T)))
@@ -149,7 +164,7 @@ class Graph:
         """The columns of every position, and of the heading that it turns with."""
         seen_from = np.zeros(len(self._firsts), dtype=int)
         for readings, group in zip(self.evidence.readings, self._groups, strict=True):
-            if readings.kind != FIXES:
+            if readings.kind != FIXES and readings.markers is None:
                 seen_from[readings.landmarks] = group.nodes
         pairs = np.concatenate([self.pose_columns[:, 0], self._firsts])[:, None] + (0, 1)
         return pairs, np.concatenate([self.pose_columns[:, 2], self.pose_columns[seen_from, 2]])
@@ -157,7 +172,8 @@ class Graph:
     def _believed(self, belief: Belief) -> Indices:
         stamps = np.array([] if belief.stamp is None else [belief.stamp])
         columns = [*self.pose_columns[self._node_at(stamps)]]
-        columns += [self.calibration_columns] * belief.has_calibration
+        if belief.calibration_of is not None:
+            columns.append(self.calibration_columns.reshape(-1, 3)[belief.calibration_of])
         return np.concatenate(columns + [self.landmark_columns[i] for i in belief.landmarks])
 
     def _pinned_walls(self, guess: Guess) -> list[tuple[Indices, Belief]]:
@@ -175,6 +191,7 @@ class Graph:
 def _node_stamps(evidence: Evidence) -> Array:
     steps = evidence.steps.stamps
     stamps = [item.stamps for item in evidence.readings] + [evidence.breaks[:, :2].ravel()]
+    stamps += [r.stamps + r.shifts for r in evidence.readings if r.markers is not None]
     stamps += [steps[[0, -1]], np.array([b.stamp for b in evidence.beliefs if b.stamp is not None])]
     measured = np.unique(np.concatenate(stamps).clip(steps[0], steps[-1]))
     slots = np.floor((steps - steps[0]) / _NODE_EVERY)

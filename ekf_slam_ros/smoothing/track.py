@@ -16,6 +16,7 @@ class Track:
         self._source = np.searchsorted(steps.stamps, self.stamps[:-1], side="right") - 1
         self._shares = (np.diff(self.stamps) / np.diff(steps.stamps)[self._source])[:, None]
         self._arcs, self._steady = self._cut(steps.arcs), self._cut(steps.steady)
+        self._robots = steps.robots(self.stamps[:-1])
         self._nodes = np.searchsorted(self.stamps, nodes)
         self._edge = np.repeat(np.arange(len(nodes) - 1), np.diff(self._nodes))
         moved = np.abs(as_complex(self._arcs)) + np.abs(self._arcs[:, 2])
@@ -71,7 +72,7 @@ class Track:
         return per_step[self._source] * self._shares
 
     def _reckon(self, calibration: Array) -> tuple[Array, Array]:
-        scale, turn_scale, drift = calibration
+        scale, turn_scale, drift = calibration.reshape(-1, 3)[self._robots].T
         turns = turn_scale * self._arcs[:, 2] + drift * self._arcs[:, 0]
         yaws = np.append(0.0, turns.cumsum())
         moves = scale * as_complex(self._arcs) * chords(turns) * np.exp(1j * yaws[:-1])

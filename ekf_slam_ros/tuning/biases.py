@@ -98,7 +98,7 @@ def estimate(
             nudged.factorise()
             growth = (nudged.log_determinant() - volume) / _NUDGE / 2
             pull[index] += _stretch(graph.evidence, name) - growth
-    prior = np.array([PRIORS[name.partition(".")[2]] for name in names])
+    prior = np.array([PRIORS[name.rpartition(".")[2]] for name in names])
     return Offsets(list(names), information + np.diag(prior**-2.0), pull)
 
 
@@ -129,6 +129,10 @@ def _effects(readings: Readings, terms: Terms, at: Array, speeds: Speeds) -> dic
         "mount_y": moved(1j, 0),
         "mount_yaw": moved(-1j * as_complex(readings.mounts), 1),
     }
+    if readings.markers is not None:
+        its = speeds.at(readings.stamps + readings.shifts).copy()
+        its[:, :2] = as_pairs(as_complex(its) * np.exp(1j * at[terms.columns[:, 5]]))
+        effects["time_offset"] += np.einsum("kij,kj->ki", terms.jacobians[:, :, 3:6], its)
     by_measured = -np.eye(readings.measured.shape[1])[:, None] / np.sqrt(
         readings.variances * (1 - readings.shares)
     )

@@ -1,17 +1,16 @@
 """From what was fitted to parameters, with what changed and what the bag left open, in words."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ekf_slam_ros.geometry.spatial import from_planar, to_planar
-from ekf_slam_ros.io.replay import Result
 from ekf_slam_ros.pipeline.estimator import CALIBRATION_STDDEV, Estimator
 from ekf_slam_ros.pipeline.parameters import checked, effective_parameters, parse_settings, slots
-from ekf_slam_ros.pipeline.settings import Settings
+from ekf_slam_ros.pipeline.settings import Settings, prefix_of
 from ekf_slam_ros.tuning.biases import MOUNT, PRIORS
 from ekf_slam_ros.tuning.noise import STATED_FACTOR, Values
 from ekf_slam_ros.tuning.session import Findings
@@ -37,6 +36,15 @@ _CONVENTIONS = {
 
 
 @dataclass
+class Lesson:
+    values: Values
+    findings: list[Findings]
+    """Of the whole run, or of each robot by itself."""
+    heard: Collection[str]
+    unscaled: list[str]
+
+
+@dataclass
 class Tuned:
     parameters: dict[str, Any]
     changes: list[str] = field(default_factory=list)
@@ -47,7 +55,7 @@ class Tuned:
 def as_values(settings: Settings) -> dict[str, float]:
     """Every number that tuning might change, with a mount's correction as three."""
     values = {k: v for k, v in effective_parameters(settings).items() if isinstance(v, float)}
-    for name, sensor in settings.sensor.items():
+    for name, sensor in settings.all_sensors.items():
         parts = zip(MOUNT, sensor.mount_correction or (0.0,) * 3, strict=True)
         values |= {f"{name}.{part}": value for part, value in parts}
         values[f"{name}.{STATED_FACTOR}"] = 1.0
@@ -60,36 +68,34 @@ def as_parameters(values: Values, given: Values, settings: Settings) -> dict[str
     for name, _, _, spec in slots(settings):
         if name in values and values[name] != given[name]:
             parameters[name] = checked(name, min(max(values[name], spec.low), spec.high), spec)
-    for sensor in settings.sensors:
+    for sensor in settings.all_sensors:
         new, old = ([side[f"{sensor}.{part}"] for part in MOUNT] for side in (values, given))
         if new != old:
             parameters[f"{sensor}.mount_correction"] = new
     return parameters
 
 
-def conclude(
-    parameters: Mapping[str, Any],
-    values: Values,
-    findings: Findings,
-    result: Result,
-    heard: Collection[str],
-) -> Tuned:
-    settings = parse_settings(parameters)
+def conclude(parameters: Mapping[str, Any], lesson: Lesson, robots: Sequence[Estimator]) -> Tuned:
+    settings, heard = parse_settings(parameters), lesson.heard
     given, tuned = as_values(settings), Tuned(dict(parameters))
-    fitted = {*findings.noise.spreads, *findings.offsets.names, *findings.switches}
-    fitted.update(f"{sensor}.range_scale" for sensor in findings.unscaled)
-    values = given | {name: values[name] for name in fitted}
-    values = _without_guesses(values, given, findings, tuned.unknown)
-    tuned.unknown += _open_questions(settings, findings, heard)
-    learnt = as_parameters(values, given, settings) | _calibration(result.estimator, tuned.unknown)
-    doubted = ["time_offset"] + ["mount_yaw"] * result.estimator.was_told
-    learnt |= _conventions(values, given, heard, doubted, tuned.unknown)
-    if findings.unscaled and "odometry.scale" in learnt:
-        disagreement = abs(learnt["odometry.scale"] - given["odometry.scale"])
-        doubt = min(_EVEN_BLAME * disagreement, _RANGE_SCALE_DOUBT)
-        learnt["odometry.scale_stddev"] = max(doubt, given["odometry.scale_stddev"])
-    for sensor in heard:
-        _fold_into_mount(learnt, sensor, result)
+    values = dict(given)
+    for findings in lesson.findings:
+        fitted = {*findings.noise.spreads, *findings.offsets.names, *findings.switches}
+        fitted.update(f"{sensor}.range_scale" for sensor in findings.unscaled)
+        values |= {name: lesson.values[name] for name in fitted}
+        values = _without_guesses(values, given, findings, tuned.unknown)
+    tuned.unknown += _open_questions(settings, lesson)
+    learnt = as_parameters(values, given, settings)
+    for robot in robots:
+        prefix = prefix_of(robot.name)
+        own = [name for name in robot.settings.sensors if prefix + name in heard]
+        learnt |= _calibration(robot, tuned.unknown)
+        learnt |= _conventions(values, given, robot, own, tuned.unknown)
+        if lesson.unscaled and (scale := f"{prefix}odometry.scale") in learnt:
+            doubt = min(_EVEN_BLAME * abs(learnt[scale] - given[scale]), _RANGE_SCALE_DOUBT)
+            learnt[f"{scale}_stddev"] = max(doubt, given[f"{scale}_stddev"])
+        for sensor in own:
+            _fold_into_mount(learnt, sensor, robot)
     before = effective_parameters(settings)
     for name, *_ in slots(settings):
         if name in learnt and (new := _rounded(name, learnt[name])) != (old := before[name]):
@@ -98,7 +104,9 @@ def conclude(
                 shown = ["unset" if value in (None, []) else value for value in (old, new)]
                 tuned.changes.append("{}: {} -> {}".format(name, *shown))
     tuned.parameters = {
-        name: value for name, value in tuned.parameters.items() if value != [] or name == "sensors"
+        name: value
+        for name, value in tuned.parameters.items()
+        if value != [] or name.endswith("sensors")
     }
     return tuned
 
@@ -120,22 +128,24 @@ def _without_guesses(
     return values
 
 
-def _open_questions(settings: Settings, findings: Findings, heard: Collection[str]) -> list[str]:
+def _open_questions(settings: Settings, lesson: Lesson) -> list[str]:
     questions = [
         "the overall scale, without GPS or a known map: the ranges of "
         f"'{sensor}' are taken to be right on average, and the odometry is scaled to them"
-        for sensor in findings.unscaled
+        for sensor in lesson.unscaled
     ]
-    spreads = dict(zip(findings.offsets.names, findings.offsets.spreads, strict=True))
-    for sensor in settings.sensors:
-        if sensor not in heard:
+    spreads: dict[str, float] = {}
+    for findings in lesson.findings:
+        spreads.update(zip(findings.offsets.names, findings.offsets.spreads, strict=True))
+    for sensor in settings.all_sensors:
+        if sensor not in lesson.heard:
             questions.append(f"anything about '{sensor}': the filter could use too little of it")
         elif f"{sensor}.time_offset" not in spreads:
             questions.append(f"{sensor}.time_offset: the speed and the turn rate never change")
     for name, spread in spreads.items():
-        if spread > _SHOWN * PRIORS[name.partition(".")[2]]:
+        if spread > _SHOWN * PRIORS[name.rpartition(".")[2]]:
             questions.append(f"{name.replace('mount_', 'mount ')}: only to within {2 * spread:.2g}")
-    if settings.odometry.use_covariance:
+    if any(own.odometry.use_covariance for own in settings.members.values()):
         questions.append(
             "the odometry's noise: 'odometry.use_covariance' takes it from the messages"
         )
@@ -143,16 +153,17 @@ def _open_questions(settings: Settings, findings: Findings, heard: Collection[st
 
 
 def _conventions(
-    values: Values, given: Values, heard: Collection[str], doubted: list[str], unknown: list[str]
+    values: Values, given: Values, robot: Estimator, heard: Collection[str], unknown: list[str]
 ) -> dict[str, float]:
     """A bag shows a sensor against the odometry only. Where all differ, it may be at fault.
 
     Forward is where the wheels go, unless a pose was given, which may mean another forward.
     """
-    learnt = {}
-    for bias in doubted:
+    learnt, prefix = {}, prefix_of(robot.name)
+    for bias in ["time_offset"] + ["mount_yaw"] * robot.was_told if heard else ():
         name, factor, question = _CONVENTIONS[bias]
-        shared = min(abs(values[f"{s}.{bias}"] - given[f"{s}.{bias}"]) for s in heard)
+        name, biases = prefix + name, [f"{prefix}{sensor}.{bias}" for sensor in heard]
+        shared = min(abs(values[own] - given[own]) for own in biases)
         if factor * shared > given[name]:
             learnt[name] = factor * shared
             unknown.append(f"{question}. The sensor is corrected; if that is right, zero {name}")
@@ -164,23 +175,27 @@ def _calibration(estimator: Estimator, unknown: list[str]) -> dict[str, Any]:
     when odometry and motion disagree over fractions of a second."""
     if not estimator.calibration_variance.any():
         return {}
+    odometry = f"{prefix_of(estimator.name)}odometry"
     spreads = np.hypot(estimator.calibration_stddev, _DAY_TO_DAY)
     if not estimator.calibration_variance[1]:
-        unknown.append("odometry.turn_scale: the robot keeps to one curve; left as it was")
+        unknown.append(f"{odometry}.turn_scale: the robot keeps to one curve; left as it was")
         spreads[1] = CALIBRATION_STDDEV[1]
-    learnt = {f"odometry.{name}": value for name, value in estimator.named_calibration().items()}
-    return learnt | {"odometry.calibration_stddev": spreads.tolist()}
+    learnt = {f"{odometry}.{name}": value for name, value in estimator.named_calibration().items()}
+    return learnt | {f"{odometry}.calibration_stddev": spreads.tolist()}
 
 
-def _fold_into_mount(learnt: dict[str, Any], sensor: str, result: Result) -> None:
+def _fold_into_mount(learnt: dict[str, Any], sensor: str, robot: Estimator) -> None:
     """A level, fixed sensor gets a whole `mount`, which stays right if its TF is mended later."""
-    assert result.estimator.journal is not None
-    name, mount = f"{sensor}.mount_correction", result.estimator.journal.mounts.get(sensor)
+    assert robot.journal is not None
+    name = f"{prefix_of(robot.name)}{sensor}.mount_correction"
+    mount = robot.journal.mounts.get(sensor)
     if name not in learnt or mount is None:
         return
     if np.allclose(from_planar(to_planar(mount))[:3, :3], mount[:3, :3], atol=1e-4):
-        ran_with = result.estimator.settings.sensor[sensor].mount_correction or (0.0,) * 3
-        learnt[f"{sensor}.mount"] = (to_planar(mount) - ran_with + learnt[name]).tolist()
+        ran_with = robot.settings.sensor[sensor].mount_correction or (0.0,) * 3
+        learnt[name.removesuffix("_correction")] = (
+            to_planar(mount) - ran_with + learnt[name]
+        ).tolist()
         learnt[name] = []
 
 

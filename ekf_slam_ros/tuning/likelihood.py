@@ -46,7 +46,7 @@ class Likelihood:
         """Newton's method, with the average information (Gilmour, 1995) for the Hessian."""
         graph = Graph(self._model.apply(self._evidence, start), self._guess)
         shares = np.array([name.endswith("_share") for name in names])
-        limits = np.array([_LIMITS.get(name.partition(".")[2], np.inf) for name in names])
+        limits = np.array([_LIMITS.get(name.rpartition(".")[2], np.inf) for name in names])
         here, usual = (_free(np.array([v[n] for n in names]), shares) for v in (start, self._usual))
 
         def named(point: Array) -> dict[str, float]:

@@ -1,15 +1,16 @@
 """The noise parameters that a bag bears on, and the evidence as it is under other values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Mask
 from ekf_slam_ros.geometry.pose import as_complex
 from ekf_slam_ros.models.motion import motion_variance
+from ekf_slam_ros.pipeline.account import Account
 from ekf_slam_ros.pipeline.planar_frame import MIN_VARIANCE
-from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE, Settings
+from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE, prefix_of
 from ekf_slam_ros.smoothing import evidence as kinds
 from ekf_slam_ros.smoothing.evidence import Evidence, Readings
 from ekf_slam_ros.tuning.speeds import Speeds
@@ -20,7 +21,6 @@ Values = Mapping[str, float]
 STATED_FACTOR = "stated_factor"
 """Of a receiver's true error over the one it states. It is no parameter: the filter learns it."""
 
-_ODOMETRY = [f"odometry.{name}" for name in ODOMETRY_NOISE]
 _BASIC = {
     kinds.POINTS: ("range_stddev", "bearing_stddev"),
     kinds.RANGES: ("range_stddev",),
@@ -32,16 +32,23 @@ _MAX_SHARE = 0.999
 
 
 class NoiseModel:
-    """`settings` are those that the evidence was recorded with."""
+    """The accounts' settings are those that the evidence was recorded with."""
 
-    def __init__(self, evidence: Evidence, settings: Settings, speeds: Speeds) -> None:
-        self._settings, self._arcs = settings, speeds.arcs
-        steps, recorded = evidence.steps, [getattr(settings.odometry, n) for n in ODOMETRY_NOISE]
-        self._glitches = (
-            steps.variances - np.transpose(motion_variance(steps.arcs.T, *recorded))
-        ).clip(0)
-        self._has_odometry = not (evidence.exact_path or settings.odometry.use_covariance)
-        basic = _ODOMETRY * self._has_odometry
+    def __init__(self, evidence: Evidence, accounts: Sequence[Account], speeds: Speeds) -> None:
+        steps, self._arcs = evidence.steps, speeds.arcs
+        robots = steps.robots(steps.stamps[:-1])
+        self._walls: dict[str, float] = {}
+        self._odometry: list[tuple[list[str], Mask, Array]] = []
+        """For each robot whose noise is fitted: the names, its steps, and their glitches."""
+        for index, account in enumerate(accounts):
+            prefix, settings, own = prefix_of(account.name), account.settings, robots == index
+            self._walls |= {prefix + k: v.line_stddev for k, v in settings.sensor.items()}
+            if not (evidence.exact_path or settings.odometry.use_covariance):
+                recorded = [getattr(settings.odometry, name) for name in ODOMETRY_NOISE]
+                glitches = steps.variances[own] - _variances(steps.arcs[own], recorded)
+                names = [f"{prefix}odometry.{name}" for name in ODOMETRY_NOISE]
+                self._odometry.append((names, own, glitches.clip(0)))
+        basic = [name for names, _, _ in self._odometry for name in names]
         extras: dict[str, dict[str, float]] = {}
         for item in evidence.readings:
             basic += [f"{item.sensor}.{name}" for name in _BASIC[item.kind]]
@@ -60,12 +67,11 @@ class NoiseModel:
         """Groups of parameters that are off unless the bag calls for them, with first guesses."""
 
     def apply(self, evidence: Evidence, values: Values) -> Evidence:
-        steps = evidence.steps
-        if self._has_odometry:
-            variances = np.transpose(
-                motion_variance(self._arcs.T, *(values[name] for name in _ODOMETRY))
+        steps = replace(evidence.steps, variances=evidence.steps.variances.copy())
+        for names, own, glitches in self._odometry:
+            steps.variances[own] = (
+                _variances(self._arcs[own], [values[n] for n in names]) + glitches
             )
-            steps = replace(steps, variances=variances + self._glitches)
         readings = [self._readings(item, values) for item in evidence.readings]
         return replace(evidence, steps=steps, readings=readings)
 
@@ -85,9 +91,7 @@ class NoiseModel:
         elif kind == kinds.HEADINGS:
             columns = [np.full(len(sizes), value("yaw_stddev") ** 2)]
         elif kind == kinds.LINES:
-            more = (
-                value("line_stddev") ** 2 - self._settings.sensor[readings.sensor].line_stddev ** 2
-            )
+            more = value("line_stddev") ** 2 - self._walls[readings.sensor] ** 2
             columns = [readings.variances[:, 0] + more, readings.variances[:, 1] + more / sizes**2]
         else:
             ranges, bearing = readings.measured[:, 0], value("bearing_stddev")
@@ -98,6 +102,10 @@ class NoiseModel:
         variances = np.column_stack(columns).clip(MIN_VARIANCE)
         shares = np.full(shape, share)
         return replace(readings, variances=variances, shares=shares, persistence=persistence)
+
+
+def _variances(arcs: Array, noise: Sequence[float]) -> Array:
+    return np.transpose(motion_variance(arcs.T, *noise))
 
 
 def level_share(readings: Readings) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ekf_slam_ros.association.gates import gate
+from ekf_slam_ros.pipeline.settings import prefix_of
 from ekf_slam_ros.pipeline.testimony import Testimony
 from ekf_slam_ros.smoothing import evidence as kinds
 from ekf_slam_ros.smoothing.evidence import Evidence, Readings
@@ -47,17 +48,17 @@ class Session:
         self._evidence = replace(evidence, readings=_thinned(plenty))
         self._recorded, self._given, self.values = recorded, given, dict(recorded)
         self._guess, self._speeds = testimony.guess(), Speeds(evidence.steps)
-        self._model = NoiseModel(self._evidence, testimony.settings, self._speeds)
+        self._model = NoiseModel(self._evidence, testimony.accounts, self._speeds)
         self._usual = {**usual}
         for group in self._model.extras.values():
             self._usual |= group
 
-        ranging = [r.sensor for r in plenty if r.kind in (kinds.POINTS, kinds.RANGES)]
+        ranging = [*{r.sensor: 0 for r in plenty if r.kind in (kinds.POINTS, kinds.RANGES)}]
         surveyed = sum(item.loaded for item in testimony.landmarks) > 1
         has_scale = surveyed or evidence.exact_path or any(r.kind == kinds.FIXES for r in plenty)
-        self._unscaled = [] if has_scale else ranging[:1]
+        self.unscaled = [] if has_scale else ranging[:1]
         self._biases = biases.candidates(
-            self._evidence, self._speeds, ranging[len(self._unscaled) :]
+            self._evidence, self._speeds, ranging[len(self.unscaled) :]
         )
 
     @property
@@ -79,7 +80,14 @@ class Session:
         likelihood = self._inliers(_optimise)
         noise = self._fit_noise(likelihood)
         tick()
-        return Findings(noise, offsets, [*self._model.extras], self._unscaled, likelihood)
+        return Findings(noise, offsets, [*self._model.extras], self.unscaled, likelihood)
+
+    def match_scales(self, values: Values) -> None:
+        """Takes values that were learnt robot by robot, and fits their ranges to each other's."""
+        self.values = dict(values)
+        self._biases = [name for name in self._biases if name.endswith("range_scale")]
+        for _ in range(2 if self._biases else 0):
+            self._fit_biases(all_of_them=True)
 
     def _current(self) -> Evidence:
         return biases.corrected(self._evidence, self._recorded, self.values)
@@ -120,7 +128,9 @@ class Session:
             other = self.values | ({switch: 0.0} if is_on else group)
             if is_on and likelihood.cost(other) > best.cost + 20 * _WORTHWHILE:
                 continue
-            fit = likelihood.maximise(other, self._fitted(other), steps=4)
+            robot = switch.rpartition(".")[0].rpartition(".")[0]
+            own = [name for name in self._fitted(other) if name.startswith(prefix_of(robot))]
+            fit = likelihood.maximise(other, own, steps=4)
             if fit.cost < best.cost + (_WORTHWHILE if is_on else -_WORTHWHILE):
                 best, self.values = fit, fit.values
 
@@ -132,7 +142,7 @@ class Session:
         taken = offsets if all_of_them else offsets.significant()
         found = dict(zip(taken.names, taken.mean.tolist(), strict=True))
         self.values |= {name: self._given[name] + found.get(name, 0.0) for name in self._biases}
-        for sensor in set(self._unscaled) - self._evidence.wall_sensors:  # walls set the scale
+        for sensor in set(self.unscaled) - self._evidence.wall_sensors:  # walls set the scale
             as_given = biases.corrected(self._evidence, self._recorded, self._given)
             scale = biases.keeping_scale(as_given, sensor, self._given, self.values)
             self.values[f"{sensor}.range_scale"] = scale

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,22 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.anonymous import LASER_SCAN
 from ekf_slam_ros.io.bags import Bag
 from ekf_slam_ros.io.replay import Result, replay
+from ekf_slam_ros.pipeline.account import Account
+from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE
+from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE, prefix_of
+from ekf_slam_ros.pipeline.smoother import recorded_on
 from ekf_slam_ros.pipeline.testimony import Testimony
-from ekf_slam_ros.tuning.conclusions import Tuned, as_parameters, as_values, conclude
+from ekf_slam_ros.tuning.conclusions import Lesson, Tuned, as_parameters, as_values, conclude
 from ekf_slam_ros.tuning.noise import Values
-from ekf_slam_ros.tuning.session import Findings, Session
+from ekf_slam_ros.tuning.session import Session
 from ekf_slam_ros.tuning.speeds import Speeds
 
 STAGES = 14
 """How often `tune` ticks."""
 
 _MAX_SCANS = 1500
+_ENOUGH = 200  # readings
 _HEALTHY = 0.7  # share of the readings that a run with sound noise uses
 _SETBACK = 0.15  # of that share
 _RETRIES = (10.0, 0.1)  # factors on the noise, if it uses fewer
@@ -55,34 +60,42 @@ def tune(
     """The first run may have matched badly, so the second, with what was learnt, has the say."""
     bag, settings = _FewerScans(bag), parse_settings(parameters)
     given = as_values(settings)
-    usual = as_values(parse_settings({"sensors": settings.sensors}))
+    layout = {f"{prefix_of(name)}sensors": own.sensors for name, own in settings.members.items()}
+    usual = as_values(parse_settings({"robots": settings.robots, **layout}))
     fixed: dict[str, Any] = {"map.save": "", "filter": "invariant"}
 
     def run(values: Values) -> Result:
         trial = {**parameters, **as_parameters(values, given, settings), **fixed}
         return replay(bag, parse_settings(trial), record=True)
 
-    def learn(values: Values, result: Result, first: bool) -> tuple[Session, Findings]:
+    def learn(values: Values, result: Result, first: bool) -> Lesson:
         tick()
-        testimony = Testimony(result.estimator)
-        session = None if testimony.is_empty else Session(testimony, values, given, usual)
-        if session is None or not session.sensors:
+        robots = _joined(result)
+        whole = Session(Testimony(*robots), values, given, usual) if robots else None
+        if whole is None or not whole.sensors:
             raise UserError(_nothing_to_learn(result))
-        return session, session.learn(first, tick)
+        if len(robots) == 1 or not all(map(_stands_alone, robots)):
+            findings = [whole.learn(first, tick)]
+            return Lesson(whole.values, findings, whole.sensors, whole.unscaled)
+        findings, learnt, calls = [], dict(values), count(1)
+        for robot in robots:
+            own = Session(Testimony(robot), values, given, usual)
+            findings.append(own.learn(first, lambda: next(calls) % len(robots) or tick()))
+            learnt |= {name: value for name, value in own.values.items() if value != values[name]}
+        whole.match_scales(learnt)
+        return Lesson(whole.values, findings, whole.sensors, whole.unscaled)
 
+    values: Values
     values, result = _sound_start(run, given)
-    if (
-        not (testimony := Testimony(result.estimator)).is_empty
-        and not Speeds(testimony.odometry()).steers
-    ):
-        scale, _, drift = np.sqrt(result.estimator.calibration_variance).tolist()
-        fixed["odometry.calibration_stddev"] = [scale, 0.0, drift]
-        result = run(values)
+    circling = [robot for robot in _joined(result) if not Speeds(Account(robot).odometry()).steers]
+    for robot in circling:
+        scale, _, drift = np.sqrt(robot.calibration_variance).tolist()
+        fixed[f"{prefix_of(robot.name)}odometry.calibration_stddev"] = [scale, 0.0, drift]
+    result = run(values) if circling else result
     before = _used_share(result)
-    session, _ = learn(values, result, first=True)
-    result = run(session.values)
-    session, findings = learn(session.values, result, first=False)
-    tuned = conclude(parameters, session.values, findings, result, session.sensors)
+    values = learn(values, result, first=True).values
+    result = run(values)
+    tuned = conclude(parameters, learn(values, result, first=False), _joined(result))
     after = _used_share(replay(bag, parse_settings(tuned.parameters | {"map.save": ""})))
     tick()
     if after < min(before - _SETBACK, 1 - 2 * _SETBACK):
@@ -91,6 +104,19 @@ def tune(
             f"{before:.0%}, so nothing is written; check the sensors' mounts and stamps"
         )
     return tuned
+
+
+def _joined(result: Result) -> list[Estimator]:
+    robots = [run.estimator for run in result.runs.values()]
+    return recorded_on(result.estimator.world.home, robots)
+
+
+def _stands_alone(robot: Estimator) -> bool:
+    """Whether its own landmarks and fixes tell enough. Fitting a whole team takes far longer."""
+    journal = robot.journal
+    assert journal is not None
+    own = sum(map(len, (*journal.sightings.values(), *journal.fixes.values())))
+    return own >= max(_ENOUGH, sum(map(len, journal.meetings.values())))
 
 
 def _sound_start(
@@ -102,7 +128,7 @@ def _sound_start(
         if _used_share(best[1]) >= _HEALTHY:
             break
         scaled = {
-            name: min(value * factor, 100.0) if name.partition(".")[2] in _NOISES else value
+            name: min(value * factor, 100.0) if name.rpartition(".")[2] in _NOISES else value
             for name, value in given.items()
         }
         result = run(scaled)

@@ -14,6 +14,7 @@ from ekf_slam_ros.models.sighting import (
     place_landmark,
     straight_residuals,
 )
+from ekf_slam_ros.models.teammate import teammate_misfits
 from support.numerics import YAWS, assert_jacobian
 
 NOISE = (0.05, 0.02, 0.03, 0.04)
@@ -106,6 +107,19 @@ def test_the_model_for_a_few_points_is_the_one_for_many(seed):
     assert np.allclose(gaps[::2], seen[:, 2] - expected[:, 0])
     assert np.allclose(gaps[1::2], wrap(seen[:, 3] - expected[:, 1]))
     assert np.allclose(slopes, jacobians.ravel())
+
+
+@pytest.mark.parametrize("yaw", YAWS)
+def test_teammate_jacobian(yaw):
+    at, marker = np.array([1.0, -2.0, yaw, 4.0, 1.0, 0.7]), np.array([0.3, -0.1, 2.0])
+    exact = -teammate_misfits(at[None, :3], ORIGIN, at[None, 3:], marker, np.zeros((1, 3)), False)[
+        0
+    ]
+
+    def misfits(x):
+        return teammate_misfits(x[None, :3], ORIGIN, x[None, 3:], marker, exact, False)
+
+    assert_jacobian(misfits(at)[1][0], lambda x: -misfits(x)[0][0], at)
 
 
 def test_a_ray_straight_up_has_only_angular_noise():

@@ -71,7 +71,7 @@ def test_a_bad_first_fix_is_never_the_datum(edit):
     bench.odom()
     bench.fix(500, 500, edit=edit)
     drive(bench, 150, edit=set_field("altitude", math.nan))
-    assert bench.estimator.datum.latitude == pytest.approx(DATUM.latitude, abs=1e-9)
+    assert bench.estimator.world.datum.latitude == pytest.approx(DATUM.latitude, abs=1e-9)
     assert bench.pose[0] == pytest.approx(14.9, abs=0.05)
 
 

@@ -49,8 +49,8 @@ def test_submaps_lose_little(case, shrink_submaps, figure):
     exact = run(drive, given)
     shrink_submaps()
     ours = run(drive, given)
-    assert not exact.estimator.submaps.all
-    assert max(submap.level for submap in ours.estimator.submaps.all) > 0
+    assert not exact.estimator.island.submaps.all
+    assert max(submap.level for submap in ours.estimator.island.submaps.all) > 0
     assert ours.estimator.state.size < 0.75 * exact.estimator.state.size
     assert abs(len(ours.map.landmarks) - len(exact.map.landmarks)) <= 1
     truth = drive.true_map()

@@ -20,7 +20,7 @@ def tuned_scores(name, folder):
     truth, rows = table(source / "truth.csv"), result.trajectory
     return (
         path_error(rows, truth),
-        map_error(result.estimator.export_map(), load_map(source / "true_map.yaml")),
+        map_error(result.estimator.world.snapshot().export(), load_map(source / "true_map.yaml")),
         path_error(result.smoothed, truth),
         coverage(rows, truth),
         nees(rows, truth).mean() / 3,

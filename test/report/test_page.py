@@ -21,7 +21,7 @@ def test_a_browser_shows_the_figures_and_users_text_as_text(tmp_path):
     result, page = run(simulate(OUTDOORS, 0)), tmp_path / "report.html"
     result.map.landmarks[0].id = HOSTILE[-5:]
     result.summary["notes"].append(HOSTILE)
-    write_report(page, HOSTILE, result.trajectory, result.map, result.summary)
+    write_report(page, HOSTILE, {"": result.trajectory}, result.map, result.summary)
     assert "http" not in page.read_text()
     page.write_text(page.read_text() + PROBE)
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]

@@ -1,0 +1,227 @@
+"""Joins islands: when both are in the map frame, or have seen enough of each other."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from ekf_slam_ros.association.constellation import find_constellation, is_repetitive
+from ekf_slam_ros.association.dead_reckoning import Waypoint
+from ekf_slam_ros.association.gates import distances, gate
+from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV, locate_by_points
+from ekf_slam_ros.filters.stochastic_map import Block
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import between, compose, inverse
+from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.pipeline.estimator import Estimator
+from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.island import Island
+from ekf_slam_ros.pipeline.landmark import Landmark
+from ekf_slam_ros.pipeline.meeting import Meeting
+from ekf_slam_ros.pipeline.merging import merge_landmarks, sameness
+from ekf_slam_ros.pipeline.place_finding import MAX_SEARCHED, OVERWHELMING, PATTERN
+from ekf_slam_ros.pipeline.world import World
+
+_GLIMPSES = 6  # kept of one robot by another
+_NEW_PLACE = 0.3  # m that the one seen must move for a third glimpse to be kept
+_MAX_TIES = 12
+_SURE_HEADING = 0.15  # rad
+_FLOOR = 0.05**2  # variance
+_PATTERN_STDDEV = 0.1  # m
+_WIDENING, _GLIMPSE_WIDENING = 100.0, 4.0  # landmarks are fused afterwards, and glimpses are not
+_SAME = 0.005**2  # variance
+_BATCH = 20  # pairs of landmarks merged at once
+
+Pair = tuple[Landmark, Landmark]
+
+
+@dataclass
+class _Side:
+    """A marker as one robot knew it, in that robot's track frame."""
+
+    robot: Estimator
+    marker: Array
+    then: Waypoint
+    reach: float
+
+    def now(self) -> tuple[Array, float, float]:
+        """Its pose in the robot's island, and the variances of place and heading gained since."""
+        robot, now = self.robot, self.robot.waypoint
+        pose = compose(robot.pose, between(now.base_in_track, self.marker))
+        turned = now.heading_drift - self.then.heading_drift
+        return pose, now.drift_since(self.then, self.reach), turned
+
+
+@dataclass
+class _Ties:
+    """Things whose place is known on two islands."""
+
+    ours: list[Array] = field(default_factory=list)
+    theirs: list[Array] = field(default_factory=list)
+    variances: list[tuple[float, float]] = field(default_factory=list)
+    """Of the place, and of the heading or else NaN."""
+    blocks: dict[Block, None] = field(default_factory=dict)
+    """What they hang on, on the other island."""
+
+    def add(self, ours: Array, theirs: Array, block: Block, place: float, heading: float) -> None:
+        self.ours.append(np.append(ours, 0.0)[:3])
+        self.theirs.append(np.append(theirs, 0.0)[:3])
+        self.variances.append((place + _FLOOR, heading))
+        self.blocks[block] = None
+
+
+class Joiner:
+    def __init__(self, world: World, health: Health) -> None:
+        self._world, self._health = world, health
+        self._glimpses: dict[tuple[str, str], deque[tuple[_Side, _Side, float, float]]]
+        self._glimpses = defaultdict(lambda: deque(maxlen=_GLIMPSES))
+        self._glimpsed = 0
+        self._tried: dict[frozenset[Island], object] = {}
+
+    def note(self, meeting: Meeting) -> None:
+        """Keeps a sighting from one island of a robot on another."""
+        observer, target, frame = meeting.observer, meeting.target, meeting.frame
+        posed = frame.has_heading(0)
+        seen = np.append(frame.points[0], frame.measured[0, 2] if posed else 0.0)
+        sides = [
+            _Side(robot, compose(robot.waypoint.base_in_track, pose), robot.waypoint, reach)
+            for robot, pose, reach in (
+                (observer, seen, frame.measured[0, 0]),
+                (target, meeting.marker, 0.0),
+            )
+        ]
+        kept = self._glimpses[observer.name, target.name]
+        if len(kept) > 1 and math.dist(kept[-2][1].marker[:2], sides[1].marker[:2]) < _NEW_PLACE:
+            del kept[-2]
+        heading = frame.variances[0, 2] if posed else math.nan
+        kept.append((sides[0], sides[1], frame.point_variances[0], heading))
+        self._glimpsed += 1
+
+    def review(self, started: Sequence[Estimator]) -> list[Estimator]:
+        """Joins two islands, if any can be. Returns the robots that have changed island."""
+        world = self._world
+        active = [i for i in world.islands if all(robot in started for robot in world.on(i))]
+        for host, island in combinations(sorted(active, key=world.rank, reverse=True), 2):
+            movers = [robot for robot in started if robot.island is island]
+            news = len(host.landmarks), len(island.landmarks), self._glimpsed, island.placed
+            if movers and self._tried.get(key := frozenset((host, island))) != news:
+                self._tried[key] = news
+                if self._join(movers[0], host, started):
+                    self._tried.clear()
+                    names = ", ".join(robot.name for robot in movers)
+                    others = [r.name for r in started if r.island is host and r not in movers]
+                    joined = ", ".join(others) or "the map"
+                    self._health.event("joined", f"{names} joined {joined}")
+                    return movers
+        return []
+
+    def _join(self, robot: Estimator, host: Island, started: Sequence[Estimator]) -> bool:
+        island = robot.island
+        pairs = [(host.by_id[key], own) for key, own in island.by_id.items() if key in host.by_id]
+        if not island.placed:
+            pairs = pairs or _matched_pattern(island, host)
+            ties = self._landmark_ties(pairs[-_MAX_TIES:], island, host)
+            shared = len(ties.ours)
+            self._add_glimpses(ties, island, host, started)
+            if not _move(robot, ties, shared):
+                return False
+        mapped = island.landmarks[:]
+        self._world.join(island, host)
+        _merge(robot, pairs[::-1])
+        if not host.may_grow:
+            host.remove_landmarks([item for item in mapped if item.alive])
+        return True
+
+    def _landmark_ties(self, pairs: Sequence[Pair], island: Island, host: Island) -> _Ties:
+        ties, state = _Ties(), self._world.state
+        theirs, ours = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        host.recall(theirs)
+        island.recall(ours)
+        variance = host.shape_variance(theirs) + island.shape_variance(ours)
+        for other, own in pairs:
+            heading = math.nan
+            if other.block.size == own.block.size == 3:
+                heading = _heading_variance(other, host, self._world)
+                heading += _heading_variance(own, island, self._world)
+            means = (state.values(item.block.rows) for item in (own, other))
+            ties.add(next(means), next(means), other.block, variance, heading)
+        return ties
+
+    def _add_glimpses(
+        self, ties: _Ties, island: Island, host: Island, started: Sequence[Estimator]
+    ) -> None:
+        found = [glimpse for kept in self._glimpses.values() for glimpse in kept]
+        found.sort(key=lambda glimpse: -glimpse[0].then.stamp)
+        for *sides, place, heading in found:
+            own, other = sides if sides[0].robot.island is island else sides[::-1]
+            is_between = own.robot.island is island and other.robot.island is host
+            is_current = own.robot in started and other.robot in started
+            if is_between and is_current and len(ties.ours) < _MAX_TIES:
+                (ours, moved, turned), (theirs, its_moved, its_turned) = own.now(), other.now()
+                variances = place + moved + its_moved, heading + turned + its_turned
+                ties.add(ours, theirs, other.robot.robot, *variances)
+
+
+def _heading_variance(marker: Landmark, island: Island, world: World) -> float:
+    """Against the island's frame, or against a robot there if that is surer."""
+    rows = [marker.block.start + 2, *(robot.robot.start + 2 for robot in world.on(island))]
+    spread = world.state.marginal(np.array(rows))
+    relative = spread[0, 0] + spread.diagonal() - 2 * spread[0]
+    return float(min(spread[0, 0], *relative[1:], math.inf))
+
+
+def _matched_pattern(island: Island, host: Island) -> list[Pair]:
+    """The island's newest points without ids, if they are unmistakably some of the host's."""
+
+    def points(side: Island) -> list[Landmark]:
+        return [item for item in side.exported_landmarks() if item.kind != LINE and item.id is None]
+
+    if len(host.landmarks) > MAX_SEARCHED or not (ours := points(island)[-PATTERN:]):
+        return []
+    theirs = points(host)
+    pattern = island.positions(ours)
+    found = find_constellation(pattern, _PATTERN_STDDEV, host.positions(theirs))
+    if found is None or found.score < OVERWHELMING or is_repetitive(pattern, _PATTERN_STDDEV):
+        return []
+    return [(theirs[j], ours[i]) for i, j in zip(found.ours, found.theirs, strict=True)]
+
+
+def _move(robot: Estimator, ties: _Ties, shared: int) -> bool:
+    """Carries the robot's island into the other's frame, if the ties leave no doubt of it."""
+    if not ties.ours:
+        return False
+    in_base = np.array([compose(inverse(robot.pose), pose) for pose in ties.ours])
+    theirs, (places, turns) = np.array(ties.theirs), np.transpose(ties.variances)
+    headings = [
+        (int(i), theirs[i, 2] - in_base[i, 2], turns[i] + 1e-6)
+        for i in np.flatnonzero(np.isfinite(turns))
+    ]
+    located = locate_by_points(in_base[:, :2], theirs[:, :2], places, headings)
+    needed = (2 if shared == len(places) else 3) - bool(headings)
+    if (
+        located is None
+        or located.support < max(needed, len(places) // 2 + 1)
+        or (turn := located.covariance[2, 2]) > _SURE_HEADING**2
+    ):
+        return False
+    widening = min(_WIDENING if shared > 1 else _GLIMPSE_WIDENING, MAX_HEADING_STDDEV**2 / turn)
+    robot.carry_island(located.base_in_map, widening * located.covariance, [*ties.blocks])
+    return True
+
+
+def _merge(robot: Estimator, pairs: Sequence[Pair]) -> None:
+    """Makes one landmark of each pair. Where they disagree, the first stands."""
+    island, limit = robot.island, gate(2, robot.settings.gate_probability)
+    for first in range(0, len(pairs), _BATCH):
+        batch = pairs[first : first + _BATCH]
+        surprises = distances(sameness(robot, batch, _FLOOR))
+        fitting = [pair for pair, value in zip(batch, surprises, strict=True) if value <= limit]
+        spare = set(merge_landmarks(robot, fitting, _SAME) if fitting else [])
+        for pair in batch:
+            kept, gone = pair[::-1] if pair[0] in spare else pair
+            island.remove_landmarks([gone])
+            if kept.id is not None:
+                island.by_id[kept.id] = kept

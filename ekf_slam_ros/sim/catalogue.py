@@ -1,0 +1,19 @@
+"""Scenarios by name, of one robot or of a team."""
+
+from typing import Any
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.sim.drive import Drive, simulate
+from ekf_slam_ros.sim.scenarios import SCENARIOS
+from ekf_slam_ros.sim.team import TEAMS, simulate_team
+
+
+def simulate_named(name: str, seed: int) -> tuple[dict[str, Drive], dict[str, Any]]:
+    """Each robot's drive, and the parameters that their user would set."""
+    if name in TEAMS:
+        return simulate_team(TEAMS[name], seed), TEAMS[name].parameters()
+    if name not in SCENARIOS:
+        raise UserError(
+            f"there is no scenario '{name}'; choose from {', '.join([*SCENARIOS, *TEAMS])}"
+        )
+    return {"": simulate(SCENARIOS[name], seed)}, SCENARIOS[name].parameters()
