@@ -63,6 +63,12 @@ def test_the_demo_finds_its_heading(launch, peer):
     peer.wait(lambda: poses and poses[-1].pose.covariance[35] < 0.1)
 
 
+def test_the_simulated_team_joins(launch, peer):
+    poses = peer.listen("/c/ekf_slam/pose", POSE)
+    launch("team", "rviz:=false", "speed:=2")
+    peer.wait(lambda: poses and poses[-1].pose.covariance[35] < 0.1)
+
+
 def test_a_bag_is_played_into_the_node(launch, peer, tmp_path):
     if not shutil.which("ros2"):
         pytest.skip("the ros2 command is not installed")
@@ -82,7 +88,13 @@ def test_gazebo_feeds_the_node(launch, peer):
 def test_rviz_shows_the_nodes_topics():
     manager = yaml.safe_load((ROOT / "rviz" / "ekf_slam.rviz").read_text())["Visualization Manager"]
     shown = {
-        d["Class"].partition("/")[2]: d.get("Topic", {}).get("Value") for d in manager["Displays"]
+        d["Topic"]["Value"]: d["Class"].partition("/")[2]
+        for d in manager["Displays"]
+        if "Topic" in d
     }
-    assert shown["PoseWithCovariance"] == "ekf_slam/pose"
-    assert (shown["Path"], shown["MarkerArray"]) == ("ekf_slam/path", "ekf_slam/landmarks")
+    assert shown == {
+        "ekf_slam/pose": "PoseWithCovariance",
+        "ekf_slam/path": "Path",
+        "ekf_slam/landmarks": "MarkerArray",
+        "ekf_slam/robots": "MarkerArray",
+    }
