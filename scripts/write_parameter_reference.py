@@ -7,6 +7,7 @@ from ekf_slam_ros.pipeline.parameters import specs
 from ekf_slam_ros.pipeline.settings import (
     MapSettings,
     OdometrySettings,
+    RobotSettings,
     SensorSettings,
     Settings,
     Spec,
@@ -26,6 +27,7 @@ SECTIONS = {
     "Odometry": ("odometry.", OdometrySettings()),
     "Map": ("map.", MapSettings()),
     "Each sensor": ("<name>.", SensorSettings()),
+    "Each robot of a [team](teams.md)": ("<robot>.", RobotSettings()),
 }
 
 
@@ -43,6 +45,8 @@ def main() -> None:
     for title, (prefix, block) in SECTIONS.items():
         print(f"\n## {title}\n\n| Name | Default | Values | Meaning |\n|---|---|---|---|")
         for name, spec in specs(block).items():
+            if isinstance(block, RobotSettings) and name in specs(Settings):
+                continue
             value = getattr(block, name)
             default = "unset" if value in (None, "", ()) else f"`{yaml_value(value)}`"
             meaning = spec.doc + (" (*live*)" if spec.live else "")

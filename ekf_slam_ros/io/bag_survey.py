@@ -1,5 +1,6 @@
 """Looks through a bag for what a parameter file must say about the robot that made it."""
 
+import copy
 import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.frame_tree import FrameTree
 from ekf_slam_ros.io import fields, robot_messages
 from ekf_slam_ros.io.anonymous import LASER_SCAN, POINT_CLOUD, POSE_ARRAY
-from ekf_slam_ros.io.bag_topics import odometry_topic, of_type, pick_by_type
+from ekf_slam_ros.io.bag_topics import odometry_topic, of_type, pick_by_type, robots_in
 from ekf_slam_ros.io.bags import Bag
 from ekf_slam_ros.io.detectors import ADAPTERS, APRILTAG_CORNERS, CAMERA_INFO, Detector
 from ekf_slam_ros.io.robot_messages import FIX, TRANSFORMS
@@ -39,6 +40,21 @@ class _Stream:
 
 
 def survey(bag: Bag) -> Survey:
+    """Of a team, the first robot stands for all."""
+    if not (robots := sorted(robots_in(bag.topics))):
+        return _survey_robot(bag)
+    first, others = copy.copy(bag), tuple(f"{name}/" for name in robots[1:])
+    first.topics = {k: v for k, v in bag.topics.items() if not k.lstrip("/").startswith(others)}
+    result = _survey_robot(first)
+    for name in [name for name in result.values if name.endswith("topic")]:
+        result.values[name] = result.values[name].removeprefix(f"{robots[0]}/")
+    result.values["robots"] = robots
+    result.suggested += [f"{name}.marker_id" for name in robots]
+    result.advice.append("this is a team: set the 'marker_id' under which each robot is seen")
+    return result
+
+
+def _survey_robot(bag: Bag) -> Survey:
     picked = parse_settings(pick_by_type(bag.topics))
     odometry = odometry_topic(bag.topics, picked)
     names = _sensor_names(bag)

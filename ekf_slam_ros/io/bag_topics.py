@@ -26,7 +26,9 @@ def of_type(topics: Mapping[str, Topic], types: Collection[str]) -> list[str]:
 def robots_in(topics: Mapping[str, Topic]) -> list[str]:
     """The namespaces with odometry, if there are several and it is named alike in each."""
     parts = [name.lstrip("/").partition("/") for name in of_type(topics, [ODOMETRY])]
-    robots = [robot for robot, _, rest in parts if rest and rest == parts[0][2]]
+    robots = [
+        robot for robot, _, rest in parts if rest and rest == parts[0][2] and robot.isidentifier()
+    ]
     return robots if len(robots) > 1 else []
 
 

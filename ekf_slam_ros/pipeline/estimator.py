@@ -45,6 +45,8 @@ class Estimator:
         """By sensor, variance added to the reported pose while that sensor contradicts it."""
         self.last_match = self.last_fix = self.oldest_matched = -math.inf
         """When a sighting and a fix were last fused, and the birth of the oldest landmark then."""
+        self.seconded = -math.inf
+        """The later of those two times, of teammates that it has since been measured against."""
         self.was_told = False
         """Whether a pose was ever given."""
         self.epoch = object()

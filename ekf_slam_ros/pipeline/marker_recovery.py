@@ -130,11 +130,12 @@ class MarkerRecovery:
         estimator = self._estimator
         now = estimator.waypoint.stamp
         landmark, trail = next(iter(insisting.items()))
-        quiet = now - max(estimator.last_match, estimator.last_fix, trail.since)
+        otherwise = max(estimator.last_fix, estimator.seconded)
+        quiet = now - max(estimator.last_match, otherwise, trail.since)
         gap = self._gap(landmark, trail)
         near = gap**2 <= _NEAR_MISS**2 * trail.variance and trail.misses > 2
         patient = quiet >= _PATIENCE and trail.misses >= _PATIENT_MISSES
-        if not (patient or (near and now - estimator.last_fix > _SAME_TIME)):
+        if not (patient or (near and now - otherwise > _SAME_TIME)):
             return False
         self._health.event(
             "reopened", f"only landmark {landmark.id!r} is seen, and {gap:.2f} m off; believing it"

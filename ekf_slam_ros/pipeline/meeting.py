@@ -74,6 +74,8 @@ class MeetingFusion:
         if meeting.frame.has_heading(0):
             self._correct(meeting, slice(2, 3), "heading")
         self._refused.pop(pair, None)
+        for robot, other in ((observer, target), (target, observer)):
+            robot.seconded = max(robot.seconded, other.last_match, other.last_fix)
         self._fused_at[observer.name, target.name] = self._fused_at[target.name, observer.name] = (
             now
         )

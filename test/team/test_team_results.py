@@ -53,6 +53,12 @@ def test_leapfrog_through_the_commands(tmp_path, figure):
 
     assert figure("leapfrog over dead reckoning", error("team") / error("blind")) < 0.2
     assert error("team", "smoothed.tum") < 0.2 * error("blind")
+    assert main(["init", str(tmp_path / "bag"), "--out", str(tmp_path / "init.yaml")]) == 0
+    found = parse_settings(read_parameters(tmp_path / "init.yaml"))
+    assert (found.robots, found.robot["c"].sensor["markers"].topic) == (
+        ("a", "b", "c"),
+        "detections",
+    )
     summary = json.loads((tmp_path / "team" / "summary.json").read_text())
     assert ([*summary["robots"]], summary["landmarks"]) == (["a", "b", "c"], 0)
     assert '<table id="robots">' in (tmp_path / "team" / "report.html").read_text()
