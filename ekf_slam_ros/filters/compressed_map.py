@@ -13,7 +13,7 @@ from ekf_slam_ros.geometry.pose import wrap
 _NEARBY = 3.0  # landmarks in a patch, per one in view
 _MIN_NEARBY = 16
 _ASIDE = 10.0  # m ahead that count like one to the side or behind
-_GROWTH = 60  # rows of new landmarks that a patch takes
+_GROWTH = 90  # rows of new landmarks that a patch takes
 _PATCH_COST, _MAX_CREDIT = 12, 300  # in changes to the state, of which a frame makes about three
 
 
