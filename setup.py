@@ -15,7 +15,7 @@ setup(
     maintainer="ekf_slam_ros maintainers",
     python_requires=">=3.10",
     packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
-    package_data={PACKAGE: ["py.typed", "report/*.j2"]},
+    package_data={PACKAGE: ["py.typed", "report/*.j2", "report/*.js"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
         (f"share/{PACKAGE}", ["package.xml"]),

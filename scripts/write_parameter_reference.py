@@ -18,7 +18,7 @@ INTRODUCTION = """<!-- The output of: python scripts/write_parameter_reference.p
 
 One ROS 2 parameter file, with the key `/**`, serves the node and `ekf-slam replay`. A misspelt
 name is an error that suggests the right one. The block of a sensor left out of `sensors` is
-ignored. Those marked *live* can be changed with `ros2 param set`.
+ignored. Names may be in any letter case. Those marked *live* can be changed with `ros2 param set`.
 
 Integers are accepted wherever numbers are. ROS's own parser refuses lists that mix the two, and
 empty lists: write `[1.0, 0.5, 0.0]` and `[""]`."""

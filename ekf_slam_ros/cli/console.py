@@ -3,12 +3,14 @@
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from ekf_slam_ros.io.bag_topics import pick_by_type, robots_in
 from ekf_slam_ros.io.bags import Bag
+from ekf_slam_ros.io.examples import examples
 from ekf_slam_ros.io.params_file import parse_overrides, read_parameters
 
 
@@ -26,11 +28,15 @@ def progress(items: Iterable[Any], total: int) -> Iterable[Any]:
     return progress_bar(total, "msg", items)
 
 
+def _file_or_example(path: Path) -> Path:
+    return path if path.exists() else examples().get(str(path), path)
+
+
 def parameters_for(bag: Bag, arguments: Namespace) -> dict[str, Any]:
     """From `--params`, or else from the bag's topics, with `-p` on top."""
     overrides = parse_overrides(arguments.overrides)
     if arguments.params:
-        return read_parameters(arguments.params) | overrides
+        return read_parameters(_file_or_example(arguments.params)) | overrides
     if overrides.get("robots"):
         return overrides
     parameters = pick_by_type(bag.topics)

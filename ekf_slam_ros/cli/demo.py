@@ -15,6 +15,7 @@ from ekf_slam_ros.pipeline.parameters import checked, effective_parameters, pars
 from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE
 from ekf_slam_ros.report.page import write_report
 from ekf_slam_ros.report.scores import coverage, map_error, path_error
+from ekf_slam_ros.report.story import Robot, Story
 from ekf_slam_ros.ros.demo_run import drive_node
 from ekf_slam_ros.ros.simulator_node import SPEED
 from ekf_slam_ros.sim.drive import integrate, simulate
@@ -53,6 +54,13 @@ def run(arguments: Namespace) -> None:
     )
     write_csv(out / "trajectory.csv", rows)
     write_csv(out / "truth.csv", truth)
-    summary = {"score": score, "parameters": effective_parameters(parse_settings(values))}
-    write_report(out / "report.html", "Demo", {"": rows}, landmark_map, summary, truth)
+    summary, robot = (
+        {"parameters": effective_parameters(parse_settings(values))},
+        Robot("", rows, truth=truth),
+    )
+    for row in odometry:
+        robot.trace.odometry.add(*row)
+    for stamp, east, north, _ in drive.fixes:
+        robot.trace.fixes.add(stamp, east, north, True)
+    write_report(out / "report.html", Story("Demo", [robot], landmark_map, summary))
     print(f"{score}\nReport: {out / 'report.html'}")

@@ -12,6 +12,8 @@ from ekf_slam_ros.io.text_files import write_keeping_backup
 def run(arguments: Namespace) -> None:
     with open_bag(arguments.bag) as bag:
         found = survey(bag)
+    if bag.damage:
+        warn(bag.damage)
     preamble = [
         f"For the robot that recorded {arguments.bag.name}. The noise values are the defaults.",
         *(f"Check: {advice}" for advice in found.advice),

@@ -32,7 +32,12 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     def configurable(sub: argparse.ArgumentParser) -> argparse.ArgumentParser:
-        sub.add_argument("--params", type=Path, metavar="FILE", help="default: pick topics by type")
+        sub.add_argument(
+            "--params",
+            type=Path,
+            metavar="FILE",
+            help="or an example's name; default: pick topics by type",
+        )
         sub.add_argument(
             "-p", dest="overrides", action="append", default=[], metavar="NAME:=VALUE", help="YAML"
         )
@@ -41,6 +46,19 @@ def _parser() -> argparse.ArgumentParser:
     replay = configurable(command("replay", "run the filter over a bag", "DIR", bag=True))
     replay.add_argument("--smooth", action="store_true", help="also run GraphSLAM")
     replay.add_argument("--no-report", action="store_true", help="skip report.html")
+    replay.add_argument(
+        "--truth",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="CSV or TUM; one for each robot",
+    )
+    export = command("export", "write a map as .geojson or .csv", "FILE")
+    export.add_argument("map", type=Path, metavar="MAP", help="any file that 'map.load' reads")
+    export.add_argument(
+        "--datum", type=float, nargs=3, metavar=("LAT", "LON", "ALT"), help="of its origin"
+    )
     command("init", "write a parameter file for the robot that made a bag", "FILE", bag=True)
     configurable(command("tune", "learn noise and calibration from a bag", "FILE", bag=True))
     compare = configurable(command("compare", "run every estimator on a bag or scenario", "DIR"))

@@ -7,12 +7,17 @@ from pathlib import Path
 
 from ekf_slam_ros.cli.console import parameters_for, progress, warn
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.io.bags import open_bag
+from ekf_slam_ros.io.map_export import export_map
 from ekf_slam_ros.io.map_file import save_map
 from ekf_slam_ros.io.replay import Result, replay
-from ekf_slam_ros.io.trajectory import write_csv, write_tum
+from ekf_slam_ros.io.trajectory import read_poses, write_csv, write_tum
 from ekf_slam_ros.pipeline.garbage import spare_collector
 from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.report.story import story_of
+
+_EXPORTS = "landmarks.csv", "landmarks.geojson"
 
 
 def run(arguments: Namespace) -> None:
@@ -20,19 +25,29 @@ def run(arguments: Namespace) -> None:
     with open_bag(arguments.bag) as bag:
         settings = parse_settings(parameters_for(bag, arguments))
         source = Path(settings.map.load).expanduser().resolve()
-        if source == (out / "map.yaml").resolve() and not settings.map.save:
+        written = [*_EXPORTS, *["map.yaml"] * (not settings.map.save)]
+        if any(source == (out / name).resolve() for name in written):
             raise UserError(f"the results would replace the loaded map {source}; use another --out")
+        truths = _read_truths(arguments.truth, [*settings.members])
         out.mkdir(parents=True, exist_ok=True)
         spare_collector()
-        result = replay(bag, settings, warn, progress, arguments.smooth)
+        result = replay(
+            bag, settings, warn, progress, arguments.smooth, trace=not arguments.no_report
+        )
+    story = story_of(result, str(arguments.bag), truths)
+    for robot in story.robots:
+        if scores := robot.scores():
+            result.summary.get("robots", {"": result.summary})[robot.name]["truth"] = scores
+            print(f"{robot.name or 'path'}: {scores['path_error']:.3g} m from the truth")
+        elif robot.truth is not None:
+            warn(f"the truth covers no time at which {robot.name or 'the robot'} was placed")
     write_results(result, out)
     if arguments.no_report:
         (out / "report.html").unlink(missing_ok=True)  # it would describe an earlier run
     else:
         from ekf_slam_ros.report.page import write_report  # matplotlib takes a while to import
 
-        title, paths = str(arguments.bag), {k: run.trajectory for k, run in result.runs.items()}
-        write_report(out / "report.html", title, paths, result.map, result.summary)
+        write_report(out / "report.html", story)
     for name, topic in result.summary["topics"].items():
         dropped = ", ".join(f"{count} {reason}" for reason, count in topic["dropped"].items())
         print(f"{name}: used {topic['used']}" + (f"; dropped {dropped}" if dropped else ""))
@@ -40,6 +55,12 @@ def run(arguments: Namespace) -> None:
         warn(f"{name or 'the robot'} was never placed in the map; see docs/troubleshooting.md")
     counts = result.summary["poses"], len(result.map.points), len(result.map.lines)
     print("{} poses, {} landmarks and {} lines in {}".format(*counts, out))
+
+
+def _read_truths(given: list[Path], robots: list[str]) -> dict[str, Array]:
+    if len(given) > len(robots):
+        raise UserError("give --truth at most once for each robot, in the order of 'robots'")
+    return {robot: read_poses(path) for robot, path in zip(robots, given, strict=False)}
 
 
 def write_results(result: Result, out: Path) -> None:
@@ -52,6 +73,11 @@ def write_results(result: Result, out: Path) -> None:
                 else:
                     write(folder / f"{name}.{suffix}", rows)
     save_map(result.map, out / "map.yaml")
+    for name in _EXPORTS:
+        if name.endswith("csv") or result.map.datum is not None:
+            export_map(result.map, out / name)
+        else:
+            (out / name).unlink(missing_ok=True)
     parameters = result.summary["parameters"].items()
     finite = {name: None if value == math.inf else value for name, value in parameters}
     summary = json.dumps(result.summary | {"parameters": finite}, indent=2, allow_nan=False)

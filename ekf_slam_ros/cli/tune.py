@@ -15,6 +15,8 @@ def run(arguments: Namespace) -> None:
         parameters = parameters_for(bag, arguments)
         with progress_bar(STAGES, "stage") as bar:
             tuned = tune(bag, parameters, bar.update)
+    if bag.damage:
+        warn(bag.damage)
     account = [
         *(["Changed:"] if tuned.changes else ["Nothing needed changing."]),
         *(f"  {change}" for change in tuned.changes),

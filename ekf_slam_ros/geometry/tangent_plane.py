@@ -32,6 +32,13 @@ class TangentPlane:
         latitude, longitude, altitude = pymap3d.enu2geodetic(east, north, up, *self._origin)
         return float(latitude), float(longitude), float(altitude)
 
+    def geodetic_rows(self, points: Array) -> Array:
+        """Latitude and longitude of many points on the plane."""
+        if not len(points):
+            return points
+        places = pymap3d.enu2geodetic(*points.T, np.zeros(len(points)), *self._origin)
+        return np.column_stack(places[:2])
+
     def pose_in(self, other: "TangentPlane") -> Array:
         """This plane's origin and east axis as a planar pose in a nearby plane."""
         origin = other.to_map(*self._origin)

@@ -1,10 +1,11 @@
 """Reading bags: ROS 2 in MCAP or SQLite, as a folder or a file, and ROS 1."""
 
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Protocol
 
 from rosbags.highlevel import AnyReader
@@ -12,6 +13,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.io.bag_repair import repaired
 from ekf_slam_ros.io.detector_layouts import LAYOUTS
 from ekf_slam_ros.io.detectors import MARKER_ARRAY
 from ekf_slam_ros.io.lean_markers import LeanMarkers
@@ -47,10 +49,10 @@ class Bag(Protocol):
 
 
 class _StoredBag:
-    def __init__(self, reader: AnyReader, path: Path) -> None:
+    def __init__(self, reader: AnyReader, path: Path, damage: str | None) -> None:
         self._reader = reader
         self._path = path
-        self.damage: str | None = None
+        self.damage = damage
         self.topics: dict[str, Topic] = {}
         for connection in reader.connections:
             kind = connection.msgtype.replace("tf/msg/tfMessage", "tf2_msgs/msg/TFMessage")
@@ -87,17 +89,44 @@ class _StoredBag:
 def open_bag(path: Path) -> Iterator[Bag]:
     if not path.exists():
         raise UserError(f"there is no bag at {path}")
-    try:
-        reader = AnyReader(_parts(path), default_typestore=known_types())
-        reader.open()
-    except UserError:
-        raise
-    except Exception as error:
-        raise UserError(f"cannot read {path} as a bag: {error}") from None
-    try:
-        yield _StoredBag(reader, path)
-    finally:
-        reader.close()
+    with ExitStack() as stack:
+        parts, damage = _parts(path), None
+        try:
+            reader = _opened(parts)
+        except Exception as error:
+            folder = Path(stack.enter_context(TemporaryDirectory()))
+            try:
+                reader = _opened(_mended(parts, folder))
+            except Exception:
+                raise UserError(f"cannot read {path} as a bag: {error}") from None
+            damage = f"{path} was cut short or not closed ({error}); used what it holds"
+        stack.callback(reader.close)
+        yield _StoredBag(reader, path, damage)
+
+
+def _opened(parts: list[Path]) -> AnyReader:
+    reader = AnyReader(parts, default_typestore=known_types())
+    reader.open()
+    return reader
+
+
+def _mended(parts: list[Path], folder: Path) -> list[Path]:
+    """The files that open by themselves, and repaired copies of the others."""
+    usable = []
+    for file in _storage_files(parts[0]) if parts[0].is_dir() else parts:
+        with suppress(Exception):
+            _opened([file]).close()
+            usable.append(file)
+            continue
+        with suppress(Exception):
+            if (copy := repaired(file, folder)) is not None:
+                _opened([copy]).close()
+                usable.append(copy)
+    return usable
+
+
+def _storage_files(folder: Path) -> list[Path]:
+    return sorted([*folder.glob("*.mcap"), *folder.glob("*.db3")])
 
 
 def _parts(path: Path) -> list[Path]:
@@ -107,6 +136,6 @@ def _parts(path: Path) -> list[Path]:
         return [path]
     if (path / "bag" / "metadata.yaml").exists():
         return [path / "bag"]
-    if files := sorted([*path.glob("*.mcap"), *path.glob("*.db3")]):
+    if files := _storage_files(path):
         return files
     raise UserError(f"{path} holds no bag: no metadata.yaml, .mcap or .db3 file")

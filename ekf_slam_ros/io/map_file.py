@@ -13,6 +13,7 @@ from ekf_slam_ros.errors import UnusableInputError, UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane, on_earth
 from ekf_slam_ros.io import fields, map_correlations
+from ekf_slam_ros.io.fiducial_map import is_fiducial_map, read_fiducial_map
 from ekf_slam_ros.io.tables import parse_number, read_table
 from ekf_slam_ros.io.text_files import parse_yaml, read_text, write_atomically
 from ekf_slam_ros.models.line import end_points, tangent
@@ -84,21 +85,14 @@ def _covariance_entry(landmark: MappedLandmark) -> dict[str, Any]:
 def load_map(
     path: Path, warn: Callable[[str], object] = lambda _: None, datum: TangentPlane | None = None
 ) -> LandmarkMap:
-    """Reads a map file or a CSV survey, whose latitudes are laid out about `datum` if given."""
+    """Reads a map file, a `fiducial_slam` map, or a survey, which is laid out about `datum`."""
     if path.suffix.lower() in (".csv", ".tsv"):
-        rows = read_table(path, _is_survey_header, "id,x,y or id,latitude,longitude")
-        entries = [
-            (f"line {n}", {_COLUMNS.get(k, k): v for k, v in row.items()}) for n, row in rows
-        ]
-        if not rows:
-            raise UserError(f"{path} has a header but no landmarks")
-        if rows[-1][1].get("id", "").lower() in ("total", "sum"):
-            raise UserError(
-                f"{path}, line {rows[-1][0]}: a row of totals is no landmark; remove it"
-            )
-        return _from_entries(path, entries, datum, on_datum=False)
-
+        return _survey(path, datum)
     text = read_text(path, MAX_MAP_BYTES)
+    if is_fiducial_map(text):
+        return read_fiducial_map(text, path)
+    if path.suffix.lower() == ".txt" and "landmarks:" not in text.lower().replace('"', ""):
+        return _survey(path, datum)
     if text.startswith(_FIRST_LINE) and _LAST_LINE not in text:
         last = text.strip().rpartition("\n")[2].strip()[:80]
         raise UserError(f"{path} is cut short after {last!r}: its line '{_LAST_LINE}' is missing")
@@ -118,6 +112,23 @@ def load_map(
     if "correlations" in tree:
         map_correlations.fetch(tree["correlations"], path, result, warn)
     return result
+
+
+def is_own_format(path: Path) -> bool:
+    """Whether saving a map over this file would keep its format."""
+    return "landmarks" in (text := read_text(path, MAX_MAP_BYTES)).lower() and not is_fiducial_map(
+        text
+    )
+
+
+def _survey(path: Path, datum: TangentPlane | None) -> LandmarkMap:
+    rows = read_table(path, _is_survey_header, "id,x,y or id,latitude,longitude")
+    if not rows:
+        raise UserError(f"{path} has a header but no landmarks")
+    if rows[-1][1].get("id", "").lower() in ("total", "sum"):
+        raise UserError(f"{path}, line {rows[-1][0]}: a row of totals is no landmark; remove it")
+    entries = [(f"line {n}", {_COLUMNS.get(k, k): v for k, v in row.items()}) for n, row in rows]
+    return _from_entries(path, entries, datum, on_datum=False)
 
 
 def _is_survey_header(names: list[str]) -> bool:

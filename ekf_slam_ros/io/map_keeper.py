@@ -9,7 +9,7 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.filters.conditional import Layout
 from ekf_slam_ros.geometry.pose import compose, compose_jacobians
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
-from ekf_slam_ros.io.map_file import load_map, save_map
+from ekf_slam_ros.io.map_file import is_own_format, load_map, save_map
 from ekf_slam_ros.pipeline.health import Health
 from ekf_slam_ros.pipeline.records import LandmarkMap
 from ekf_slam_ros.pipeline.settings import Settings
@@ -27,6 +27,8 @@ class MapKeeper:
         self._frozen = same and settings.mode == "localization"
         if self._path and self._path.suffix.lower() in (".csv", ".tsv"):
             raise UserError("'map.save' writes YAML; name a .yaml file, not a survey")
+        if source and same and not (self._frozen or is_own_format(source)):
+            raise UserError(f"'map.save' would replace {source} with YAML; name another file")
         self._protected = 0
         """How many landmarks an earlier run left in the file."""
 

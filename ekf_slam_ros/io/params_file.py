@@ -17,7 +17,7 @@ def read_parameters(path: Path) -> dict[str, Any]:
     if not blocks:
         raise UserError(f"{path} has no parameters: they go under '/**:' and then '{_KEY}:'")
     wild = [node for node in blocks if node.endswith("*")]
-    named = [node for node in blocks if node.rpartition("/")[2] == NODE_NAME]
+    named = [node for node in blocks if node.rpartition("/")[2].lower() == NODE_NAME]
     ours = wild + named or list(blocks)
     if len(ours) > 1 and not wild + named:
         raise UserError(f"{path} has blocks for {', '.join(blocks)}, but none for {NODE_NAME}")
@@ -42,7 +42,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 
 def _node_blocks(tree: Any, node: str) -> Iterator[tuple[str, Any]]:
     for key, value in tree.items() if isinstance(tree, dict) else ():
-        if key == _KEY:
+        if str(key).lower() == _KEY:
             yield node, value
         else:
             yield from _node_blocks(value, f"{node}/{str(key).lstrip('/')}")

@@ -24,6 +24,7 @@ from ekf_slam_ros.pipeline.parameters import effective_parameters
 from ekf_slam_ros.pipeline.records import LandmarkMap
 from ekf_slam_ros.pipeline.settings import Settings
 from ekf_slam_ros.pipeline.team import Team
+from ekf_slam_ros.pipeline.trace import Trace
 
 Progress = Callable[[Iterable[Any], int], Iterable[Any]]
 """Wraps an iterable of known length, to show how far it is."""
@@ -71,10 +72,13 @@ def replay(
     progress: Progress = lambda items, _: items,
     smooth: bool = False,
     record: bool = False,
+    trace: bool = False,
 ) -> Result:
-    """`record` leaves the whole run in the estimator's journal, as `smooth` does."""
+    """`record` leaves the whole run in the estimator's journal, as `smooth` does. `trace` keeps
+    what the report needs."""
     started = time.perf_counter()
     health, paths = Health(warn), {name: Trajectory() for name in settings.members}
+    health.traces |= {name: Trace() for name in paths if trace}
     keeper = MapKeeper(settings, health)
     team: Team = Team(
         settings,

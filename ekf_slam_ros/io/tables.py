@@ -10,6 +10,7 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.text_files import read_text
 
 _HEADER_WITHIN = 30  # lines
+_FORMULA = "=", "+", "-", "@", "\t", "\r"
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 
 
@@ -51,7 +52,16 @@ def _cells(line: str, separator: str, path: Path) -> list[str]:
         cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
     except csv.Error as error:
         raise UserError(f"{path} is not a table: {error}") from None
-    return [cell.strip() for cell in cells]
+    return [_unquoted(cell.strip()) for cell in cells]
+
+
+def as_text_cell(text: str) -> str:
+    """With the apostrophe that keeps a spreadsheet from taking it for a formula."""
+    return f"'{text}" if text.lstrip("'").startswith(_FORMULA) else text
+
+
+def _unquoted(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and cell.lstrip("'").startswith(_FORMULA) else cell
 
 
 def parse_number(text: object, limit: float = math.inf) -> float:

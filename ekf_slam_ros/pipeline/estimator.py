@@ -16,6 +16,7 @@ from ekf_slam_ros.pipeline.journal import Checkpoint, Journal
 from ekf_slam_ros.pipeline.landmark import Landmark
 from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, LandmarkId
 from ekf_slam_ros.pipeline.settings import ODOMETRY_CALIBRATION
+from ekf_slam_ros.pipeline.trace import Trace
 from ekf_slam_ros.pipeline.world import World
 
 CALIBRATION_STDDEV = (0.05, 0.1, 0.01)
@@ -40,6 +41,7 @@ class Estimator:
         self._moving_rows = np.concatenate([self.robot.rows, self._calibration.rows])
         self.island = world.island_for(name)
         world.residents[name] = self
+        self.trace: Trace | None = None
         self.waypoint = Waypoint(0.0, np.zeros(3))
         self.doubts: dict[str, Array] = {}
         """By sensor, variance added to the reported pose while that sensor contradicts it."""
@@ -79,6 +81,10 @@ class Estimator:
     @property
     def calibration_stddev(self) -> Array:
         return np.sqrt(self.state.marginal(self._calibration.rows).diagonal())
+
+    @property
+    def is_learning(self) -> bool:
+        return bool(self.calibration_variance.any())
 
     @property
     def georeferenced(self) -> bool:
@@ -125,6 +131,8 @@ class Estimator:
             self.state.add_variance(self._calibration, aged * self.calibration_variance)
         self._past_calibration.record(stamp, motion.calibration)
         self.waypoint = self.waypoint.after(motion, stamp)
+        if self.trace and abs(stamp - self.trace.calibration.latest) >= 1 and self.is_learning:
+            self.trace.calibration.add(stamp, *self.calibration, *self.calibration_stddev)
 
     def correct(self, innovation: Innovation, mean_only: bool = False) -> bool:
         return self.filter.correct(self.state, innovation, mean_only)

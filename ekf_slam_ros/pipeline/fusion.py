@@ -38,7 +38,7 @@ class Fusion:
 
     def __init__(self, world: World, name: str, health: Health, history: float = 0) -> None:
         self.estimator = Estimator(world, name, Journal() if history else None)
-        settings = self.estimator.settings
+        settings, self.estimator.trace = self.estimator.settings, health.traces.get(name)
         self._history_length = history
         self.gps = {key: GpsFusion(key, self.estimator, health) for key in settings.sensors}
         self.history = OdometryHistory(0.0, settings.max_delay)

@@ -93,6 +93,8 @@ class GpsFusion:
             estimator.journal.add_fix(
                 self._name, now.stamp, taken, stated, position, antenna, *errors
             )
+        if estimator.trace is not None:
+            estimator.trace.fixes.add(now.stamp, *position, taken)
         if not taken:
             gap = np.linalg.norm(self._innovation(position, antenna).residual)
             raise UnusableInputError("outlier", f"the fix is {gap:.1f} m from the estimate")
@@ -143,6 +145,8 @@ class GpsFusion:
         if not (fits and estimator.correct(innovation)):
             return False
         estimator.last_fix = now = estimator.waypoint.stamp
+        if estimator.trace is not None:
+            estimator.trace.add_innovation(now, self._name, ("east", "north"), innovation)
         if self._keeps_pulling(innovation) and now - estimator.last_match > _VOUCHING_TIME:
             self._give_way(position, antenna)
         self._refused = self._refused[2:]

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from ekf_slam_ros.pipeline.trace import Trace
+
 USED = "used"
 _WARN_EVERY = 10.0  # s, per topic and reason
 _MAX_NOTES = 1000
@@ -29,6 +31,8 @@ class Health:
     def __init__(self, warn: Callable[[str], object] = lambda _: None) -> None:
         self.topics: defaultdict[str, TopicHealth] = defaultdict(TopicHealth)
         self.events: Counter[str] = Counter()
+        self.traces: dict[str, Trace] = {}
+        """By robot, for those whose run is to be reported."""
         self.notes: list[str] = []
         self._warn, self._about = warn, ""
         self._warned: dict[tuple[str, str], float] = {}

@@ -183,8 +183,10 @@ def fuse_sightings(
         keys = [(landmark, sensor, part) for landmark in landmarks]
         clock = estimator.waypoint.travel + own_travel, settings.persistent_travel
         innovation = estimator.persistent.split(innovation, keys, settings.persistent_share, *clock)
-        innovation = softened(innovation)
-    return estimator.correct(innovation)
+    if estimator.trace is not None:
+        quantities = ("range", "bearing") if part == "place" else (part,)
+        estimator.trace.add_innovation(estimator.waypoint.stamp, sensor, quantities, innovation)
+    return estimator.correct(softened(innovation) if settings.persistent_share else innovation)
 
 
 def seed_landmark(

@@ -45,7 +45,8 @@ def effective_parameters(settings: Settings) -> dict[str, Any]:
 
 def parse_settings(parameters: Mapping[str, Any] | None = None) -> Settings:
     """Settings from dotted names. Raises `UserError` naming the first parameter at fault."""
-    given = dict(parameters or {})
+    lists = {"sensors", "robots"}
+    given = {k.lower() if k.lower() in lists else k: v for k, v in (parameters or {}).items()}
     robots = checked("robots", given.get("robots"), specs(Settings)["robots"])
     _check_names("robots", robots, MAX_ROBOTS)
     marked = {name.removesuffix(".marker_id") for name in given if name.endswith(".marker_id")}
@@ -113,7 +114,11 @@ def _filled(settings: Block, given: Mapping[str, Any], robots: tuple[str, ...] =
     _check_names("sensors", settings.sensors, MAX_SENSORS)
     settings.sensor = {name: SensorSettings() for name in settings.sensors}
     known = {name: slot for name, *slot in slots(settings)}
-    for name, value in given.items():
+    spellings = {name.lower(): name for name in known}
+    for written, value in given.items():
+        name = written if written in known else spellings.get(written.lower(), written)
+        if name != written and name in given:
+            raise UserError(f"'{written}' and '{name}' are the same parameter; keep one")
         if name in known:
             block, attribute, spec = known[name]
             setattr(block, attribute, checked(name, value, spec))  # type: ignore[arg-type]
@@ -162,13 +167,19 @@ def _converted(value: Any, kind: type) -> Any:
         return value if isinstance(value, bool) and kind is bool else None
     if kind is str:
         return str(value).strip() if isinstance(value, str | int) else None
-    try:
-        number = float(value)  # YAML 1.1 reads 1e-3 as text
+    try:  # YAML 1.1 reads 1e-3 as text
+        number = float(value.replace(",", ".") if _is_decimal_comma(value) else value)
     except (TypeError, ValueError, OverflowError):
         return None
     if math.isnan(number) or (kind is int and not number.is_integer()):
         return None
     return kind(number)
+
+
+def _is_decimal_comma(value: Any) -> bool:
+    """`1,000` may be a thousand, so it is not one."""
+    is_number = isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d+", value)
+    return bool(is_number and not re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", value))
 
 
 def _check_names(what: str, names: tuple[str, ...], limit: int) -> None:

@@ -173,6 +173,8 @@ class Pipeline:
         self._fuse_ready()
         self.fusion.catch_up()
         pose, covariance = self.fusion.newest()
+        if trace := self.fusion.estimator.trace:
+            trace.odometry.add(message.stamp, *base_in_odom.tolist())
         twist = np.zeros(3) if message.twist is None else message.twist
         return Estimate(
             message.stamp_ns, pose, covariance, base_in_odom, twist, message.twist_variance

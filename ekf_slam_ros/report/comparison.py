@@ -8,22 +8,14 @@ import numpy as np
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import (
-    compose,
-    compose_jacobians,
-    difference,
-    inverse,
-    poses_at,
-    transform_points,
-    wrap,
-)
+from ekf_slam_ros.geometry.pose import compose, compose_jacobians, inverse, poses_at
 from ekf_slam_ros.io.bags import Bag
 from ekf_slam_ros.io.replay import replay
 from ekf_slam_ros.io.trajectory import as_rows, covariances
 from ekf_slam_ros.pipeline.parameters import parse_settings
 from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE
 from ekf_slam_ros.pipeline.settings import MapSettings
-from ekf_slam_ros.report.scores import nees, path_error
+from ekf_slam_ros.report.scores import errors_and_bounds, moved, nees, path_error
 
 DEAD_RECKONING, SMOOTHER = "dead reckoning", "GraphSLAM"
 METHODS: dict[str, dict[str, Any]] = {
@@ -86,10 +78,7 @@ class Comparison:
         blind.rows = _started_at(blind.rows, self.runs[SMOOTHER].rows)
 
     def errors(self, method: str) -> tuple[Array, Array]:
-        """In `x, y, yaw`, and their 3 sigma bounds."""
-        rows = self.runs[method].rows
-        errors = difference(rows[:, 1:4], poses_at(self.reference, rows[:, 0]))
-        return errors, 3 * np.sqrt(np.einsum("kii->ki", covariances(rows)))
+        return errors_and_bounds(self.runs[method].rows, self.reference)
 
     def nees(self, method: str) -> Array:
         """Per degree of freedom."""
@@ -114,5 +103,4 @@ def _started_at(rows: Array, other: Array) -> Array:
     """Odometry alone cannot tell where it began, so it is moved to where the other path does."""
     old_in_new = compose(poses_at(other, rows[:1, 0])[0], inverse(rows[0, 1:4]))
     turn = compose_jacobians(old_in_new, np.zeros(3))[1]
-    places, yaws = transform_points(old_in_new, rows[:, 1:3]), wrap(rows[:, 3] + old_in_new[2])
-    return as_rows(rows[:, 0], np.column_stack([places, yaws]), turn @ covariances(rows) @ turn.T)
+    return as_rows(rows[:, 0], moved(rows, old_in_new)[:, 1:], turn @ covariances(rows) @ turn.T)

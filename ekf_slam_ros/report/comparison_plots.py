@@ -5,10 +5,9 @@ from matplotlib.figure import Figure
 
 from ekf_slam_ros.association.gates import gate
 from ekf_slam_ros.report.comparison import Comparison
-from ekf_slam_ros.report.plots import thinned
+from ekf_slam_ros.report.plots import ERROR_AXES, thinned
 
 _POINTS = 1500
-_AXES = ("x error [m]", "y error [m]", "yaw error [rad]")
 
 
 def comparison_figure(comparison: Comparison) -> Figure:
@@ -43,6 +42,6 @@ def comparison_figure(comparison: Comparison) -> Figure:
         column[3].axhspan(gate(3, 0.025) / 3, gate(3, 0.975) / 3, color="k", alpha=0.1, lw=0)
         column[0].set_title(method)
         column[3].set_xlabel("time [s]")
-    for axes, label in zip(grid[:, 0], (*_AXES, "NEES, 95% band"), strict=True):
+    for axes, label in zip(grid[:, 0], (*ERROR_AXES, "NEES, 95% band"), strict=True):
         axes.set_ylabel(label)
     return figure

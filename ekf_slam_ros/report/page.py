@@ -3,38 +3,39 @@
 import base64
 import io
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
-from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.pipeline.records import LandmarkMap
-from ekf_slam_ros.report.plots import Paths, map_figure, uncertainty_figure
+from ekf_slam_ros.report import plots
+from ekf_slam_ros.report.map_view import map_data
+from ekf_slam_ros.report.story import Story
+from ekf_slam_ros.report.verdict import verdict
 
 
-def write_report(
-    path: Path,
-    title: str,
-    paths: Paths,
-    landmark_map: LandmarkMap,
-    summary: dict[str, Any],
-    truth: Array | None = None,
-) -> None:
+def write_report(path: Path, story: Story) -> None:
     templates = Environment(loader=PackageLoader("ekf_slam_ros.report", "."), autoescape=True)
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    figures = {
+        "truth": plots.truth_figure(story),
+        "uncertainty": plots.uncertainty_figure(story),
+        "innovations": plots.innovation_figure(story),
+        "calibration": plots.calibration_figure(story),
+        "correlations": plots.correlation_figure(story),
+    }
+    headline, findings = verdict(story)
     page = templates.get_template("report.html.j2").render(
-        title=title,
-        duration=np.ptp(np.concatenate([rows[:, 0] for rows in paths.values()])),
-        map=landmark_map,
-        summary=summary,
-        map_image=_embedded(map_figure(paths, landmark_map, truth)),
-        uncertainty_image=_embedded(uncertainty_figure(paths)),
+        story=story,
+        summary=story.summary,
+        headline=headline,
+        findings=findings,
+        map_data=map_data(story),
+        images={name: _embedded(figure) for name, figure in figures.items() if figure},
     )
     path.write_text(page, encoding="utf-8")
 
 
 def _embedded(figure: Figure) -> str:
     image = io.BytesIO()
-    figure.savefig(image, format="svg")
-    return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    figure.savefig(image, format="png", dpi=120)
+    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"

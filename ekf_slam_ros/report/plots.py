@@ -1,93 +1,137 @@
 """The report's figures."""
 
-from collections.abc import Iterator, Mapping
-from itertools import cycle
-
 import numpy as np
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from ekf_slam_ros.association.gates import gate
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.ellipse import ellipse_outline
-from ekf_slam_ros.io.trajectory import covariances
-from ekf_slam_ros.models.line import end_points
-from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, LandmarkMap
+from ekf_slam_ros.pipeline.settings import prefix_of
+from ekf_slam_ros.report.scores import nees, rms
+from ekf_slam_ros.report.story import Robot, Story
 
-_MAX_POINTS = 6000
-_MAX_LABELS = 60
-_MAX_ELLIPSES = 1500
-_POSE_ELLIPSES = 25
-_LANDMARK, _TRUTH = "#d1495b", "#333333"
-_PATHS = "#1f6fb2", "#2a9d5c", "#e0961c", "#8a5fbf", "#17a8b8", "#8c6d46", "#d36fb5", "#7f7f7f"
-
-Paths = Mapping[str, Array]
-"""Trajectories by robot. A lone one's name is empty."""
+COLORS = "#1f6fb2", "#2a9d5c", "#e0961c", "#8a5fbf", "#17a8b8", "#8c6d46", "#d36fb5", "#7f7f7f"
+ERROR_AXES = "x error [m]", "y error [m]", "yaw error [rad]"
+_POINTS = 2500
+_WIDTH = 9.5  # inches
+_MAX_SENSOR_ROWS = 16
 
 
-def thinned(rows: Array, count: int = _MAX_POINTS) -> Array:
+def thinned(rows: Array, count: int = 6000) -> Array:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), count)).astype(int)]
 
 
-def _placed(rows: Array) -> Array:
-    return rows[rows[:, 4] < UNKNOWN_VARIANCE]
-
-
-def _colored(paths: Paths) -> Iterator[tuple[str, Array, str]]:
-    for (name, rows), color in zip(paths.items(), cycle(_PATHS)):
-        yield name, rows, color
-
-
-def map_figure(paths: Paths, landmark_map: LandmarkMap, truth: Array | None = None) -> Figure:
-    """The path and the landmarks, with their 95% ellipses."""
-    figure = Figure(figsize=(9, 6.5), constrained_layout=True)
-    axes = figure.subplots()
-    if truth is not None:
-        axes.plot(*thinned(truth)[:, 1:3].T, color=_TRUTH, lw=0.8, ls="--", label="truth")
-    for name, rows, color in _colored(paths):
-        placed = _placed(rows)
-        path = thinned(placed if len(placed) else rows, _MAX_POINTS // len(paths))
-        axes.plot(*path[:, 1:3].T, color=color, lw=0.9, label=name or "estimate")
-        axes.plot(*path[0, 1:3], "o", color=color, label="_" if name else "start")
-        samples = thinned(placed, _POSE_ELLIPSES)
-        outlines = list(map(ellipse_outline, samples[:, 1:3], covariances(samples)))
-        ellipses = LineCollection(outlines, colors=color, lw=0.6, alpha=0.5)
-        axes.add_collection(ellipses, autolim=False)
-
-    if walls := [end_points(line.mean, line.extent) for line in landmark_map.lines]:
-        axes.add_collection(LineCollection(walls, colors=_TRUTH, lw=1.6, label="walls"))
-    if landmarks := landmark_map.points:
-        points = np.array([item.mean[:2] for item in landmarks])
-        crowded = len(landmarks) > _MAX_ELLIPSES
-        look = (".", 1.0) if crowded else ("+", 6.0)
-        axes.plot(
-            *points.T, look[0], color=_LANDMARK, ms=look[1], label="landmarks", rasterized=crowded
-        )
-        some = landmarks[:: 1 + len(landmarks) // _MAX_ELLIPSES]
-        outlines = [ellipse_outline(i.mean, i.covariance) for i in some if i.covariance is not None]
-        axes.add_collection(LineCollection(outlines, colors=_LANDMARK, lw=0.7), autolim=False)
-    for item in landmarks if len(landmarks) <= _MAX_LABELS else ():
-        label = "" if item.id is None else str(item.id)[:20].replace("$", r"\$")
-        place = item.mean[0], item.mean[1]
-        axes.annotate(label, place, xytext=(4, 4), textcoords="offset points", size=8)
-
-    names = ("east", "north") if landmark_map.datum else ("x", "y")
-    axes.set(xlabel=f"{names[0]} [m]", ylabel=f"{names[1]} [m]")
-    axes.set_aspect("equal", "datalim")
-    axes.grid(alpha=0.25)
-    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncol=6, frameon=False)
+def _stacked(labels: tuple[str, ...], height: float = 1.5) -> Figure:
+    figure = Figure(figsize=(_WIDTH, 0.5 + height * len(labels)), constrained_layout=True)
+    for axes, label in zip(
+        np.ravel(figure.subplots(len(labels), sharex=True)), labels, strict=True
+    ):
+        axes.set_ylabel(label)
+    figure.axes[-1].set_xlabel("time [s]")
     return figure
 
 
-def uncertainty_figure(paths: Paths) -> Figure:
+def _colored(story: Story) -> list[tuple[Robot, str]]:
+    return [(robot, COLORS[index % len(COLORS)]) for index, robot in enumerate(story.robots)]
+
+
+def uncertainty_figure(story: Story) -> Figure:
     """The reported deviations of position and heading over time."""
-    figure = Figure(figsize=(9, 3.6), constrained_layout=True)
-    position, heading = figure.subplots(2, sharex=True)
-    start = min(rows[0, 0] for rows in paths.values())
-    for _, rows, color in _colored(paths):
-        shown = thinned(_placed(rows), _MAX_POINTS // len(paths))
-        seconds = shown[:, 0] - start
-        position.plot(seconds, np.sqrt(shown[:, 4] + shown[:, 7]), color=color, lw=0.9)
-        heading.plot(seconds, np.degrees(np.sqrt(shown[:, 9])), color=color, lw=0.9)
-    position.set(ylabel="position [m]", ylim=(0, None))
-    heading.set(ylabel="heading [°]", xlabel="time [s]", ylim=(0, None))
+    figure = _stacked(("position [m]", "heading [°]"))
+    for robot, color in _colored(story):
+        rows = thinned(robot.placed, _POINTS)
+        values = np.sqrt(rows[:, 4] + rows[:, 7]), np.degrees(np.sqrt(rows[:, 9]))
+        for axes, series in zip(figure.axes, values, strict=True):
+            axes.plot(rows[:, 0] - story.start, series, color=color, lw=0.9)
+    for axes in figure.axes:
+        axes.set_ylim(0, None)
+    return figure
+
+
+def innovation_figure(story: Story) -> Figure | None:
+    """For each sensor and quantity, over time and as a histogram beside the expected bell."""
+    found = [
+        (f"{prefix_of(robot.name)}{sensor} {quantity}", series.rows(), color)
+        for robot, color in _colored(story)
+        for (sensor, quantity), series in robot.trace.innovations.items()
+    ][:_MAX_SENSOR_ROWS]
+    if not found:
+        return None
+    figure = Figure(figsize=(_WIDTH, 0.5 + 1.45 * len(found)), constrained_layout=True)
+    grid = figure.subplots(
+        len(found),
+        2,
+        squeeze=False,
+        sharex="col",
+        sharey=True,
+        gridspec_kw={"width_ratios": (5, 1)},
+    )
+    sigmas = np.linspace(-5, 5, 61)
+    for (timeline, histogram), (name, rows, color) in zip(grid, found, strict=True):
+        some = thinned(rows, _POINTS)
+        timeline.axhspan(-1.96, 1.96, color="k", alpha=0.07, lw=0)
+        timeline.plot(some[:, 0] - story.start, some[:, 1], ".", color=color, ms=1.5)
+        timeline.set(ylim=(-5, 5), ylabel="deviations")
+        timeline.set_title(
+            f"{name}: {rms(rows[:, 1]):.2f} times the expected spread", size=10, loc="left"
+        )
+        histogram.hist(
+            rows[:, 1].clip(-5, 5), sigmas, density=True, color=color, orientation="horizontal"
+        )
+        histogram.plot(np.exp(-(sigmas**2) / 2) / np.sqrt(2 * np.pi), sigmas, "k", lw=0.8)
+        histogram.set_xticks([])
+    grid[-1, 0].set_xlabel("time [s]")
+    return figure
+
+
+def calibration_figure(story: Story) -> Figure | None:
+    """What the filter learnt of the odometry, within 2 deviations."""
+    found = [(robot.trace.calibration.rows(), color) for robot, color in _colored(story)]
+    if not (found := [(thinned(rows, _POINTS), color) for rows, color in found if len(rows)]):
+        return None
+    figure = _stacked(("scale", "turn scale", "drift [rad/m]"), 1.2)
+    for rows, color in found:
+        for axes, value, spread in zip(figure.axes, rows.T[1:4], 2 * rows.T[4:], strict=True):
+            seconds = rows[:, 0] - story.start
+            axes.fill_between(
+                seconds, value - spread, value + spread, color=color, alpha=0.15, lw=0
+            )
+            axes.plot(seconds, value, color=color, lw=0.9)
+    return figure
+
+
+def correlation_figure(story: Story) -> Figure | None:
+    if story.correlations is None:
+        return None
+    (matrix, parts), figure = (
+        story.correlations,
+        Figure(figsize=(6.5, 5.2), constrained_layout=True),
+    )
+    axes = figure.subplots()
+    figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), label="correlation")
+    if len(matrix) > 30 * 6:  # the robots' names would overlap
+        parts = [(0, "robots" if len(parts) > 2 else "robot"), (len(matrix) // 2, "landmarks")]
+    axes.set_yticks([row for row, _ in parts], [name for _, name in parts])
+    axes.set_xlabel("row of the state")
+    return figure
+
+
+def truth_figure(story: Story) -> Figure | None:
+    """Errors inside their 3 sigma bounds, and NEES with its 95% band."""
+    if not (found := [(robot, color) for robot, color in _colored(story) if robot.scores()]):
+        return None
+    figure = _stacked((*ERROR_AXES, "NEES"))
+    for robot, color in found:
+        assert robot.truth is not None
+        rows, (errors, bounds) = thinned(robot.scored, _POINTS), robot.errors()
+        seconds, columns = (
+            rows[:, 0] - story.start,
+            (thinned(a, _POINTS).T for a in (errors, bounds)),
+        )
+        for axes, error, bound in zip(figure.axes, *columns, strict=False):
+            axes.fill_between(seconds, -bound, bound, color=color, alpha=0.2, lw=0)
+            axes.plot(seconds, error, color=color, lw=0.8)
+        figure.axes[3].semilogy(
+            seconds, (nees(rows, robot.truth) / 3).clip(1e-2, 1e3), color=color, lw=0.8
+        )
+    figure.axes[3].axhspan(gate(3, 0.025) / 3, gate(3, 0.975) / 3, color="k", alpha=0.1, lw=0)
     return figure

@@ -5,7 +5,7 @@ from scipy.spatial import cKDTree
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.ellipse import CHI_SQUARE_95
-from ekf_slam_ros.geometry.pose import difference, poses_at, transform_points
+from ekf_slam_ros.geometry.pose import difference, poses_at, transform_points, wrap
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
 from ekf_slam_ros.io.trajectory import covariances
 from ekf_slam_ros.pipeline.records import LandmarkMap
@@ -43,6 +43,18 @@ def nees(rows: Array, truth: Array, size: int = 3) -> Array:
     errors = difference(rows[:, 1:4], poses_at(truth, rows[:, 0]))[:, :size]
     solved = np.linalg.solve(covariances(rows)[:, :size, :size], errors[:, :, None])[:, :, 0]
     return np.asarray((errors * solved).sum(axis=1))
+
+
+def errors_and_bounds(rows: Array, truth: Array) -> tuple[Array, Array]:
+    """In `x, y, yaw`, and their 3 sigma bounds."""
+    errors = difference(rows[:, 1:4], poses_at(truth, rows[:, 0]))
+    return errors, 3 * np.sqrt(np.einsum("kii->ki", covariances(rows)))
+
+
+def moved(rows: Array, old_in_new: Array) -> Array:
+    """Rows of `t, x, y, yaw` in another frame."""
+    places = transform_points(old_in_new, rows[:, 1:3])
+    return np.column_stack([rows[:, 0], places, wrap(rows[:, 3] + old_in_new[2])])
 
 
 def coverage(rows: Array, truth: Array) -> float:

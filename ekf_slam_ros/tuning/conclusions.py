@@ -173,7 +173,7 @@ def _conventions(
 def _calibration(estimator: Estimator, unknown: list[str]) -> dict[str, Any]:
     """The filter's, which judges by steady speeds. The smoother's turn scale comes out too low
     when odometry and motion disagree over fractions of a second."""
-    if not estimator.calibration_variance.any():
+    if not estimator.is_learning:
         return {}
     odometry = f"{prefix_of(estimator.name)}odometry"
     spreads = np.hypot(estimator.calibration_stddev, _DAY_TO_DAY)

@@ -69,6 +69,19 @@ def test_topics_are_picked_by_type_and_named(bag, tmp_path, capsys):
     assert not (tmp_path / "report.html").exists()
 
 
+def test_truth_is_scored_and_an_example_is_found_by_name(bag, tmp_path, capsys):
+    stamps = 1000 + np.arange(40.0)
+    (tmp_path / "t.tum").write_text("".join(f"{t} 0 0 0 0 0 0 1\n" for t in stamps))
+    assert (
+        cli("replay", bag, "--params", "woods", "--truth", tmp_path / "t.tum", "--out", tmp_path)
+        == 0
+    )
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["parameters"]["markers.time_offset"] == -0.05
+    assert f"{summary['truth']['path_error']:.3g} m from the truth" in capsys.readouterr().out
+    assert len(load_map(tmp_path / "landmarks.csv").landmarks) == summary["landmarks"]
+
+
 def test_every_kind_of_bag_gives_the_same_trajectory(tmp_path):
     messages = as_detector(simulate(CAMERA_DRIVE, 0), "aruco_msgs/msg/MarkerArray")
     write_bag(tmp_path / "mcap", messages)

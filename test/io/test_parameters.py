@@ -37,7 +37,7 @@ def test_shipped_defaults_and_demo_match_the_code():
         ("marker.range_stddev:=1", "did you mean 'markers.range_stddev'"),
         ("markers.range_stdev:=1", "did you mean 'markers.range_stddev'"),
         ("range_stddev:=1", "range_stddev'\\?"),
-        ("Mode:=slam", "did you mean 'mode'"),
+        ("Mod:=slam", "did you mean 'mode'"),
         ("mode:=slamm", "one of slam, localization"),
         ("mode:=localization", "map.load"),
         ("markers.range_stddev:=-1", "from 0"),
@@ -87,3 +87,15 @@ def test_written_files_read_back_the_same(tmp_path):
 def test_the_reference_is_up_to_date(capsys):
     runpy.run_path(CONFIG.parent / "scripts" / "write_parameter_reference.py", run_name="__main__")
     assert capsys.readouterr().out == (CONFIG.parent / "docs" / "parameters.md").read_text("utf-8")
+
+
+def test_a_file_as_windows_saves_it(tmp_path):
+    text = "/**:\r\n  ROS__Parameters:\r\n\r\n    Mode: SLAM\r\n"
+    text += "    Markers:\r\n      Range_Stddev: 0,05\r\n"
+    (tmp_path / "p.yaml").write_bytes(text.encode("utf-16"))
+    assert parse_settings(read_parameters(tmp_path / "p.yaml")) == parse_settings(
+        {"markers.range_stddev": 0.05}
+    )
+    for ambiguous in ({"markers.max_range": "1,000"}, {"mode": "slam", "Mode": "mapping"}):
+        with pytest.raises(UserError):
+            parse_settings(ambiguous)

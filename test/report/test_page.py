@@ -1,34 +1,107 @@
-import os
-import shutil
-import subprocess
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from ekf_slam_ros.report.page import write_report
+from ekf_slam_ros.report.story import story_of
+from ekf_slam_ros.report.verdict import BAD, CHECK, GOOD, verdict
 from ekf_slam_ros.sim.drive import simulate
-from support.runs import OUTDOORS, run
+from support.browser import evaluate
+from support.runs import OUTDOORS, SMALL, run, slipping, true_map_file
 
-HOSTILE = "<script>document.title='run'</script>$\\x{$"
-PROBE = (
-    "<script>onload = () => document.body.append('widths ' + "
-    "[...document.images].map(image => image.naturalWidth > 0), ' title ' + document.title[0])"
-    "</script>"
+HOSTILE = "</script><script>document.title='run'</script>$\\x{$"
+PROBE = """
+const get = (id) => document.getElementById(id), picture = () => get("map").toDataURL();
+const pictures = [picture()];
+get("zoom-in").click(); pictures.push(picture());
+get("map").dispatchEvent(new WheelEvent("wheel", {deltaY: -1})); pictures.push(picture());
+get("time").value = 10; get("time").dispatchEvent(new Event("input")); pictures.push(picture());
+document.querySelector("[name=GPS]").click(); pictures.push(picture());
+document.querySelector("[name=GPS]").click();
+const clock = get("clock").textContent;
+get("time").value = get("time").max; get("fit").click();
+return {
+  views: new Set(pictures).size, restored: picture() == pictures[0], clock,
+  layers: [...get("layers").children].map((label) => label.textContent),
+  images: [...document.images].filter((image) => image.naturalWidth).map((image) => image.id),
+  title: document.title, verdict: get("verdict").textContent,
+  overflows: document.body.scrollWidth > innerWidth,
+};
+"""
+
+
+def told(drive, parameters=None, truth=True, **options):
+    result = run(drive, parameters, trace=True, **options)
+    return story_of(result, HOSTILE, {"": drive.truth} if truth else {})
+
+
+def test_a_browser_zooms_and_steps_the_map_and_shows_users_text_as_text(tmp_path):
+    story, page = told(simulate(OUTDOORS, 0), smooth=True), tmp_path / "report.html"
+    story.map.landmarks[0].id = HOSTILE
+    story.summary["notes"].append(HOSTILE)
+    write_report(page, story)
+    assert "://" not in page.read_text()
+    seen, errors = evaluate(page, PROBE)
+    assert not errors
+    assert (seen["views"], seen["restored"], seen["clock"]) == (5, True, "10.0 s")
+    assert seen["layers"] == [
+        "estimate",
+        "smoothed",
+        "odometry",
+        "GPS",
+        "truth",
+        "landmarks",
+        "ellipses",
+    ]
+    assert seen["images"] == ["truth", "uncertainty", "innovations", "calibration", "correlations"]
+    assert seen["title"].startswith(HOSTILE)
+    assert HOSTILE in seen["verdict"]
+    assert not seen["overflows"]
+
+
+@pytest.mark.parametrize(
+    "parameters", [{"sensors": []}, {"datum": [1.0, 2.0, 0.0]}, {"mode": "mapping"}]
 )
+def test_a_bare_run_has_a_page_too(parameters, tmp_path):
+    write_report(tmp_path / "report.html", told(simulate(SMALL, 0), parameters))
+    assert evaluate(tmp_path / "report.html", "return 1") == [1, []]
 
 
-def test_a_browser_shows_the_figures_and_users_text_as_text(tmp_path):
-    browser = shutil.which("chromium") or pytest.skip("Chromium is not installed")
-    result, page = run(simulate(OUTDOORS, 0)), tmp_path / "report.html"
-    result.map.landmarks[0].id = HOSTILE[-5:]
-    result.summary["notes"].append(HOSTILE)
-    write_report(page, HOSTILE, {"": result.trajectory}, result.map, result.summary)
-    assert "http" not in page.read_text()
-    page.write_text(page.read_text() + PROBE)
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-    flags += ["--disable-background-networking", "--disable-component-update", "--dump-dom"]
-    flags += [f"--user-data-dir={tmp_path / 'profile'}"] + ["--no-sandbox"] * (os.geteuid() == 0)
-    shown = subprocess.run(
-        [browser, *flags, page.as_uri()], capture_output=True, text=True, timeout=120
-    )
-    assert "widths true,true title &lt;" in shown.stdout
-    assert shown.stdout.count("<script>") == 1
+@pytest.mark.parametrize(
+    ("parameters", "level", "words"),
+    [
+        ({}, GOOD, "about right"),
+        ({"markers.bearing_stddev": 0.2}, CHECK, "'markers.bearing_stddev' is too large"),
+        ({"markers.range_stddev": 0.025}, CHECK, "Raise 'markers.range_stddev'"),
+        ({"markers.range_stddev": 0.003}, CHECK, "dropped, most as 'outlier'"),
+        ({"markers.time_offset": -5.0}, BAD, "too late"),
+        ({"datum": [1.0, 2.0, 0.0]}, BAD, "never placed"),
+        ({"sensors": []}, CHECK, "odometry alone"),
+        ({"initial_pose": [3.0, 0.0, 0.0]}, BAD, "covariance is too small"),
+    ],
+)
+def test_the_verdict_names_what_is_wrong(parameters, level, words):
+    headline, findings = verdict(told(simulate(SMALL, 0), parameters))
+    assert headline.level == level
+    assert any(words in item.text for item in findings)
+
+
+def test_the_verdict_tells_of_recoveries_and_wrong_wheels():
+    drive = slipping(simulate(replace(SMALL, calibration=(1.08, 1.0, 0.0)), 0), 20, 0.3, 2.0)
+    said = " ".join(item.text for item in verdict(told(drive, truth=False))[1])
+    assert "had to be found again" in said
+    assert "'odometry.scale' as 1.0" in said
+
+
+def test_the_truth_is_moved_only_if_nothing_sets_the_frame(tmp_path):
+    drive = simulate(replace(SMALL, start=(5.0, 3.0, 1.0)), 0)
+    stories = told(drive), told(drive, {"map.load": true_map_file(drive, tmp_path)})
+    assert [story.is_truth_moved for story in stories] == [True, False]
+    assert all(story.robots[0].scores()["path_error"] < 0.15 for story in stories)
+
+
+def test_a_truth_on_another_clock_is_named():
+    drive = simulate(SMALL, 0)
+    story = story_of(run(drive, trace=True), "", {"": drive.truth + np.array([1e6, 0, 0, 0])})
+    assert any("use one clock" in item.text for item in verdict(story)[1])

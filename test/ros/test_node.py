@@ -197,6 +197,17 @@ def test_services_initialpose_and_live_parameters(peer, tmp_path):
     assert last.covariance[0] == pytest.approx(4.01)
 
 
+def test_a_utf_16_parameter_file_starts_the_node(peer, tmp_path):
+    text = (
+        "/**:\r\n  ros__parameters:\r\n    Odometry:\r\n      topic: wheels\r\n      scale: 1,5\r\n"
+    )
+    (tmp_path / "windows.yaml").write_bytes(text.encode("utf-16"))
+    peer.start({}, "--params-file", tmp_path / "windows.yaml")
+    peer.diagnosis("odometry", "/wheels is silent")
+    peer.diagnosis("filter", "no pose yet")
+    assert "1.5" in [v.value for v in peer.heard["/diagnostics"][-1].status[0].values]
+
+
 def test_from_ll(peer):
     needs("robot_localization")
     peer.start({"datum": list(vars(DATUM).values())})

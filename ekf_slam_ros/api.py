@@ -1,0 +1,143 @@
+"""The filter for Python programs without ROS. docs/api.md has an example."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros.errors import UnusableInputError, UserError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.tangent_plane import on_earth
+from ekf_slam_ros.io import fields
+from ekf_slam_ros.io.map_file import save_map
+from ekf_slam_ros.io.map_keeper import MapKeeper
+from ekf_slam_ros.io.params_file import read_parameters
+from ekf_slam_ros.pipeline.health import Health
+from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.pipeline.pipeline import Pipeline
+from ekf_slam_ros.pipeline.records import Fix, Odometry, Sightings
+
+_BASE = "base_link"
+Id = int | str | None
+
+
+@dataclass(frozen=True)
+class Pose:
+    stamp: float
+    x: float
+    y: float
+    yaw: float
+    covariance: Array
+    """Over `x, y, yaw`. Its variances are 1e6 until the robot is placed."""
+
+
+@dataclass(frozen=True)
+class Landmark:
+    id: Id
+    x: float
+    y: float
+    covariance: Array
+    """Over `x, y`; zero if it is known exactly."""
+
+
+class Slam:
+    """One robot's filter, from dotted parameter names or a parameter file.
+
+    Stamps are seconds on one clock. Input that cannot be used is logged and dropped.
+    """
+
+    def __init__(self, parameters: Mapping[str, Any] | str | Path | None = None) -> None:
+        is_file = isinstance(parameters, str | Path)
+        given = read_parameters(Path(str(parameters))) if is_file else parameters
+        settings = parse_settings({**(given or {}), "base_frame": _BASE})  # type: ignore[dict-item]
+        if settings.robots:
+            raise UserError("Slam follows one robot; leave 'robots' unset")
+        settings.odometry.source = "pose"
+        self._health = Health(logging.getLogger("ekf_slam_ros").warning)
+        self._pipeline = Pipeline(settings, MapKeeper(settings, self._health).prior, self._health)
+
+    def add_odometry(self, stamp: float, x: float, y: float, yaw: float) -> None:
+        """The pose that the wheels have added up, in any fixed frame."""
+        try:
+            values = fields.finite("pose", (x, y, yaw))
+            self._pipeline.add_odometry(
+                "odometry", Odometry(_nanoseconds(stamp), "odom", _BASE, values, None)
+            )
+        except UnusableInputError as problem:
+            self._health.drop("odometry", problem.reason, problem.detail)
+
+    def add_sightings(
+        self, stamp: float, sightings: Iterable[tuple[Id, Sequence[float]]], sensor: str = "markers"
+    ) -> None:
+        """Pairs of an id or None, and `(x, y[, z])` from the base or from `<sensor>.mount`."""
+        pairs = [*sightings]
+        if any(len(point) not in (2, 3) for _, point in pairs):
+            raise UserError("a sighting is an id and two or three coordinates")
+        try:
+            fields.check_size(pairs, fields.MAX_SIGHTINGS)
+            points = np.reshape([(*point, 0.0)[:3] for _, point in pairs], (-1, 3)).astype(float)
+            ids = [fields.landmark_id(key) for key, _ in pairs]
+            self._add(sensor, Sightings(_nanoseconds(stamp) / 1e9, _BASE, points, ids))
+        except UnusableInputError as problem:
+            self._health.drop(sensor, problem.reason, problem.detail)
+
+    def add_fix(
+        self,
+        stamp: float,
+        latitude: float,
+        longitude: float,
+        stddev: float | None = None,
+        sensor: str = "gps",
+    ) -> None:
+        """In degrees, with the error per axis in metres if it is known."""
+        try:
+            if not on_earth(latitude, longitude) or not (stddev is None or 0 < stddev < 1e3):
+                raise UnusableInputError("bad fix", "its place or its deviation is impossible")
+            stated = None if stddev is None else stddev**2 * np.eye(2)
+            self._add(
+                sensor, Fix(_nanoseconds(stamp) / 1e9, _BASE, latitude, longitude, np.nan, stated)
+            )
+        except UnusableInputError as problem:
+            self._health.drop(sensor, problem.reason, problem.detail)
+
+    @property
+    def pose(self) -> Pose | None:
+        """At the newest odometry, with all measurements up to then. None before the first."""
+        if (now := self._pipeline.now) is None:
+            return None
+        self._pipeline.flush()
+        pose, covariance = self._pipeline.fusion.newest()
+        x, y, yaw = pose.tolist()
+        return Pose(now, x, y, yaw, covariance)
+
+    @property
+    def landmarks(self) -> list[Landmark]:
+        self._pipeline.flush()
+        return [
+            Landmark(
+                item.id,
+                float(item.mean[0]),
+                float(item.mean[1]),
+                np.zeros((2, 2)) if item.covariance is None else item.covariance[:2, :2],
+            )
+            for item in self._pipeline.export_map().points
+        ]
+
+    def save_map(self, path: str | Path) -> None:
+        """Writes a map file that `map.load` reads."""
+        self._pipeline.flush()
+        save_map(self._pipeline.export_map(), Path(path))
+
+    def _add(self, sensor: str, record: Sightings | Fix) -> None:
+        if sensor not in self._pipeline.settings.sensors:
+            raise UserError(f"'{sensor}' is not one of 'sensors'")
+        self._pipeline.add_measurement(sensor, sensor, record)
+
+
+def _nanoseconds(stamp: float) -> int:
+    if not abs(stamp) < 1e10:
+        raise UnusableInputError("not finite", f"{stamp} is no stamp in seconds")
+    return round(stamp * 1e9)

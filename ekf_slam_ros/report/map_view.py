@@ -1,0 +1,84 @@
+"""The data behind the report's map, which `map_view.js` draws. Times count from the start."""
+
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import compose, inverse, poses_at
+from ekf_slam_ros.models.line import end_points
+from ekf_slam_ros.report.plots import COLORS, thinned
+from ekf_slam_ros.report.scores import moved
+from ekf_slam_ros.report.story import Robot, Story
+
+_MAX_POINTS = 6000  # of each kind of path, over all robots
+_MAX_LANDMARKS = 20_000
+_MAX_LABEL = 24
+
+
+def map_data(story: Story) -> dict[str, Any]:
+    births = story.births or [-np.inf] * len(story.map.landmarks)
+    entries = [
+        *zip(
+            story.map.landmarks,
+            (np.array(births) - story.start).clip(0).round(1).tolist(),
+            strict=True,
+        )
+    ]
+    points, walls = entries[: len(story.map.points)], entries[len(story.map.points) :]
+    return {
+        "duration": story.duration,
+        "axes": ["east", "north"] if story.map.datum else ["x", "y"],
+        "robots": [_robot(robot, index, story) for index, robot in enumerate(story.robots)],
+        "landmarks": [
+            [
+                born,
+                *item.mean[:2].round(3).tolist(),
+                *_short(
+                    np.zeros(3)
+                    if item.covariance is None
+                    else item.covariance[[0, 0, 1], [0, 1, 1]]
+                ),
+                "" if item.id is None else str(item.id)[:_MAX_LABEL],
+            ]
+            for item, born in points[:: 1 + len(points) // _MAX_LANDMARKS]
+        ],
+        "walls": [
+            [born, *end_points(item.mean, item.extent).ravel().round(3).tolist()]
+            for item, born in walls[:_MAX_LANDMARKS]
+        ],
+    }
+
+
+def _short(values: Array) -> list[float]:
+    return [float(f"{value:.3g}") for value in values.tolist()]
+
+
+def _robot(robot: Robot, index: int, story: Story) -> dict[str, Any]:
+    count = _MAX_POINTS // len(story.robots)
+
+    def track(rows: Array | None, width: int = 3) -> list[list[float]]:
+        if rows is None or not len(rows):
+            return []
+        rows = thinned(rows[rows[:, 0].argsort(kind="stable")], count)[:, :width].copy()
+        rows[:, 0] -= story.start
+        return rows.round(3).tolist()
+
+    rows = robot.placed if len(robot.placed) else robot.rows
+    rows, odometry = (
+        thinned(rows[rows[:, 0].argsort(kind="stable")], count),
+        robot.trace.odometry.rows(),
+    )
+    if len(odometry):
+        then = poses_at(odometry, rows[:1, 0])[0]
+        odometry = moved(odometry, compose(rows[0, 1:4], inverse(then)))
+    spreads = map(_short, rows[:, [4, 5, 7]] * (len(robot.placed) > 0))
+    return {
+        "name": robot.name,
+        "color": COLORS[index % len(COLORS)],
+        "estimate": [pose + spread for pose, spread in zip(track(rows, 4), spreads, strict=True)],
+        "smoothed": track(robot.smoothed),
+        "odometry": track(odometry),
+        "GPS": track(robot.trace.fixes.rows(), 4),
+        "truth": track(robot.truth),
+    }
