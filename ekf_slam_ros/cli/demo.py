@@ -11,7 +11,8 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.map_file import load_map
 from ekf_slam_ros.io.params_writer import format_parameters
 from ekf_slam_ros.io.trajectory import write_csv
-from ekf_slam_ros.pipeline.parameters import checked, effective_parameters, parse_settings
+from ekf_slam_ros.pipeline.parameter_values import checked
+from ekf_slam_ros.pipeline.parameters import effective_parameters, parse_settings
 from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE
 from ekf_slam_ros.report.page import write_report
 from ekf_slam_ros.report.scores import coverage, map_error, path_error

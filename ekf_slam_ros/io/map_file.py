@@ -15,7 +15,7 @@ from ekf_slam_ros.geometry.tangent_plane import TangentPlane, on_earth
 from ekf_slam_ros.io import fields, map_correlations
 from ekf_slam_ros.io.fiducial_map import is_fiducial_map, read_fiducial_map
 from ekf_slam_ros.io.tables import parse_number, read_table
-from ekf_slam_ros.io.text_files import parse_yaml, read_text, write_atomically
+from ekf_slam_ros.io.text_files import parse_yaml, read_text, untitled, write_atomically
 from ekf_slam_ros.models.line import end_points, tangent
 from ekf_slam_ros.perception.scan_features import CORNER, CYLINDER, LINE
 from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
@@ -96,7 +96,7 @@ def load_map(
     if text.startswith(_FIRST_LINE) and _LAST_LINE not in text:
         last = text.strip().rpartition("\n")[2].strip()[:80]
         raise UserError(f"{path} is cut short after {last!r}: its line '{_LAST_LINE}' is missing")
-    tree = _mapping(parse_yaml(text, path, as_text=True), _KEYS, str(path))
+    tree = _mapping(parse_yaml(untitled(text), path, as_text=True), _KEYS, str(path))
     if (version := tree.get("format_version", "1")) not in ("1", "1.0"):
         raise UserError(f"{path} has format_version {version}; this release reads {FORMAT_VERSION}")
     if not isinstance(tree.get("landmarks"), list):

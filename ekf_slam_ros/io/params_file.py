@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.text_files import parse_yaml, read_text
+from ekf_slam_ros.io.text_files import parse_yaml, read_text, untitled
 
 NODE_NAME = "ekf_slam"
 _KEY = "ros__parameters"
@@ -13,7 +13,7 @@ _KEY = "ros__parameters"
 
 def read_parameters(path: Path) -> dict[str, Any]:
     """Our parameters by dotted name: the wildcard blocks, then the node's own on top."""
-    blocks = dict(_node_blocks(parse_yaml(read_text(path), path), ""))
+    blocks = dict(_node_blocks(parse_yaml(untitled(read_text(path)), path), ""))
     if not blocks:
         raise UserError(f"{path} has no parameters: they go under '/**:' and then '{_KEY}:'")
     wild = [node for node in blocks if node.endswith("*")]

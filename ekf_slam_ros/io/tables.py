@@ -11,6 +11,7 @@ from ekf_slam_ros.io.text_files import read_text
 
 _HEADER_WITHIN = 30  # lines
 _FORMULA = "=", "+", "-", "@", "\t", "\r"
+_ERROR = re.compile(r"\s*#(N/A|NV|[A-Z]+(/0)?[!?])\s*[,;\t|]")
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 
 
@@ -36,7 +37,7 @@ def _rows(
     rows = []
     for number, line in enumerate(lines[first:], first + 1):
         cells = _cells(line, separator, path)
-        if not any(cells) or line.lstrip().startswith("#"):
+        if not any(cells) or is_comment(line):
             continue
         if any(cells[len(names) :]):
             raise UserError(
@@ -53,6 +54,11 @@ def _cells(line: str, separator: str, path: Path) -> list[str]:
     except csv.Error as error:
         raise UserError(f"{path} is not a table: {error}") from None
     return [_unquoted(cell.strip()) for cell in cells]
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's error, such as `#N/A`, is none."""
+    return line.lstrip().startswith("#") and not _ERROR.match(line)
 
 
 def as_text_cell(text: str) -> str:

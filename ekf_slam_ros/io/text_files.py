@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,12 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     return text.replace("\u00a0", " ").rstrip("\x1a\0")
 
 
+def untitled(text: str) -> str:
+    """YAML with any lines of plain words above its first key made comments."""
+    title = re.match(r"(?:[ \t]*(?:#.*|\w[^:\n]*)?\n){1,9}(?=[^\s#].*:)", text)
+    return re.sub(r"(?m)^(?=[ \t]*\w)", "# ", title[0]) + text[title.end() :] if title else text
+
+
 def parse_yaml(text: str, source: object, as_text: bool = False) -> Any:
     """YAML of bounded depth and size. With `as_text`, scalars stay strings: `no` is a name."""
     try:
@@ -55,6 +62,10 @@ def parse_yaml(text: str, source: object, as_text: bool = False) -> Any:
             shown = next((line for line in lines[mark.line :: -1] if line.strip()), "")
             where = f", line {mark.line + 1} ({shown.strip()[:80]!r})"
         problem = getattr(error, "problem", None) or str(error).partition("\n")[0]
+        if mark is not None and "".join(lines[mark.line : mark.line + 1]).lstrip(" ").startswith(
+            "\t"
+        ):
+            problem = "it is indented by a tab; use spaces"
         raise UserError(f"{source}{where}: not valid YAML: {problem}") from None
 
 

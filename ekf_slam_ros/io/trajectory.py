@@ -7,7 +7,7 @@ import numpy as np
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.io.tables import parse_number, read_table
+from ekf_slam_ros.io.tables import is_comment, parse_number, read_table
 from ekf_slam_ros.io.text_files import read_text
 from ekf_slam_ros.pipeline.records import Estimate
 
@@ -43,12 +43,14 @@ def covariances(rows: Array) -> Array:
 
 def read_poses(path: Path) -> Array:
     """Rows of `t, x, y, yaw` in time order, from a table with those columns or a TUM file."""
-    lines = [line.split() for line in read_text(path).split("\n")]
-    cells = [(n, line) for n, line in enumerate(lines, 1) if line and not line[0].startswith("#")]
-    is_tum = bool(cells) and len(cells[0][1]) == _TUM_WIDTH and _is_number(cells[0][1][0])
-    if not is_tum:
+    try:
         table = read_table(path, lambda names: set(COLUMNS[:4]) <= set(names), "t, x, y, yaw")
         cells = [(number, [row.get(name, "") for name in COLUMNS[:4]]) for number, row in table]
+        is_tum = False
+    except UserError:
+        cells = _tum_rows(read_text(path))
+        if not (is_tum := bool(cells) and len(cells[0][1]) == _TUM_WIDTH):
+            raise
     rows = []
     for number, line in cells:
         if len(line) != (_TUM_WIDTH if is_tum else 4) or not all(map(_is_number, line)):
@@ -62,6 +64,17 @@ def read_poses(path: Path) -> Array:
         x, y, z, w = poses[:, 4:].T
         poses[:, 3] = np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
     return poses[:, :4]
+
+
+def _tum_rows(text: str) -> list[tuple[int, list[str]]]:
+    """Line numbers and cells, from the first line that starts with a number."""
+    rows: list[tuple[int, list[str]]] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        cells = line.replace(";", " ").split()
+        cells = line.split(",") if line.count(",") == _TUM_WIDTH - 1 and len(cells) == 1 else cells
+        if any(cells) and not is_comment(line) and (rows or _is_number(cells[0])):
+            rows.append((number, cells))
+    return rows
 
 
 def _is_number(text: str) -> bool:

@@ -121,7 +121,10 @@ class Fusion:
             receiver.forget_track()
 
     def measure(self, name: str, topic: str, record: Sightings | Fix, mount: Array) -> None:
-        """Fuses one message. Raises `UnusableInputError` if none of it could be used."""
+        """Predicts to one message's stamp, and corrects by it.
+
+        Raises `UnusableInputError` if none of it could be used.
+        """
         late = self.reach(record.stamp)
         if (journal := self.estimator.journal) is not None:
             optical = isinstance(record, Sightings) and record.optical
@@ -131,15 +134,7 @@ class Fusion:
         if isinstance(record, Fix):
             self.gps[name].fuse(record, mount[:2, 3])
             return
-        frame, outcomes = flatten(record, mount, self._settings.sensor[name])
-        frame.sensor = name
-        if late is not None:
-            frame.blur(*late.drift)
-        for outcome in (
-            self._fuse_frame(name, frame) if frame.ids or name in self._anonymous else ()
-        ):
-            outcomes[outcome] = outcomes.get(outcome, 0) + 1
-        self.estimator.island.end_frame()
+        outcomes = self._see(name, record, mount, late)
         self.count(topic, outcomes)
         if outcomes and USED not in outcomes:
             raise UnusableInputError(max(outcomes, key=outcomes.__getitem__), "")
@@ -156,6 +151,18 @@ class Fusion:
             raise UnusableInputError("no odometry", "it falls in a long gap in the odometry")
         self._advance(stamp)
         return self._since(stamp)
+
+    def _see(self, name: str, seen: Sightings, mount: Array, late: Motion | None) -> dict[str, int]:
+        """Flattens, matches, fuses and maps. Returns how many sightings had each outcome."""
+        frame, outcomes = flatten(seen, mount, self._settings.sensor[name])
+        frame.sensor = name
+        if late is not None:
+            frame.blur(*late.drift)
+        if frame.ids or name in self._anonymous:
+            for outcome in self._fuse_frame(name, frame):
+                outcomes[outcome] = outcomes.get(outcome, 0) + 1
+        self.estimator.island.end_frame()
+        return outcomes
 
     def _fuse_frame(self, name: str, frame: PlanarFrame) -> list[str]:
         if not self._settings.sensor[name].use_bearing:

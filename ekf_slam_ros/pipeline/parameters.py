@@ -1,6 +1,5 @@
 """From dotted parameter names and loose values to checked settings, and back."""
 
-import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
@@ -9,6 +8,7 @@ from typing import Any, TypeVar
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.tangent_plane import on_earth
+from ekf_slam_ros.pipeline.parameter_values import checked
 from ekf_slam_ros.pipeline.settings import TEAM_WIDE, RobotSettings, SensorSettings, Settings, Spec
 
 MAX_SENSORS = 32
@@ -17,7 +17,6 @@ Block = TypeVar("Block", bound=Settings)
 _GROUPS = ("odometry", "map")
 _DEFAULT_TOPICS = {"gps": "gps/fix", "markers": "detections"}
 _OWNED_BY_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service")
-_KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
 def specs(block: Any) -> dict[str, Spec]:
@@ -130,56 +129,6 @@ def _filled(settings: Block, given: Mapping[str, Any], robots: tuple[str, ...] =
         setattr(settings, frame, getattr(settings, frame).lstrip("/"))
     _check_together(settings)
     return settings
-
-
-def checked(name: str, value: Any, spec: Spec) -> Any:
-    """The value in its proper type, if it is within its limits."""
-    if not spec.listed:
-        return _checked_item(name, "" if value is None and spec.kind is str else value, spec)
-    if value is None or isinstance(value, str):
-        value = [value] if value else []
-    if not isinstance(value, list | tuple):
-        raise UserError(f"parameter '{name}' must be a list, not {value!r}")
-    items = tuple(_checked_item(name, item, spec) for item in value if item != "")
-    if spec.length is None:
-        return items
-    if len(items) not in (0, spec.length):
-        raise UserError(f"parameter '{name}' needs {spec.length} values, not {len(items)}")
-    return items or None
-
-
-def _checked_item(name: str, value: Any, spec: Spec) -> Any:
-    item = _converted(value, spec.kind)
-    if item is None:
-        raise UserError(f"parameter '{name}' must be {_KIND_NAMES[spec.kind]}, not {value!r}")
-    if spec.choices:
-        item = item.lower()
-        if item not in spec.choices:
-            options = ", ".join(spec.choices)
-            raise UserError(f"parameter '{name}' must be one of {options}, not {value!r}")
-    if spec.kind in (int, float) and not spec.low <= item <= spec.high:
-        raise UserError(f"parameter '{name}' must be from {spec.low} to {spec.high}, not {value!r}")
-    return item
-
-
-def _converted(value: Any, kind: type) -> Any:
-    if isinstance(value, bool) or kind is bool:
-        return value if isinstance(value, bool) and kind is bool else None
-    if kind is str:
-        return str(value).strip() if isinstance(value, str | int) else None
-    try:  # YAML 1.1 reads 1e-3 as text
-        number = float(value.replace(",", ".") if _is_decimal_comma(value) else value)
-    except (TypeError, ValueError, OverflowError):
-        return None
-    if math.isnan(number) or (kind is int and not number.is_integer()):
-        return None
-    return kind(number)
-
-
-def _is_decimal_comma(value: Any) -> bool:
-    """`1,000` may be a thousand, so it is not one."""
-    is_number = isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d+", value)
-    return bool(is_number and not re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", value))
 
 
 def _check_names(what: str, names: tuple[str, ...], limit: int) -> None:

@@ -30,7 +30,10 @@ class Robot:
 
     @property
     def placed(self) -> Array:
-        return self.rows[self.rows[:, 4] < UNKNOWN_VARIANCE]
+        """Without a start at the origin that the first fix then made void."""
+        known = self.rows[:, 4] < UNKNOWN_VARIANCE
+        known[: known.argmin()] = False
+        return self.rows[known]
 
     @property
     def scored(self) -> Array:

@@ -39,7 +39,9 @@ def verdict(story: Story) -> tuple[Finding, list[Finding]]:
     findings = [*_inputs(story.summary), *_events(story.summary)]
     for robot in story.robots:
         findings += [*_placing(robot), *_noise(robot), *_wheels(robot, story), *_truth(robot)]
-    findings += [Finding(CHECK, _sentence(note)) for note in story.summary.get("notes", ())]
+    findings += [
+        Finding(CHECK, _sentence(f"Note: {note}")) for note in story.summary.get("notes", ())
+    ]
     if not any(robot.scores() for robot in story.robots):
         text = "Without --truth this judges only whether the sensors agree with each other."
         findings.append(Finding(GOOD, text))

@@ -8,7 +8,8 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.pipeline.parameters import checked, effective_parameters, parse_settings, slots
+from ekf_slam_ros.pipeline.parameter_values import checked
+from ekf_slam_ros.pipeline.parameters import effective_parameters, parse_settings, slots
 from ekf_slam_ros.pipeline.settings import Settings, Spec
 
 

@@ -12,7 +12,7 @@ import rclpy
 from rclpy.signals import SignalHandlerOptions
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.text_files import read_text
+from ekf_slam_ros.io.text_files import read_text, untitled
 
 
 def _with_plain_files(argv: Sequence[str], folder: Path) -> list[str]:
@@ -20,7 +20,7 @@ def _with_plain_files(argv: Sequence[str], folder: Path) -> list[str]:
     arguments = list(argv)
     for index in range(1, len(arguments)):
         if arguments[index - 1] == "--params-file" and (path := Path(arguments[index])).is_file():
-            text = re.sub("(?i)ros__parameters", "ros__parameters", read_text(path))
+            text = re.sub("(?i)ros__parameters", "ros__parameters", untitled(read_text(path)))
             if text.encode() != path.read_bytes():
                 arguments[index] = str(copy := folder / f"{index}-{path.name}")
                 copy.write_text(text, encoding="utf-8")

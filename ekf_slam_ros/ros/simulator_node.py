@@ -9,7 +9,7 @@ from rclpy.node import Node
 
 from ekf_slam_ros.io import message_fields as build
 from ekf_slam_ros.io.robot_messages import ODOMETRY, TRANSFORMS
-from ekf_slam_ros.pipeline.parameters import checked
+from ekf_slam_ros.pipeline.parameter_values import checked
 from ekf_slam_ros.pipeline.settings import Spec
 from ekf_slam_ros.ros.player import Player
 from ekf_slam_ros.ros.running import ros_session

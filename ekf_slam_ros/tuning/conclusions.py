@@ -9,7 +9,8 @@ import numpy as np
 
 from ekf_slam_ros.geometry.spatial import from_planar, to_planar
 from ekf_slam_ros.pipeline.estimator import CALIBRATION_STDDEV, Estimator
-from ekf_slam_ros.pipeline.parameters import checked, effective_parameters, parse_settings, slots
+from ekf_slam_ros.pipeline.parameter_values import checked
+from ekf_slam_ros.pipeline.parameters import effective_parameters, parse_settings, slots
 from ekf_slam_ros.pipeline.settings import Settings, prefix_of
 from ekf_slam_ros.tuning.biases import MOUNT, PRIORS
 from ekf_slam_ros.tuning.noise import STATED_FACTOR, Values

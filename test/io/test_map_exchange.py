@@ -11,6 +11,7 @@ from ekf_slam_ros.cli.main import main
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.map_export import export_map
 from ekf_slam_ros.io.map_file import load_map, save_map
+from ekf_slam_ros.io.trajectory import read_poses
 from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
 from ekf_slam_ros.sim.scenarios import DATUM
 from support.bench import Bench
@@ -90,3 +91,18 @@ def test_geojson_is_longitude_first_and_on_the_right_spot(tmp_path, capsys):
         assert (feature["properties"].get("id"), feature["properties"]["cov_yy"]) == (item.id, 0.2)
     ends = [DATUM.to_map(*place[::-1])[:2] for place in wall["geometry"]["coordinates"]]
     assert math.dist(*ends) == pytest.approx(3.0, abs=1e-3)
+
+
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
+    (tmp_path / "t.csv").write_text("t,x,y,yaw\n# note\n1,0,0,0\n#N/A,1,0,0\n3,2,0,0\n")
+    with pytest.raises(UserError, match="line 4"):
+        read_poses(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(("gap", "point"), [(" ", "."), (";", ","), (",", "."), ("\t", ",")])
+def test_tum_loads_with_a_title_and_any_separator(gap, point, tmp_path):
+    rows = [
+        gap.join(f"{v:.1f}".replace(".", point) for v in (t, 1.5, 2, 0, 0, 0, 1, 0)) for t in (1, 2)
+    ]
+    (tmp_path / "t.txt").write_text("\n".join(["Run 3", "", *rows]))
+    assert np.allclose(read_poses(tmp_path / "t.txt"), [[1, 1.5, 2, math.pi], [2, 1.5, 2, math.pi]])

@@ -90,7 +90,7 @@ def test_the_reference_is_up_to_date(capsys):
 
 
 def test_a_file_as_windows_saves_it(tmp_path):
-    text = "/**:\r\n  ROS__Parameters:\r\n\r\n    Mode: SLAM\r\n"
+    text = "My robot\r\n\r\n/**:\r\n  ROS__Parameters:\r\n\r\n    Mode: SLAM\r\n"
     text += "    Markers:\r\n      Range_Stddev: 0,05\r\n"
     (tmp_path / "p.yaml").write_bytes(text.encode("utf-16"))
     assert parse_settings(read_parameters(tmp_path / "p.yaml")) == parse_settings(
