@@ -144,7 +144,7 @@ class StochasticMap:
         spare = {start for starts in self._spare.values() for start in starts}
         blocks = [block for block in self.blocks if block.start not in spare]
         kept = np.concatenate([block.rows for block in blocks])
-        self._mean, self._covariance = self.values(kept), np.asfortranarray(self.marginal(kept))
+        self._mean, self._covariance = self.values(kept), np.asfortranarray(self.marginal(kept).T)
         self._blocks, self.size, self._angles = {}, 0, self._angles[:0]
         self.compactions += 1
         self._spare.clear()
