@@ -1,6 +1,7 @@
 """The map file. docs/maps.md describes the format."""
 
 import math
+import re
 from collections.abc import Callable
 from difflib import get_close_matches
 from pathlib import Path
@@ -27,6 +28,7 @@ _LAST_LINE = "# end of map"
 _KEYS = ("format_version", "datum", "landmarks", "lines", "correlations")
 _ENTRY_KEYS = ("id", "x", "y", "yaw", "covariance", "latitude", "longitude", "altitude", "radius")
 _LINE_KEYS = ("start", "end", "anchor", "covariance", "angle", "distance")
+_LANDMARKS_KEY = re.compile(r"(?i)landmarks[\"']?\s*:")
 _COLUMNS = {"lat": "latitude", "lon": "longitude", "lng": "longitude", "long": "longitude"}
 
 
@@ -91,7 +93,7 @@ def load_map(
     text = read_text(path, MAX_MAP_BYTES)
     if is_fiducial_map(text):
         return read_fiducial_map(text, path)
-    if path.suffix.lower() == ".txt" and "landmarks:" not in text.lower().replace('"', ""):
+    if path.suffix.lower() == ".txt" and not _LANDMARKS_KEY.search(text):
         return _survey(path, datum)
     if text.startswith(_FIRST_LINE) and _LAST_LINE not in text:
         last = text.strip().rpartition("\n")[2].strip()[:80]
@@ -116,9 +118,7 @@ def load_map(
 
 def is_own_format(path: Path) -> bool:
     """Whether saving a map over this file would keep its format."""
-    return "landmarks" in (text := read_text(path, MAX_MAP_BYTES)).lower() and not is_fiducial_map(
-        text
-    )
+    return bool(_LANDMARKS_KEY.search(read_text(path, MAX_MAP_BYTES)))
 
 
 def _survey(path: Path, datum: TangentPlane | None) -> LandmarkMap:

@@ -21,7 +21,10 @@ def from_triangle(values: Array, size: int) -> Array:
     matrix += np.tril(matrix, -1).T
     if not np.isfinite(matrix).all():
         raise ValueError
-    np.linalg.cholesky(matrix + (1e-9 * matrix.trace() + 1e-15) * np.eye(size))
+    try:
+        np.linalg.cholesky(matrix + (1e-9 * matrix.trace() + 1e-15) * np.eye(size))
+    except np.linalg.LinAlgError:  # no `ValueError` in older numpy
+        raise ValueError from None
     return matrix
 
 

@@ -104,7 +104,7 @@ def _noise(robot: Robot) -> Iterator[Finding]:
         if len(values := series.rows()[:, 1]) < _ENOUGH:
             continue
         name, ratio = prefix_of(robot.name) + sensor, rms(values)
-        said = f"The {quantity} errors of '{name}' are {ratio:.2g} times what the filter expects"
+        said = f"The {quantity} errors of '{name}' are {ratio:.2f} times what the filter expects"
         parameter = f"'{name}.{_NOISES.get(quantity, quantity)}_stddev'"
         if ratio > _TOO_NARROW:
             yield Finding(CHECK, f"{said}. Raise {parameter} or the odometry's noise; {_TUNE}.")
