@@ -9,15 +9,14 @@ from ekf_slam_ros.cli.console import parameters_for, progress, warn
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.map_export import export_map
+from ekf_slam_ros.io.map_export import export_map, is_export
 from ekf_slam_ros.io.map_file import save_map
 from ekf_slam_ros.io.replay import Result, replay
 from ekf_slam_ros.io.trajectory import read_poses, write_csv, write_tum
 from ekf_slam_ros.pipeline.garbage import spare_collector
 from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.pipeline.records import LandmarkMap
 from ekf_slam_ros.report.story import story_of
-
-_EXPORTS = "landmarks.csv", "landmarks.geojson"
 
 
 def run(arguments: Namespace) -> None:
@@ -25,8 +24,7 @@ def run(arguments: Namespace) -> None:
     with open_bag(arguments.bag) as bag:
         settings = parse_settings(parameters_for(bag, arguments))
         source = Path(settings.map.load).expanduser().resolve()
-        written = [*_EXPORTS, *["map.yaml"] * (not settings.map.save)]
-        if any(source == (out / name).resolve() for name in written):
+        if source == (out / "map.yaml").resolve() and not settings.map.save:
             raise UserError(f"the results would replace the loaded map {source}; use another --out")
         truths = _read_truths(arguments.truth, [*settings.members])
         out.mkdir(parents=True, exist_ok=True)
@@ -42,6 +40,7 @@ def run(arguments: Namespace) -> None:
         elif robot.truth is not None:
             warn(f"the truth covers no time at which {robot.name or 'the robot'} was placed")
     write_results(result, out)
+    _write_exports(result.map, out, source)
     if arguments.no_report:
         (out / "report.html").unlink(missing_ok=True)  # it would describe an earlier run
     else:
@@ -63,6 +62,16 @@ def _read_truths(given: list[Path], robots: list[str]) -> dict[str, Array]:
     return {robot: read_poses(path) for robot, path in zip(robots, given, strict=False)}
 
 
+def _write_exports(landmark_map: LandmarkMap, out: Path, loaded: Path) -> None:
+    for path in (out / "landmarks.csv", out / "landmarks.geojson"):
+        if path.exists() and (path.resolve() == loaded or not is_export(path)):
+            warn(f"left {path} as it is, since it is loaded or is not from an earlier replay")
+        elif path.suffix == ".csv" or landmark_map.datum is not None:
+            export_map(landmark_map, path)
+        else:
+            path.unlink(missing_ok=True)
+
+
 def write_results(result: Result, out: Path) -> None:
     for robot, run in result.runs.items():
         (folder := out / robot).mkdir(exist_ok=True)
@@ -73,11 +82,6 @@ def write_results(result: Result, out: Path) -> None:
                 else:
                     write(folder / f"{name}.{suffix}", rows)
     save_map(result.map, out / "map.yaml")
-    for name in _EXPORTS:
-        if name.endswith("csv") or result.map.datum is not None:
-            export_map(result.map, out / name)
-        else:
-            (out / name).unlink(missing_ok=True)
     parameters = result.summary["parameters"].items()
     finite = {name: None if value == math.inf else value for name, value in parameters}
     summary = json.dumps(result.summary | {"parameters": finite}, indent=2, allow_nan=False)

@@ -16,6 +16,7 @@ from ekf_slam_ros.io.text_files import write_atomically
 from ekf_slam_ros.models.line import end_points
 from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
 
+_GEOJSON_START = '{"type": "FeatureCollection", "name": "ekf_slam_ros", "features": [\n'
 _SPREAD = {"cov_xx": (0, 0), "cov_xy": (0, 1), "cov_yy": (1, 1)}
 
 
@@ -25,6 +26,12 @@ def export_map(landmark_map: LandmarkMap, path: Path) -> None:
     if (text_of := formats.get(path.suffix.lower())) is None:
         raise UserError(f"cannot tell the format of {path}; end its name in .csv or .geojson")
     write_atomically(path, text_of(landmark_map).encode())
+
+
+def is_export(path: Path) -> bool:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        first = file.readline(200)
+    return first == _GEOJSON_START or first.endswith(f",kind,radius,{','.join(_SPREAD)}\n")
 
 
 def _properties(item: MappedLandmark) -> dict[str, Any]:
@@ -78,4 +85,4 @@ def _geojson(landmark_map: LandmarkMap) -> str:
         )
         for item, (kind, coordinates) in zip(points + lines, shapes, strict=True)
     ]
-    return '{"type": "FeatureCollection", "features": [\n' + ",\n".join(features) + "\n]}\n"
+    return _GEOJSON_START + ",\n".join(features) + "\n]}\n"

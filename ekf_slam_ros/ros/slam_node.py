@@ -50,10 +50,8 @@ class SlamNode(Node):
         self._diagnostics: list[Diagnostics] = []
         for name, pipeline in self._team.pipelines.items():
             output = self._outputs[name] = PoseOutput(self, name, pipeline)
-            router, first = (
-                Router(pipeline, output.publish),
-                next(iter(self._inputs.values()), None),
-            )
+            router = Router(pipeline, output.publish)
+            first = next(iter(self._inputs.values()), None)
             inputs = self._inputs[name] = Subscriptions(self, name, pipeline, router, first)
             self._diagnostics.append(Diagnostics(self, name, pipeline, inputs, output))
         self._landmarks = LandmarkOutput(self, self._team)

@@ -82,6 +82,15 @@ def test_truth_is_scored_and_an_example_is_found_by_name(bag, tmp_path, capsys):
     assert len(load_map(tmp_path / "landmarks.csv").landmarks) == summary["landmarks"]
 
 
+def test_exports_replace_only_earlier_exports(bag, tmp_path):
+    (tmp_path / "landmarks.csv").write_text("id,x,y\n1,2,3\n")
+    assert cli("replay", bag, "--out", tmp_path, "--no-report") == 0
+    assert json.loads((tmp_path / "landmarks.geojson").read_text())["features"]
+    assert cli("replay", bag, "--out", tmp_path, "--no-report", "-p", "sensors:=[markers]") == 0
+    assert not (tmp_path / "landmarks.geojson").exists()
+    assert (tmp_path / "landmarks.csv").read_text() == "id,x,y\n1,2,3\n"
+
+
 def test_every_kind_of_bag_gives_the_same_trajectory(tmp_path):
     messages = as_detector(simulate(CAMERA_DRIVE, 0), "aruco_msgs/msg/MarkerArray")
     write_bag(tmp_path / "mcap", messages)
