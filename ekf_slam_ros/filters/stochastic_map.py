@@ -144,13 +144,19 @@ class StochasticMap:
         spare = {start for starts in self._spare.values() for start in starts}
         blocks = [block for block in self.blocks if block.start not in spare]
         kept = np.concatenate([block.rows for block in blocks])
-        self._mean, self._covariance = self.values(kept), np.asfortranarray(self.marginal(kept).T)
+        size, columns = len(kept), self._covariance.T
+        for new, old in enumerate(kept.tolist()):  # in place, as fresh memory costs five times more
+            columns[new, :size] = columns[old].take(kept)
+        self._mean[:size], self._mean[size:] = self._mean[kept], 0.0
+        columns[size:] = columns[:size, size:] = 0.0
         self._blocks, self.size, self._angles = {}, 0, self._angles[:0]
         self.compactions += 1
         self._spare.clear()
         self._positions.clear()
         for block in blocks:
             self._append(block)
+        if len(self._mean) > 1.5 * size:
+            self._resize(size)
 
     def repivot(self, old: Block, new: Block) -> None:
         """Lets the landmarks that turn with one robot turn with another."""

@@ -26,6 +26,6 @@ def spare_collector() -> None:
     """
     gc.freeze()
     gc.collect()  # instant now, and the next is then not put off for the size of what was frozen
-    gc.set_threshold(*gc.get_threshold()[:2], 2)
+    gc.set_threshold(*gc.get_threshold()[:2], 1)
     if _WATCH not in gc.callbacks:
         gc.callbacks.append(_WATCH)
