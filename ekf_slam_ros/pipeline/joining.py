@@ -14,7 +14,7 @@ from ekf_slam_ros.association.gates import distances, gate
 from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV, locate_by_points
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import between, compose, inverse
+from ekf_slam_ros.geometry.pose import between, compose
 from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.pipeline.estimator import Estimator
 from ekf_slam_ros.pipeline.health import Health
@@ -193,7 +193,7 @@ def _move(robot: Estimator, ties: _Ties, shared: int) -> bool:
     """Carries the robot's island into the other's frame, if the ties leave no doubt of it."""
     if not ties.ours:
         return False
-    in_base = np.array([compose(inverse(robot.pose), pose) for pose in ties.ours])
+    in_base = np.array([between(robot.pose, pose) for pose in ties.ours])
     theirs, (places, turns) = np.array(ties.theirs), np.transpose(ties.variances)
     headings = [
         (int(i), theirs[i, 2] - in_base[i, 2], turns[i] + 1e-6)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ekf_slam_ros.association.gates import distances, gate
+from ekf_slam_ros.filters.ekf import NO_ANGLES
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.teammate import teammate_misfits
@@ -47,7 +48,7 @@ class Meeting:
         if residual.size == 2 and math.hypot(*(residual[0] / (measured[0, 0], 1.0))) > CURVED:
             straight = True
             residual, jacobians, rest = observer.filter.linearise(
-                observer.state, rows[None], model, slice(0)
+                observer.state, rows[None], model, NO_ANGLES
             )
         noise = np.diag(frame.variances[0, parts]) + (0.0 if rest is None else rest[0])
         return Innovation.of(observer.state, residual, jacobians[0], rows, noise)
