@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Mask
 from ekf_slam_ros.geometry.ellipse import CHI_SQUARE_95
 from ekf_slam_ros.geometry.pose import difference, poses_at, transform_points, wrap
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
@@ -60,3 +60,9 @@ def moved(rows: Array, old_in_new: Array) -> Array:
 def coverage(rows: Array, truth: Array) -> float:
     """The share of rows whose 95% position ellipse holds the truth."""
     return float(np.mean(nees(rows, truth, size=2) <= CHI_SQUARE_95))
+
+
+def confidently_wrong(rows: Array, truth: Array) -> Mask:
+    """Which positions are both over 0.5 m and over 5 of their own deviations from the truth."""
+    apart = gaps(rows[:, 1:3], poses_at(truth, rows[:, 0])[:, :2], fit=False)
+    return np.asarray((apart > 0.5) & (nees(rows, truth, size=2) > 5**2))

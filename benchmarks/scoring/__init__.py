@@ -1,0 +1,1 @@
+"""The scoreboard: every recording and scenario, scored in one way."""

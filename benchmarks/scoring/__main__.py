@@ -1,0 +1,5 @@
+import sys
+
+from scoring.command import main
+
+sys.exit(main())

@@ -1,0 +1,72 @@
+"""The rows of the scoreboard: seeds pooled, as a table, and held against earlier ones."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from scoring.figures import VERDICTS, Figures
+
+Board = Mapping[str, Figures]
+
+_ERRORS = "path", "map", "gap_to_fixes"
+_SHARES = {"wrong": +1, "inside": -1, "placed": -1}
+"""With the direction in which each gets worse."""
+_ERROR_TOLERANCE = 0.05, 0.002  # a share of the error, and metres on top
+_SHARE_TOLERANCE = {"wrong": 0.005, "inside": 0.03, "placed": 0.03}
+_TITLES = {
+    "plain": "With the folder's own parameters, or none",
+    "example": "With the example files",
+    "tuned": "After `tune`",
+    "simulated": "Simulated: the mean, and the worst seed in brackets",
+}
+_HEAD = "Run | Path [m] | Map [m] | Inside | Confidently wrong | Placed | Odometry [m] | Fixes [m]"
+
+
+def pooled(runs: Sequence[Figures]) -> Figures:
+    """Of several seeds, each figure's mean and worst, and the worst verdict."""
+    row = dict(max(runs, key=lambda run: VERDICTS.index(run["verdict"])))
+    for key in dict.fromkeys(k for run in runs for k, v in run.items() if isinstance(v, float)):
+        values = [run[key] for run in runs if key in run]
+        row[key] = float(f"{np.mean(values):.4g}")
+        if len(runs) > 1 and key in (*_ERRORS, *_SHARES):
+            worst = min(values) if _SHARES.get(key) == -1 else max(values)
+            row[f"worst_{key}"] = float(f"{worst:.4g}")
+    return row
+
+
+def regressions(board: Board, earlier: Board) -> Iterator[str]:
+    """Of the rows that both have. Time is not judged, as it depends on the machine."""
+    for name in (name for name in board if name in earlier):
+        now, then = board[name], earlier[name]
+        if VERDICTS.index(now["verdict"]) > VERDICTS.index(then["verdict"]):
+            yield f"{name}: the verdict went from {then['verdict']} to {now['verdict']}"
+        for key, before in then.items():
+            kind = key.removeprefix("worst_")
+            if kind not in (*_ERRORS, *_SHARES):
+                continue
+            if key not in now:
+                yield f"{name}: {key} was {before:.3g}, and is missing"
+                continue
+            allowed = _SHARE_TOLERANCE.get(kind, np.dot(_ERROR_TOLERANCE, (before, 1)))
+            if not _SHARES.get(kind, 1) * (now[key] - before) <= allowed:
+                yield f"{name}: {key} went from {before:.3g} to {now[key]:.3g}"
+
+
+def tables(board: Board) -> str:
+    lines = []
+    for group, title in _TITLES.items():
+        if names := [name for name in board if name.startswith(f"{group}/")]:
+            lines += [f"### {title}", "", f"| {_HEAD} | Verdict | Time [s] |", "|---" * 10 + "|"]
+            lines += [*(_line(name.partition("/")[2], board[name]) for name in names), ""]
+    return "\n".join(lines)
+
+
+def _line(name: str, row: Figures) -> str:
+    def cell(key: str) -> str:
+        form = {"wrong": ".1%", "inside": ".0%", "placed": ".0%"}.get(key, ".3g")
+        worst = f" ({row[f'worst_{key}']:{form}})" if f"worst_{key}" in row else ""
+        return f"{row[key]:{form}}{worst}" if key in row else ""
+
+    path = f"{cell('gap_to_fixes')} †" if "gap_to_fixes" in row else cell("path")
+    cells = map(cell, ("map", "inside", "wrong", "placed", "odometry", "fixes"))
+    return f"| `{name}` | {path} | {' | '.join(cells)} | {row['verdict']} | {row['seconds']:.1f} |"

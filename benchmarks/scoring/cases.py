@@ -1,0 +1,139 @@
+"""The runs that the scoreboard makes, and the truth that each is held against."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from ekf_slam_ros.cli.console import parameters_for
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.io.bags import Bag, open_bag
+from ekf_slam_ros.io.map_file import load_map
+from ekf_slam_ros.pipeline.records import LandmarkMap
+from ekf_slam_ros.sim.bags import MemoryBag
+from ekf_slam_ros.sim.catalogue import simulate_named
+from ekf_slam_ros.sim.scenarios import SCENARIOS
+from ekf_slam_ros.sim.team import TEAMS, team_messages
+from ekf_slam_ros.tuning.tuner import tune
+
+ROOT = Path(__file__).resolve().parents[2]
+DATA = Path(os.environ.get("EKF_SLAM_DATA", ROOT.parent / "shared" / "data")).resolve()
+
+_DATUM = TangentPlane(-33.8868, 151.1925)
+"""Of a recording's truth, where its parameters give none."""
+
+_EXAMPLES = {
+    "csail_raw": "office",
+    "freiburg079": "office",
+    "lego": "lego",
+    "mrclam6_robot1": "mrclam",
+    "mrclam6_robot2": "mrclam",
+    "mrclam6_robot3": "mrclam",
+    "mrclam6_team": "mrclam_team",
+    "victoria_park": "victoria_park",
+    "woods": "woods",
+}
+
+
+@dataclass
+class Truth:
+    paths: dict[str, Array]
+    """Rows of `t, x, y, yaw`, by robot. A heading may be NaN."""
+    map: LandmarkMap | None
+    datum: TangentPlane
+
+
+Opened = tuple[Bag, dict[str, Any], Truth]
+
+
+class Case(Protocol):
+    @property
+    def row(self) -> str:
+        """The seeds of one scenario share a row."""
+
+    @property
+    def folder(self) -> str: ...
+
+    def open(self) -> AbstractContextManager[Opened]: ...
+
+
+@dataclass(frozen=True)
+class Recording:
+    row: str
+    bag: Path
+    params: Path | None
+    is_tuned: bool = False
+
+    @property
+    def folder(self) -> str:
+        return self.row
+
+    @contextmanager
+    def open(self) -> Iterator[Opened]:
+        home, before = self.bag.parent, Path.cwd()
+        os.chdir(home)  # a folder's parameters name its files
+        try:
+            with open_bag(self.bag) as bag:
+                given = parameters_for(bag, Namespace(params=self.params, overrides=[]))
+                parameters = tune(bag, given).parameters if self.is_tuned else given
+                yield bag, parameters, _truth(home, given)
+        finally:
+            os.chdir(before)
+
+
+def _truth(home: Path, parameters: dict[str, Any]) -> Truth:
+    paths = {
+        path.stem.removeprefix("truth").lstrip("_"): np.loadtxt(path, delimiter=",", skiprows=1)
+        for path in sorted(home.glob("truth*.csv"))
+    }
+    if paths and not parameters.get("robots") and "" not in paths:  # one robot of a team
+        paths = {"": paths[parameters["odometry.topic"].split("/")[1]]}
+    survey = load_map(home / "true_map.yaml") if (home / "true_map.yaml").exists() else None
+    datum = TangentPlane(*parameters["datum"]) if parameters.get("datum") else _DATUM
+    return Truth(paths, survey, datum)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    scenario: str
+    seed: int
+
+    @property
+    def row(self) -> str:
+        return f"simulated/{self.scenario}"
+
+    @property
+    def folder(self) -> str:
+        return f"{self.row}/{self.seed}"
+
+    @contextmanager
+    def open(self) -> Iterator[Opened]:
+        drives, parameters = simulate_named(self.scenario, self.seed)
+        survey = next(iter(drives.values())).true_map()
+        paths = {name: drive.truth for name, drive in drives.items()}
+        truth = Truth(paths, survey, survey.datum or _DATUM)
+        yield MemoryBag(team_messages(drives)), parameters, truth
+
+
+def recordings(tuned: bool) -> Iterator[Recording]:
+    bags = [path for form in ("bag", "*.bag", "*.mcap.zstd") for path in DATA.rglob(form)]
+    for bag in sorted(bags, key=lambda path: ("faults" in path.parts, path)):
+        name = (bag.parent if bag.name == "bag" else bag).relative_to(DATA).as_posix()
+        own = bag.parent / "params.yaml"
+        params = own if own.exists() else None
+        yield Recording(f"plain/{name}", bag, params)
+        if name in _EXAMPLES:
+            example = ROOT / "config" / "examples" / f"{_EXAMPLES[name]}.yaml"
+            yield Recording(f"example/{name}", bag, example)
+        if tuned:
+            yield Recording(f"tuned/{name}", bag, params, is_tuned=True)
+
+
+def simulations(seeds: range) -> Iterator[Simulation]:
+    return (Simulation(name, seed) for name in [*SCENARIOS, *TEAMS] for seed in seeds)
