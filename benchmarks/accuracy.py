@@ -1,56 +1,31 @@
-"""Our accuracy after `tune`, beside GTSAM's with noise set by hand: [FOLDER...].
+"""GTSAM's accuracy, to set beside the scoreboard, and its optimum against ours: [FOLDER...].
 
 Each folder holds `bag`, `truth.csv` and `true_map.yaml`, and its name starts like an example
 parameter file's, which gives GTSAM its noise.
 """
 
-import os
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 from gtsam_peer import Frame, Isam2, at_end, carried_forward, read_frames
 
 from ekf_slam_ros.geometry.pose import as_pairs
-from ekf_slam_ros.io.bag_topics import pick_by_type
-from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.map_file import load_map
-from ekf_slam_ros.io.params_file import read_parameters
-from ekf_slam_ros.io.replay import replay
-from ekf_slam_ros.io.trajectory import read_poses
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.smoother import solve
-from ekf_slam_ros.pipeline.testimony import Testimony
-from ekf_slam_ros.report.scores import coverage, gaps, map_error, nees, path_error
+from ekf_slam_ros.io.maps.map_file import load_map
+from ekf_slam_ros.io.text.params_file import read_parameters
+from ekf_slam_ros.io.text.trajectory import read_poses
+from ekf_slam_ros.replay import replay
+from ekf_slam_ros.report.scores import gaps, map_error, path_error
+from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages
 from ekf_slam_ros.sim.scenarios import SCENARIOS
-from ekf_slam_ros.tuning.tuner import tune
+from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
+from ekf_slam_ros.slam.history.smoother import solve
+from scoring.cases import DATA, ROOT
 
-ROOT = Path(__file__).parents[1]
-DATA = Path(os.environ.get("EKF_SLAM_DATA", ROOT.parent / "shared" / "data"))
 RECORDINGS = ("mrclam6_robot1", "mrclam6_robot2", "mrclam6_robot3", "woods")
-
-
-def ours(folder: Path) -> dict[str, float]:
-    truth, true_map = read_poses(folder / "truth.csv"), load_map(folder / "true_map.yaml")
-    with open_bag(folder / "bag") as bag:
-        started = time.perf_counter()
-        tuned = tune(bag, pick_by_type(bag.topics) | {"sensors": ["markers"]})
-        seconds = time.perf_counter() - started
-        result = replay(bag, parse_settings(tuned.parameters), smooth=True)
-    assert result.smoothed is not None
-    rows = result.trajectory[result.trajectory[:, 0] <= truth[-1, 0]]
-    return {
-        "tune [s]": seconds,
-        "path": path_error(rows, truth),
-        "map": map_error(result.estimator.world.snapshot().export(), true_map),
-        "smoothed": path_error(result.smoothed, truth),
-        "in ellipse": coverage(rows, truth),
-        "NEES": float(nees(rows, truth).mean() / 3),
-    }
 
 
 def theirs(folder: Path) -> dict[str, float]:
@@ -75,9 +50,9 @@ def gap_between_optima(scenario: str) -> float:
     drive = simulate(SCENARIOS[scenario], 0)
     plain = drive.scenario.parameters() | {"calibrate": False, "gate_probability": 1.0}
     result = replay(MemoryBag(drive_messages(drive)), parse_settings(plain), record=True)
-    testimony = Testimony(result.estimator)
-    optimum = solve(testimony)
-    graph, names = optimum.graph, np.array([item.id for item in testimony.landmarks])
+    builder = FactorBuilder(result.world, result.robot)
+    optimum = solve(builder)
+    graph, names = optimum.graph, np.array([item.id for item in builder.landmarks])
     (seen,), best = graph.evidence.readings, graph.guess(optimum.values)
     moves, _, spreads = graph.track.edges(best.calibration, graph.evidence.steps.variances)
     points, frames = as_pairs(seen.measured[:, 0] * np.exp(1j * seen.measured[:, 1])), []
@@ -96,7 +71,7 @@ def main(*folders: str) -> None:
     for scenario in ("loop", "textbook"):
         print(f"{scenario}: the optima differ by {1000 * gap_between_optima(scenario):.3f} mm")
     for index, folder in enumerate([*map(Path, folders)] or [DATA / name for name in RECORDINGS]):
-        scores = ours(folder) | theirs(folder)
+        scores = theirs(folder)
         if not index:
             print("| recording |", " | ".join(scores), "|\n|" + "---|" * (len(scores) + 1))
         print(f"| {folder.name} |", *(f"{value:.3g} |" for value in scores.values()), flush=True)

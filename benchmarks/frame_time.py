@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ekf_slam_ros.io.anonymous import POINT_CLOUD, POSE_ARRAY
-from ekf_slam_ros.io.bags import known_types
-from ekf_slam_ros.io.message_fields import Fields, header, vector
-from ekf_slam_ros.io.router import Router
-from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.pipeline import Pipeline
-from ekf_slam_ros.pipeline.records import LandmarkMap
+from ekf_slam_ros.io.bags.reader import known_types
+from ekf_slam_ros.io.messages.anonymous import POINT_CLOUD, POSE_ARRAY
+from ekf_slam_ros.io.messages.message_fields import Fields, header, vector
+from ekf_slam_ros.io.messages.router import Router
+from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import build_message
 from ekf_slam_ros.sim.messages import nanoseconds, odometry_message
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.records import LandmarkMap
+from ekf_slam_ros.slam.pipeline import Pipeline
 
 FRAMES = 150
 STEP = 0.1  # m and s

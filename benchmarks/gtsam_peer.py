@@ -10,15 +10,15 @@ import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import between, compose, compose_jacobians
-from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.detectors import ADAPTERS, MARKER_ARRAY, Detector
-from ekf_slam_ros.io.robot_messages import read_odometry, read_transform
+from ekf_slam_ros.io.bags.reader import open_bag
+from ekf_slam_ros.io.messages.detectors import ADAPTERS, MARKER_ARRAY, Detector
+from ekf_slam_ros.io.messages.robot_messages import read_odometry, read_transform
 from ekf_slam_ros.models.motion import Motion
-from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.odometry_steps import OdometrySteps
-from ekf_slam_ros.pipeline.planar_frame import PlanarFrame, flatten
-from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
-from ekf_slam_ros.pipeline.settings import Settings
+from ekf_slam_ros.settings.definitions import Settings
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.odometry_steps import OdometrySteps
+from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame, flatten
+from ekf_slam_ros.slam.inputs.records import LandmarkMap, MappedLandmark
 
 _FLOOR = 1e-9 * np.eye(3)
 _PARKED = 1e-6 * np.eye(3)  # with less, iSAM2 finds a parked robot's system indeterminate

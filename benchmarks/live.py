@@ -20,14 +20,14 @@ from clock_cost import cpu_seconds
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.serialization import serialize_message
 
-from ekf_slam_ros.io.detectors import MARKER_ARRAY
-from ekf_slam_ros.io.map_file import save_map
-from ekf_slam_ros.io.params_writer import format_parameters
-from ekf_slam_ros.io.replay import replay
-from ekf_slam_ros.io.robot_messages import INITIAL_POSE as POSE
-from ekf_slam_ros.io.robot_messages import ODOMETRY
-from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.io.maps.map_file import save_map
+from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY
+from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE as POSE
+from ekf_slam_ros.io.messages.robot_messages import ODOMETRY
+from ekf_slam_ros.io.text.params_writer import format_parameters
+from ekf_slam_ros.replay import replay
 from ekf_slam_ros.ros.messages import interface, make
+from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import Message, drive_messages

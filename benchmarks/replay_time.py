@@ -13,8 +13,8 @@ from pathlib import Path
 
 from gtsam_peer import Isam2, read_frames
 
-from ekf_slam_ros.io.params_file import read_parameters
-from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.io.text.params_file import read_parameters
+from ekf_slam_ros.settings.parsing import parse_settings
 
 
 def command_seconds(*arguments: str) -> float:

@@ -12,15 +12,15 @@ from typing import TypeVar
 import numpy as np
 from gtsam_peer import Frame, Isam2, at_end
 
+from ekf_slam_ros.gc_pauses import limit_gc_pauses
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.io.map_file import load_map, save_map
+from ekf_slam_ros.io.maps.map_file import load_map, save_map
 from ekf_slam_ros.models.motion import PERFECT_CALIBRATION, Motion, motion_variance
-from ekf_slam_ros.pipeline.garbage import spare_collector
-from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.pipeline import Pipeline
-from ekf_slam_ros.pipeline.records import LandmarkId, LandmarkMap, Odometry, Sightings
+from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.drive import Drive, integrate
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.records import LandmarkId, LandmarkMap, Odometry, Sightings
+from ekf_slam_ros.slam.pipeline import Pipeline
 
 Input = TypeVar("Input")
 _MRPT_MODULES = "slam obs maps poses math bayes core system opengl img serialization rtti config"
@@ -82,7 +82,7 @@ class Outcome:
 
 def _timed(step: Callable[[Input], Array], inputs: Iterable[Input], count: int) -> Outcome:
     seconds, poses = np.zeros(count), np.zeros((count, 3))
-    spare_collector()  # as the node does
+    limit_gc_pauses()  # as the node does
     for index, given in enumerate(inputs):
         started = time.perf_counter()
         poses[index] = step(given)
@@ -103,7 +103,7 @@ def ours(world: World, **changes: object) -> Outcome:
         pipeline.add_odometry("odom", odometry)
         pipeline.add_measurement("markers", "detections", sightings)
         pipeline.flush()  # a frame stamped like the odometry would wait for the next
-        pose, covariances[index] = pipeline.fusion.newest()
+        pose, covariances[index] = pipeline.loop.newest()
         return pose
 
     inputs = (

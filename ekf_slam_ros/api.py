@@ -11,14 +11,14 @@ import numpy as np
 from ekf_slam_ros.errors import UnusableInputError, UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.tangent_plane import on_earth
-from ekf_slam_ros.io import fields
-from ekf_slam_ros.io.map_file import save_map
-from ekf_slam_ros.io.map_keeper import MapKeeper
-from ekf_slam_ros.io.params_file import read_parameters
-from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.pipeline import Pipeline
-from ekf_slam_ros.pipeline.records import Fix, Odometry, Sightings
+from ekf_slam_ros.io.maps.map_file import save_map
+from ekf_slam_ros.io.maps.store import MapStore
+from ekf_slam_ros.io.messages import fields
+from ekf_slam_ros.io.text.params_file import read_parameters
+from ekf_slam_ros.settings.parsing import parse_settings
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.records import Fix, Odometry, Sightings, landmark_id
+from ekf_slam_ros.slam.pipeline import Pipeline
 
 _BASE = "base_link"
 Id = int | str | None
@@ -57,15 +57,14 @@ class Slam:
             raise UserError("Slam follows one robot; leave 'robots' unset")
         settings.odometry.source = "pose"
         self._health = Health(logging.getLogger("ekf_slam_ros").warning)
-        self._pipeline = Pipeline(settings, MapKeeper(settings, self._health).prior, self._health)
+        self._pipeline = Pipeline(settings, MapStore(settings, self._health).prior, self._health)
 
     def add_odometry(self, stamp: float, x: float, y: float, yaw: float) -> None:
         """The pose that the wheels have added up, in any fixed frame."""
         try:
             values = fields.finite("pose", (x, y, yaw))
-            self._pipeline.add_odometry(
-                "odometry", Odometry(_nanoseconds(stamp), "odom", _BASE, values, None)
-            )
+            record = Odometry(_nanoseconds(stamp), "odom", _BASE, values, None)
+            self._pipeline.add_odometry("odometry", record)
         except UnusableInputError as problem:
             self._health.drop("odometry", problem.reason, problem.detail)
 
@@ -79,7 +78,7 @@ class Slam:
         try:
             fields.check_size(pairs, fields.MAX_SIGHTINGS)
             points = np.reshape([(*point, 0.0)[:3] for _, point in pairs], (-1, 3)).astype(float)
-            ids = [fields.landmark_id(key) for key, _ in pairs]
+            ids = [landmark_id(key) for key, _ in pairs]
             self._add(sensor, Sightings(_nanoseconds(stamp) / 1e9, _BASE, points, ids))
         except UnusableInputError as problem:
             self._health.drop(sensor, problem.reason, problem.detail)
@@ -97,9 +96,8 @@ class Slam:
             if not on_earth(latitude, longitude) or not (stddev is None or 0 < stddev < 1e3):
                 raise UnusableInputError("bad fix", "its place or its deviation is impossible")
             stated = None if stddev is None else stddev**2 * np.eye(2)
-            self._add(
-                sensor, Fix(_nanoseconds(stamp) / 1e9, _BASE, latitude, longitude, np.nan, stated)
-            )
+            fix = Fix(_nanoseconds(stamp) / 1e9, _BASE, latitude, longitude, np.nan, stated)
+            self._add(sensor, fix)
         except UnusableInputError as problem:
             self._health.drop(sensor, problem.reason, problem.detail)
 
@@ -109,22 +107,19 @@ class Slam:
         if (now := self._pipeline.now) is None:
             return None
         self._pipeline.flush()
-        pose, covariance = self._pipeline.fusion.newest()
+        pose, covariance = self._pipeline.loop.newest()
         x, y, yaw = pose.tolist()
         return Pose(now, x, y, yaw, covariance)
 
     @property
     def landmarks(self) -> list[Landmark]:
         self._pipeline.flush()
-        return [
-            Landmark(
-                item.id,
-                float(item.mean[0]),
-                float(item.mean[1]),
-                np.zeros((2, 2)) if item.covariance is None else item.covariance[:2, :2],
-            )
-            for item in self._pipeline.export_map().points
-        ]
+        found = []
+        for item in self._pipeline.export_map().points:
+            x, y = item.mean[:2].tolist()
+            spread = np.zeros((2, 2)) if item.covariance is None else item.covariance[:2, :2]
+            found.append(Landmark(item.id, x, y, spread))
+        return found
 
     def save_map(self, path: str | Path) -> None:
         """Writes a map file that `map.load` reads."""

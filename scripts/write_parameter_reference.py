@@ -1,10 +1,9 @@
-"""Prints docs/parameters.md, from the definitions in ekf_slam_ros/pipeline/settings.py."""
+"""Prints docs/parameters.md, from the definitions in ekf_slam_ros/settings/definitions.py."""
 
 import math
 
-from ekf_slam_ros.io.params_writer import yaml_value
-from ekf_slam_ros.pipeline.parameters import specs
-from ekf_slam_ros.pipeline.settings import (
+from ekf_slam_ros.io.text.params_writer import yaml_value
+from ekf_slam_ros.settings.definitions import (
     MapSettings,
     OdometrySettings,
     RobotSettings,
@@ -12,6 +11,7 @@ from ekf_slam_ros.pipeline.settings import (
     Settings,
     Spec,
 )
+from ekf_slam_ros.settings.parsing import specs
 
 INTRODUCTION = """<!-- The output of: python scripts/write_parameter_reference.py -->
 # Parameters

@@ -6,7 +6,8 @@ import pytest
 
 from ekf_slam_ros.filters.submaps import Submaps
 
-sys.path[:0] = [str(Path(__file__).parent), str(Path(__file__).parents[1])]
+ROOT = Path(__file__).parents[1]
+sys.path[:0] = [str(Path(__file__).parent), str(ROOT), str(ROOT / "benchmarks")]
 
 # Before numpy or rclpy load: one BLAS thread, and DDS kept on this machine in a private domain.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"

@@ -13,13 +13,13 @@ import numpy as np
 from ekf_slam_ros.cli.console import parameters_for
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
-from ekf_slam_ros.io.bags import Bag, open_bag
-from ekf_slam_ros.io.map_file import load_map
-from ekf_slam_ros.pipeline.records import LandmarkMap
+from ekf_slam_ros.io.bags.reader import Bag, open_bag
+from ekf_slam_ros.io.maps.map_file import load_map
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.catalogue import simulate_named
 from ekf_slam_ros.sim.scenarios import SCENARIOS
 from ekf_slam_ros.sim.team import TEAMS, team_messages
+from ekf_slam_ros.slam.inputs.records import LandmarkMap
 from ekf_slam_ros.tuning.tuner import tune
 
 ROOT = Path(__file__).resolve().parents[2]

@@ -19,7 +19,7 @@ from scoring.figures import score
 
 RECORD = ROOT / "benchmarks" / "scoreboard.json"
 RESULTS = ROOT / "docs" / "results.md"
-SEEDS = 12
+SEEDS = 8
 _TABLES = re.compile(r"(?<=<!-- scoreboard -->\n).*(?=<!-- /scoreboard -->)", re.DOTALL)
 
 

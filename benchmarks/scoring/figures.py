@@ -15,19 +15,20 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.frame_tree import FrameTree
 from ekf_slam_ros.geometry.pose import as_pairs, poses_at
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
-from ekf_slam_ros.io.bags import Bag
-from ekf_slam_ros.io.replay import Result, replay
-from ekf_slam_ros.io.robot_messages import FIX, read_fix, read_transform
+from ekf_slam_ros.io.bags.reader import Bag
+from ekf_slam_ros.io.messages.robot_messages import FIX, read_fix, read_transform
 from ekf_slam_ros.perception.scan_features import CORNER
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.records import LandmarkMap
+from ekf_slam_ros.replay import Result, replay
+from ekf_slam_ros.report.contents import RobotReport, report_of
 from ekf_slam_ros.report.scores import confidently_wrong, coverage, map_error, path_error, rms
-from ekf_slam_ros.report.story import Robot, story_of
 from ekf_slam_ros.report.verdict import verdict
+from ekf_slam_ros.settings.parsing import parse_settings
+from ekf_slam_ros.slam.inputs.records import LandmarkMap
 from scoring.cases import Case, Truth
 
 Figures = dict[str, Any]
 VERDICTS = "good", "check", "bad", "refused", "crashed"
+_MAX_GAP = 1.0  # s
 
 
 def score(case: Case, out: Path) -> Figures:
@@ -48,32 +49,39 @@ def score(case: Case, out: Path) -> Figures:
 def _figures(bag: Bag, result: Result, truth: Truth) -> Figures:
     datum = result.map.datum or truth.datum
     paths = {name: _about(datum, path, truth.datum) for name, path in truth.paths.items()}
-    story, is_tied = story_of(result, "", paths), result.estimator.anchored
-    each = [_of_robot(robot, fit=not is_tied) for robot in story.robots]
+    report, is_tied = report_of(result, "", paths), result.robot.map.anchored
+    each = [_of_robot(robot, fit=not is_tied) for robot in report.robots]
     figures: Figures = {
         key: float(np.mean([own[key] for own in each if key in own]))
         for key in dict.fromkeys(key for own in each for key in own)
     }
     if truth.map is not None and (points := _surveyed(result.map, truth.map)).landmarks:
         figures["map"] = map_error(points, truth.map)
-    first = story.robots[0]
+    first = report.robots[0]
     if paths and len(gaps := _gaps_to_fixes(bag, paths[first.name], datum)):
         figures["fixes"] = rms(gaps)
     elif result.map.datum is not None and len(gaps := _gaps_to_fixes(bag, first.placed, datum)):
         figures["gap_to_fixes"] = float(np.median(gaps))
-    blind = replace(story, robots=[replace(robot, truth=None) for robot in story.robots])
+    blind = replace(report, robots=[replace(robot, truth=None) for robot in report.robots])
     return figures | {"verdict": VERDICTS[verdict(blind)[0].level]}
 
 
-def _of_robot(robot: Robot, fit: bool) -> dict[str, float]:
+def _of_robot(robot: RobotReport, fit: bool) -> dict[str, float]:
     figures = {"placed": len(robot.placed) / len(robot.rows)}
     if robot.truth is not None:
         figures["odometry"] = path_error(robot.trace.odometry.rows(), robot.truth)
-        if len(rows := robot.scored) > 1:
+        if len(rows := _covered(robot.placed, robot.truth)) > 1:
             figures["path"] = path_error(rows, robot.truth, fit)
             figures["inside"] = coverage(rows, robot.truth)
             figures["wrong"] = float(confidently_wrong(rows, robot.truth).mean())
     return figures
+
+
+def _covered(rows: Array, truth: Array) -> Array:
+    """Those that lie within the truth, and not in a gap that it would be interpolated over."""
+    gaps = np.diff(truth[:, 0], prepend=-np.inf, append=np.inf)
+    longest = max(_MAX_GAP, 5 * np.median(gaps))
+    return rows[gaps[truth[:, 0].searchsorted(rows[:, 0] + 1e-4)] <= longest]
 
 
 def _about(datum: TangentPlane, path: Array, own: TangentPlane) -> Array:
@@ -105,10 +113,9 @@ def _gaps_to_fixes(bag: Bag, path: Array, datum: TangentPlane) -> Array:
             for link in (read_transform(item, True, print) for item in message.transforms):
                 tree.add(link.parent, link.child, link.child_in_parent, None)
                 base = base or link.parent
-    fixes = [
-        f for f in fixes if (f.latitude or f.longitude) and path[0, 0] <= f.stamp <= path[-1, 0]
-    ]
-    if not fixes:
+    stamps = np.array([fix.stamp for fix in fixes])
+    known = set(_covered(stamps[:, None], path)[:, 0])
+    if not (fixes := [f for f in fixes if (f.latitude or f.longitude) and f.stamp in known]):
         return np.zeros(0)
     mount = tree.lookup(base, fixes[0].frame, fixes[0].stamp)
     poses = poses_at(path, np.array([fix.stamp for fix in fixes]))

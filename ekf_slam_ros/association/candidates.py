@@ -48,9 +48,6 @@ class Candidates:
     def __init__(self) -> None:
         self._candidates: list[Candidate] = []
 
-    def __len__(self) -> int:
-        return len(self._candidates)
-
     def observe(self, frame: list[Candidate], now: Waypoint, held: bool) -> list[Candidate]:
         """Each sighting's candidate. If the pose is `held` by landmarks, drift does not add up."""
         waiting = [c for c in self._candidates if now.stamp - c.seen_from.stamp <= _EXPIRY]

@@ -73,17 +73,12 @@ def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
         covariance += jitter * np.eye(len(track))
         yaw, information, averaging, _, scale = _solve(track, fixes, covariance)
     # Where the heading is unknown, turning the track would only move the antenna off the fixes.
-    antenna = (
-        averaging @ fixes - cmath.rect(information / (information + 1), yaw) * averaging @ track
-    )
+    turn = cmath.rect(information / (information + 1), yaw)
+    antenna = averaging @ fixes - turn * averaging @ track
     enough = len(track) >= _MIN_FOR_HEADING
-    return TrackFit(
-        np.array([antenna.real, antenna.imag]),
-        yaw,
-        max(1.0, scale) / information if enough else math.inf,
-        samples[-1].seen_from.heading_drift - samples[0].seen_from.heading_drift,
-        excess,
-    )
+    yaw_variance = max(1.0, scale) / information if enough else math.inf
+    drift = samples[-1].seen_from.heading_drift - samples[0].seen_from.heading_drift
+    return TrackFit(np.array([antenna.real, antenna.imag]), yaw, yaw_variance, drift, excess)
 
 
 def _solve(
@@ -102,18 +97,11 @@ def _solve(
 
 def _error_covariance(samples: list[FixSample], track: Array, wander_time: float) -> Array:
     """Per axis, of the fixes against the track: GPS error, and drift counted back from now."""
-    stamps, moved, turned, white, wander = np.array(
-        [
-            (
-                s.seen_from.stamp,
-                s.seen_from.position_drift,
-                s.seen_from.heading_drift,
-                s.white,
-                s.wander,
-            )
-            for s in samples
-        ]
+    places = [sample.seen_from for sample in samples]
+    stamps, moved, turned = np.array(
+        [(p.stamp, p.position_drift, p.heading_drift) for p in places]
     ).T
+    white, wander = np.array([(sample.white, sample.wander) for sample in samples]).T
     memory = np.exp(-np.abs(stamps[:, None] - stamps) / wander_time)
     gps = np.diag(white) + np.sqrt(np.outer(wander, wander)) * memory
     slips = np.sqrt(np.diff(turned, prepend=turned[0]).clip(0))

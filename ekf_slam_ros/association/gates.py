@@ -70,9 +70,8 @@ def _block_distances(residuals: Array, matrix: Array) -> list[float]:
     values, diagonal = residuals.tolist(), matrix.diagonal().tolist()
     if residuals.shape[1] == 1:
         return [value**2 / variance for (value,), variance in zip(values, diagonal, strict=True)]
-    blocks = zip(
-        values, diagonal[::2], matrix.diagonal(1)[::2].tolist(), diagonal[1::2], strict=True
-    )
+    crossed = matrix.diagonal(1)[::2].tolist()
+    blocks = zip(values, diagonal[::2], crossed, diagonal[1::2], strict=True)
     return [
         (c * u * u - 2 * b * u * v + a * v * v) / max(a * c - b * b, 1e-300)
         for (u, v), a, b, c in blocks

@@ -9,12 +9,12 @@ from typing import Any
 from ekf_slam_ros.cli.console import parameters_for, progress_bar
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.io.bags import Bag, open_bag
-from ekf_slam_ros.io.params_file import parse_overrides, read_parameters
-from ekf_slam_ros.io.trajectory import read_poses
-from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.io.bags.reader import Bag, open_bag
+from ekf_slam_ros.io.text.params_file import parse_overrides, read_parameters
+from ekf_slam_ros.io.text.trajectory import read_poses
 from ekf_slam_ros.report.comparison import METHODS, Comparison, run_methods
 from ekf_slam_ros.report.comparison_plots import comparison_figure
+from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages

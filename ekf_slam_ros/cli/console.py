@@ -8,10 +8,10 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ekf_slam_ros.io.bag_topics import pick_by_type, robots_in
-from ekf_slam_ros.io.bags import Bag
-from ekf_slam_ros.io.examples import examples
-from ekf_slam_ros.io.params_file import parse_overrides, read_parameters
+from ekf_slam_ros.io.bags.reader import Bag
+from ekf_slam_ros.io.bags.topics import pick_by_type, robots_in
+from ekf_slam_ros.io.text.examples import examples
+from ekf_slam_ros.io.text.params_file import parse_overrides, read_parameters
 
 
 def warn(text: str) -> None:

@@ -8,20 +8,20 @@ import numpy as np
 from tqdm import tqdm
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.map_file import load_map
-from ekf_slam_ros.io.params_writer import format_parameters
-from ekf_slam_ros.io.trajectory import write_csv
-from ekf_slam_ros.pipeline.parameter_values import checked
-from ekf_slam_ros.pipeline.parameters import effective_parameters, parse_settings
-from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE
+from ekf_slam_ros.io.maps.map_file import load_map
+from ekf_slam_ros.io.text.params_writer import format_parameters
+from ekf_slam_ros.io.text.trajectory import write_csv
+from ekf_slam_ros.report.contents import Report, RobotReport
 from ekf_slam_ros.report.page import write_report
 from ekf_slam_ros.report.scores import coverage, map_error, path_error
-from ekf_slam_ros.report.story import Robot, Story
 from ekf_slam_ros.ros.demo_run import drive_node
 from ekf_slam_ros.ros.simulator_node import SPEED
+from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings
+from ekf_slam_ros.settings.values import checked
 from ekf_slam_ros.sim.drive import integrate, simulate
 from ekf_slam_ros.sim.messages import drive_messages
 from ekf_slam_ros.sim.scenarios import SCENARIOS
+from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
 
 
 def run(arguments: Namespace) -> None:
@@ -55,13 +55,11 @@ def run(arguments: Namespace) -> None:
     )
     write_csv(out / "trajectory.csv", rows)
     write_csv(out / "truth.csv", truth)
-    summary, robot = (
-        {"parameters": effective_parameters(parse_settings(values))},
-        Robot("", rows, truth=truth),
-    )
+    summary = {"parameters": effective_parameters(parse_settings(values))}
+    robot = RobotReport("", rows, truth=truth)
     for row in odometry:
         robot.trace.odometry.add(*row)
     for stamp, east, north, _ in drive.fixes:
         robot.trace.fixes.add(stamp, east, north, True)
-    write_report(out / "report.html", Story("Demo", [robot], landmark_map, summary))
+    write_report(out / "report.html", Report("Demo", [robot], landmark_map, summary))
     print(f"{score}\nReport: {out / 'report.html'}")

@@ -3,10 +3,10 @@
 from argparse import Namespace
 
 from ekf_slam_ros.cli.console import warn
-from ekf_slam_ros.io.bag_survey import survey
-from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.params_writer import format_parameters
-from ekf_slam_ros.io.text_files import write_keeping_backup
+from ekf_slam_ros.io.bags.reader import open_bag
+from ekf_slam_ros.io.bags.survey import survey
+from ekf_slam_ros.io.text.files import write_keeping_backup
+from ekf_slam_ros.io.text.params_writer import format_parameters
 
 
 def run(arguments: Namespace) -> None:

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from ekf_slam_ros.cli.console import parameters_for, progress, warn
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.gc_pauses import limit_gc_pauses
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.map_export import export_map, is_export
-from ekf_slam_ros.io.map_file import save_map
-from ekf_slam_ros.io.replay import Result, replay
-from ekf_slam_ros.io.trajectory import read_poses, write_csv, write_tum
-from ekf_slam_ros.pipeline.garbage import spare_collector
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.records import LandmarkMap
-from ekf_slam_ros.report.story import story_of
+from ekf_slam_ros.io.bags.reader import open_bag
+from ekf_slam_ros.io.maps.export import export_map, is_export
+from ekf_slam_ros.io.maps.map_file import save_map
+from ekf_slam_ros.io.text.trajectory import read_poses, write_csv, write_tum
+from ekf_slam_ros.replay import Result, replay
+from ekf_slam_ros.report.contents import report_of
+from ekf_slam_ros.settings.parsing import parse_settings
+from ekf_slam_ros.slam.inputs.records import LandmarkMap
 
 
 def run(arguments: Namespace) -> None:
@@ -28,12 +28,12 @@ def run(arguments: Namespace) -> None:
             raise UserError(f"the results would replace the loaded map {source}; use another --out")
         truths = _read_truths(arguments.truth, [*settings.members])
         out.mkdir(parents=True, exist_ok=True)
-        spare_collector()
+        limit_gc_pauses()
         result = replay(
             bag, settings, warn, progress, arguments.smooth, trace=not arguments.no_report
         )
-    story = story_of(result, str(arguments.bag), truths)
-    for robot in story.robots:
+    report = report_of(result, str(arguments.bag), truths)
+    for robot in report.robots:
         if scores := robot.scores():
             result.summary.get("robots", {"": result.summary})[robot.name]["truth"] = scores
             print(f"{robot.name or 'path'}: {scores['path_error']:.3g} m from the truth")
@@ -46,11 +46,11 @@ def run(arguments: Namespace) -> None:
     else:
         from ekf_slam_ros.report.page import write_report  # matplotlib takes a while to import
 
-        write_report(out / "report.html", story)
+        write_report(out / "report.html", report)
     for name, topic in result.summary["topics"].items():
         dropped = ", ".join(f"{count} {reason}" for reason, count in topic["dropped"].items())
         print(f"{name}: used {topic['used']}" + (f"; dropped {dropped}" if dropped else ""))
-    for name in [name for name, run in result.runs.items() if not run.estimator.placed]:
+    for name in [name for name, run in result.runs.items() if not run.robot.map.placed]:
         warn(f"{name or 'the robot'} was never placed in the map; see docs/troubleshooting.md")
     counts = result.summary["poses"], len(result.map.points), len(result.map.lines)
     print("{} poses, {} landmarks and {} lines in {}".format(*counts, out))

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from ekf_slam_ros.cli.console import progress
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.map_file import save_map
-from ekf_slam_ros.io.params_writer import format_parameters
-from ekf_slam_ros.io.trajectory import write_csv
+from ekf_slam_ros.io.maps.map_file import save_map
+from ekf_slam_ros.io.text.params_writer import format_parameters
+from ekf_slam_ros.io.text.trajectory import write_csv
 from ekf_slam_ros.sim.bags import write_bag
 from ekf_slam_ros.sim.catalogue import simulate_named
 from ekf_slam_ros.sim.team import team_messages

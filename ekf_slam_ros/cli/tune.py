@@ -3,9 +3,9 @@
 from argparse import Namespace
 
 from ekf_slam_ros.cli.console import parameters_for, progress_bar, warn
-from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.params_writer import format_parameters
-from ekf_slam_ros.io.text_files import write_keeping_backup
+from ekf_slam_ros.io.bags.reader import open_bag
+from ekf_slam_ros.io.text.files import write_keeping_backup
+from ekf_slam_ros.io.text.params_writer import format_parameters
 from ekf_slam_ros.tuning.tuner import STAGES, tune
 
 

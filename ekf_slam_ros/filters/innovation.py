@@ -56,13 +56,8 @@ class Innovation:
         """Only these measurements."""
         flat = self.entries(measurements).ravel()
         square = (flat[:, None], flat)
-        return Innovation(
-            self.residual[measurements],
-            self.jacobian[flat],
-            self.rows,
-            self.noise[square],
-            self.spread[square],
-        )
+        residual, jacobian = self.residual[measurements], self.jacobian[flat]
+        return Innovation(residual, jacobian, self.rows, self.noise[square], self.spread[square])
 
 
 def stack_jacobians(each: Array, pose_size: int = 3) -> Array:

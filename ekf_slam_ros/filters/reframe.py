@@ -44,10 +44,8 @@ def relocate(
         state.mean[block.span] = compose(pose, in_base)[:size]
     by_old[robot.span, robot.span] = 0.0
     if found_by:
-        rows, layout = (
-            np.concatenate([b.rows for b in found_by]),
-            Layout([b.size for b in found_by]),
-        )
+        rows = np.concatenate([b.rows for b in found_by])
+        layout = Layout([b.size for b in found_by])
         by_old[:, rows] = by_old[:, rows] + sparse.csr_matrix(
             by_new @ np.linalg.pinv(layout.rigid_slopes(pose, state.mean[rows]))
         )

@@ -188,11 +188,8 @@ class StochasticMap:
     ) -> None:
         """Sets rows to a noisy function of the `sources` rows, or of nothing, in O(n)."""
         size = len(value)
-        state, rows = self.around(
-            np.r_[span]
-            if sources is None
-            else np.concatenate([np.arange(span.start, span.stop), sources])
-        )
+        rows = np.arange(span.start, span.stop)
+        state, rows = self.around(rows if sources is None else np.concatenate([rows, sources]))
         span, covariance = slice(rows[0], rows[0] + size), state.covariance
         if jacobian is None or sources is None:
             cross, own = np.zeros((state.size, size)), noise

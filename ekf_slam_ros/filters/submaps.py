@@ -209,9 +209,8 @@ class Submaps:
     def _close_oldest(self, level: int) -> bool:
         """Submaps are founded well before they close, so that they have neighbours by then."""
         opened = [submap for submap in self._open if submap.level == level and submap.members]
-        founded = len(self._loose[level]) > sum(len(s.members) for s in opened) / 2 and (
-            self._found(level)
-        )
+        is_due = len(self._loose[level]) > sum(len(s.members) for s in opened) / 2
+        founded = is_due and self._found(level)
         ages = {submap: min(map(self._age, submap.members)) for submap in opened}
         oldest = max(ages, key=ages.__getitem__, default=None)
         if oldest is None or ages[oldest] < _IN_USE:

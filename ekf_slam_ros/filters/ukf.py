@@ -117,10 +117,8 @@ def _augmented(
     turn_of: Callable[[Array, Array], Array],
 ) -> tuple[Array, Array, Array]:
     """A pose or point made from these rows and noisy inputs: value, slope by the rows, noise."""
-    mean, covariance = (
-        np.append(state.values(rows), inputs),
-        block_diag(state.marginal(rows), noise),
-    )
+    mean = np.append(state.values(rows), inputs)
+    covariance = block_diag(state.marginal(rows), noise)
     (value,), (slope,), (left_over,) = unscented(
         function, mean[None], covariance[None], _YAW, (0,), turn_of
     )

@@ -71,10 +71,8 @@ class FrameTree:
         if root is None:
             return None
         up, down = from_source[: from_source.index(root)], from_target[: from_target.index(root)]
-        source_in_root, target_in_root = (
-            self._chain(up, stamp, hold),
-            self._chain(down, stamp, hold),
-        )
+        source_in_root = self._chain(up, stamp, hold)
+        target_in_root = self._chain(down, stamp, hold)
         if source_in_root is None or target_in_root is None:
             return None
         result: Array = invert(target_in_root) @ source_in_root

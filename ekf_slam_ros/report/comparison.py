@@ -9,13 +9,13 @@ import numpy as np
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, compose_jacobians, inverse, poses_at
-from ekf_slam_ros.io.bags import Bag
-from ekf_slam_ros.io.replay import replay
-from ekf_slam_ros.io.trajectory import as_rows, covariances
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE
-from ekf_slam_ros.pipeline.settings import MapSettings
+from ekf_slam_ros.io.bags.reader import Bag
+from ekf_slam_ros.io.text.trajectory import as_rows, covariances
+from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import errors_and_bounds, moved, nees, path_error
+from ekf_slam_ros.settings.definitions import MapSettings
+from ekf_slam_ros.settings.parsing import parse_settings
+from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
 
 DEAD_RECKONING, SMOOTHER = "dead reckoning", "GraphSLAM"
 METHODS: dict[str, dict[str, Any]] = {

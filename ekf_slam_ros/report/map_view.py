@@ -7,29 +7,24 @@ import numpy as np
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, inverse, poses_at
 from ekf_slam_ros.models.line import end_points
+from ekf_slam_ros.report.contents import Report, RobotReport
 from ekf_slam_ros.report.plots import COLORS, thinned
 from ekf_slam_ros.report.scores import moved
-from ekf_slam_ros.report.story import Robot, Story
 
 _MAX_POINTS = 6000  # of each kind of path, over all robots
 _MAX_LANDMARKS = 20_000
 _MAX_LABEL = 24
 
 
-def map_data(story: Story) -> dict[str, Any]:
-    births = story.births or [-np.inf] * len(story.map.landmarks)
-    entries = [
-        *zip(
-            story.map.landmarks,
-            (np.array(births) - story.start).clip(0).round(1).tolist(),
-            strict=True,
-        )
-    ]
-    points, walls = entries[: len(story.map.points)], entries[len(story.map.points) :]
+def map_data(report: Report) -> dict[str, Any]:
+    births = report.births or [-np.inf] * len(report.map.landmarks)
+    ages = (np.array(births) - report.start).clip(0).round(1).tolist()
+    entries = [*zip(report.map.landmarks, ages, strict=True)]
+    points, walls = entries[: len(report.map.points)], entries[len(report.map.points) :]
     return {
-        "duration": story.duration,
-        "axes": ["east", "north"] if story.map.datum else ["x", "y"],
-        "robots": [_robot(robot, index, story) for index, robot in enumerate(story.robots)],
+        "duration": report.duration,
+        "axes": ["east", "north"] if report.map.datum else ["x", "y"],
+        "robots": [_robot(robot, index, report) for index, robot in enumerate(report.robots)],
         "landmarks": [
             [
                 born,
@@ -54,21 +49,19 @@ def _short(values: Array) -> list[float]:
     return [float(f"{value:.3g}") for value in values.tolist()]
 
 
-def _robot(robot: Robot, index: int, story: Story) -> dict[str, Any]:
-    count = _MAX_POINTS // len(story.robots)
+def _robot(robot: RobotReport, index: int, report: Report) -> dict[str, Any]:
+    count = _MAX_POINTS // len(report.robots)
 
     def track(rows: Array | None, width: int = 3) -> list[list[float]]:
         if rows is None or not len(rows):
             return []
         rows = thinned(rows[rows[:, 0].argsort(kind="stable")], count)[:, :width].copy()
-        rows[:, 0] -= story.start
+        rows[:, 0] -= report.start
         return rows.round(3).tolist()
 
     rows = robot.placed if len(robot.placed) else robot.rows
-    rows, odometry = (
-        thinned(rows[rows[:, 0].argsort(kind="stable")], count),
-        robot.trace.odometry.rows(),
-    )
+    rows = thinned(rows[rows[:, 0].argsort(kind="stable")], count)
+    odometry = robot.trace.odometry.rows()
     if len(odometry):
         then = poses_at(odometry, rows[:1, 0])[0]
         odometry = moved(odometry, compose(rows[0, 1:4], inverse(then)))

@@ -8,28 +8,28 @@ from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
 from ekf_slam_ros.report import plots
+from ekf_slam_ros.report.contents import Report
 from ekf_slam_ros.report.map_view import map_data
-from ekf_slam_ros.report.story import Story
 from ekf_slam_ros.report.verdict import verdict
 
 
-def write_report(path: Path, story: Story) -> None:
+def write_report(path: Path, report: Report) -> None:
     templates = Environment(loader=PackageLoader("ekf_slam_ros.report", "."), autoescape=True)
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     figures = {
-        "truth": plots.truth_figure(story),
-        "uncertainty": plots.uncertainty_figure(story),
-        "innovations": plots.innovation_figure(story),
-        "calibration": plots.calibration_figure(story),
-        "correlations": plots.correlation_figure(story),
+        "truth": plots.truth_figure(report),
+        "uncertainty": plots.uncertainty_figure(report),
+        "innovations": plots.innovation_figure(report),
+        "calibration": plots.calibration_figure(report),
+        "correlations": plots.correlation_figure(report),
     }
-    headline, findings = verdict(story)
+    headline, findings = verdict(report)
     page = templates.get_template("report.html.j2").render(
-        story=story,
-        summary=story.summary,
+        report=report,
+        summary=report.summary,
         headline=headline,
         findings=findings,
-        map_data=map_data(story),
+        map_data=map_data(report),
         images={name: _embedded(figure) for name, figure in figures.items() if figure},
     )
     path.write_text(page, encoding="utf-8")

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ekf_slam_ros.pipeline.settings import prefix_of
+from ekf_slam_ros.report.contents import Report, RobotReport
 from ekf_slam_ros.report.scores import rms
-from ekf_slam_ros.report.story import Robot, Story
+from ekf_slam_ros.settings.definitions import prefix_of
 
 GOOD, CHECK, BAD = range(3)
 _HEADLINES = "The run looks good.", "The run worked, but needs a look.", "Do not trust this run."
@@ -34,18 +34,18 @@ class Finding:
     text: str
 
 
-def verdict(story: Story) -> tuple[Finding, list[Finding]]:
+def verdict(report: Report) -> tuple[Finding, list[Finding]]:
     """The headline, and what it rests on, worst first."""
-    findings = [*_inputs(story.summary), *_events(story.summary)]
-    for robot in story.robots:
-        findings += [*_placing(robot), *_noise(robot), *_wheels(robot, story), *_truth(robot)]
+    findings = [*_inputs(report.summary), *_events(report.summary)]
+    for robot in report.robots:
+        findings += [*_placing(robot), *_noise(robot), *_wheels(robot, report), *_truth(robot)]
     findings += [
-        Finding(CHECK, _sentence(f"Note: {note}")) for note in story.summary.get("notes", ())
+        Finding(CHECK, _sentence(f"Note: {note}")) for note in report.summary.get("notes", ())
     ]
-    if not any(robot.scores() for robot in story.robots):
+    if not any(robot.scores() for robot in report.robots):
         text = "Without --truth this judges only whether the sensors agree with each other."
         findings.append(Finding(GOOD, text))
-    if "topics" in story.summary and not any(robot.trace.innovations for robot in story.robots):
+    if "topics" in report.summary and not any(robot.trace.innovations for robot in report.robots):
         text = "No sighting or fix corrected the pose, so this is odometry alone."
         findings.append(Finding(CHECK, text))
     level = max((finding.level for finding in findings), default=GOOD)
@@ -56,11 +56,11 @@ def _sentence(text: str) -> str:
     return text.rstrip(".") + "."
 
 
-def _subject(robot: Robot) -> str:
+def _subject(robot: RobotReport) -> str:
     return f"Robot {robot.name}" if robot.name else "The robot"
 
 
-def _placing(robot: Robot) -> Iterator[Finding]:
+def _placing(robot: RobotReport) -> Iterator[Finding]:
     if not len(placed := robot.placed):
         advice = "drive farther for GPS to show the heading, or give 'initial_pose'"
         yield Finding(BAD, f"{_subject(robot)} was never placed in the map: {advice}.")
@@ -99,7 +99,7 @@ def _events(summary: dict[str, Any]) -> Iterator[Finding]:
         yield Finding(GOOD, f"Loops closed by the landmarks' pattern: {count}.")
 
 
-def _noise(robot: Robot) -> Iterator[Finding]:
+def _noise(robot: RobotReport) -> Iterator[Finding]:
     for (sensor, quantity), series in robot.trace.innovations.items():
         if len(values := series.rows()[:, 1]) < _ENOUGH:
             continue
@@ -117,19 +117,19 @@ def _noise(robot: Robot) -> Iterator[Finding]:
             yield Finding(GOOD, f"{said}, which is about right.")
 
 
-def _wheels(robot: Robot, story: Story) -> Iterator[Finding]:
+def _wheels(robot: RobotReport, report: Report) -> Iterator[Finding]:
     if not len(rows := robot.trace.calibration.rows()):
         return
     for name, value, spread in zip(
         ("scale", "turn_scale"), rows[-1, 1:], rows[-1, 4:], strict=False
     ):
         parameter = f"{prefix_of(robot.name)}odometry.{name}"
-        if abs(value - story.summary["parameters"][parameter]) > max(0.02, 3 * spread):
+        if abs(value - report.summary["parameters"][parameter]) > max(0.02, 3 * spread):
             text = f"The filter learnt '{parameter}' as {value:.3f}. Set that for a better start."
             yield Finding(GOOD, text)
 
 
-def _truth(robot: Robot) -> Iterator[Finding]:
+def _truth(robot: RobotReport) -> Iterator[Finding]:
     if robot.truth is None or not len(robot.placed):
         return
     if not (scores := robot.scores()):
@@ -142,11 +142,9 @@ def _truth(robot: Robot) -> Iterator[Finding]:
         f"ellipse {scores['inside_95']:.0%} of the time"
     )
     if scores["inside_95"] < 0.75:
-        level = (
-            BAD if np.median(np.abs(np.divide(*robot.errors()))[:, :2].max(axis=1)) > 3 else CHECK
-        )
+        misses = np.abs(np.divide(*robot.errors()))[:, :2].max(axis=1)
+        level = BAD if np.median(misses) > 3 else CHECK
         yield Finding(level, f"{said}. The covariance is too small; {_TUNE}.")
     else:
-        yield Finding(
-            GOOD, f"{said}." + " The covariance is wider than it need be." * (scores["nees"] < 0.2)
-        )
+        remark = " The covariance is wider than it need be." * (scores["nees"] < 0.2)
+        yield Finding(GOOD, f"{said}.{remark}")

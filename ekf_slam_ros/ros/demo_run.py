@@ -14,8 +14,8 @@ from rclpy.node import Node
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.io.robot_messages import read_initial_pose
-from ekf_slam_ros.io.trajectory import Trajectory
+from ekf_slam_ros.io.messages.robot_messages import read_initial_pose
+from ekf_slam_ros.io.text.trajectory import Trajectory
 from ekf_slam_ros.ros.player import Player
 from ekf_slam_ros.ros.running import ros_session
 from ekf_slam_ros.sim.messages import Message

@@ -7,10 +7,10 @@ from collections import Counter
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from ekf_slam_ros.pipeline.health import USED
-from ekf_slam_ros.pipeline.pipeline import Pipeline
 from ekf_slam_ros.ros.pose_output import PoseOutput
 from ekf_slam_ros.ros.subscriptions import Subscriptions
+from ekf_slam_ros.slam.inputs.health import USED
+from ekf_slam_ros.slam.pipeline import Pipeline
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 _SILENCE = 3.0  # s
@@ -43,29 +43,27 @@ class Diagnostics:
         ]
 
     def _judge_filter(self) -> Verdict:
-        estimator = self._pipeline.fusion.estimator
+        robot = self._pipeline.loop.robot
         if self._pipeline.now is None:
             return ERROR, f"no pose yet: waiting for odometry on {self._inputs.odometry_topic}"
-        if not estimator.placed:
-            if any(receiver.is_aligning for receiver in self._pipeline.fusion.gps.values()):
+        if not robot.map.placed:
+            if self._pipeline.receivers.is_aligning:
                 return WARN, "heading unknown: drive on until the GPS track shows it"
             if self._about:
-                return (
-                    WARN,
-                    "not joined: waiting for teammates, shared landmarks, GPS or initialpose",
-                )
+                awaited = "teammates, shared landmarks, GPS or initialpose"
+                return WARN, f"not joined: waiting for {awaited}"
             return WARN, "not placed in the map: waiting for mapped landmarks, GPS or initialpose"
-        if estimator.doubts:
-            return WARN, f"the pose is in doubt because of: {', '.join(estimator.doubts)}"
+        if robot.doubts:
+            return WARN, f"the pose is in doubt because of: {', '.join(robot.doubts)}"
         return OK, "running"
 
     def _filter_values(self) -> dict[str, object]:
-        estimator, health = self._pipeline.fusion.estimator, self._pipeline.health
+        robot, health = self._pipeline.loop.robot, self._pipeline.health
         values: dict[str, object] = {
             "mode": self._pipeline.settings.mode,
-            "landmarks": len(estimator.island.landmarks),
-            "georeferenced": estimator.georeferenced,
-            **estimator.named_calibration(),
+            "landmarks": len(robot.map.landmarks),
+            "georeferenced": robot.map.placed and self._pipeline.loop.world.datum is not None,
+            **robot.calibration.named(),
             **health.events,
         }
         if (latest := self._output.latest) is not None:
@@ -113,10 +111,8 @@ class Diagnostics:
     def _drops(self, topic: str) -> str:
         """The main reason for dropping, if a large share of the recent messages went that way."""
         counts = self._pipeline.health.topics[topic]
-        new, self._counted[topic] = (
-            counts.messages - self._counted.get(topic, Counter()),
-            counts.messages.copy(),
-        )
+        new = counts.messages - self._counted.get(topic, Counter())
+        self._counted[topic] = counts.messages.copy()
         old = self._recent.get(topic, {})
         recent = self._recent[topic] = {
             k: _DROP_MEMORY * old.get(k, 0) + new[k] for k in counts.messages
@@ -135,9 +131,8 @@ class Diagnostics:
             "clock mismatch" in text or time.monotonic() - self._started > _SILENCE
         ):
             self._logged[part] = gist
-            self._node.get_logger().warning(
-                f"{self._about.strip()}: {text}" if self._about else text
-            )
+            about = f"{self._about.strip()}: " if self._about else ""
+            self._node.get_logger().warning(about + text)
         return DiagnosticStatus(
             level=level,
             name=f"{self._node.get_fully_qualified_name().lstrip('/')}: {self._about}{part}",

@@ -10,15 +10,15 @@ from rclpy.node import Node
 from visualization_msgs.msg import Marker, MarkerArray
 
 from ekf_slam_ros.geometry.ellipse import ellipse_outline
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.io.message_fields import Fields
+from ekf_slam_ros.io.messages import message_fields as build
+from ekf_slam_ros.io.messages.message_fields import Fields
 from ekf_slam_ros.models.line import end_points
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
-from ekf_slam_ros.pipeline.landmark import Landmark
-from ekf_slam_ros.pipeline.map_snapshot import exported
-from ekf_slam_ros.pipeline.records import MappedLandmark
-from ekf_slam_ros.pipeline.team import Team
 from ekf_slam_ros.ros.messages import LATCHED, fill, publisher
+from ekf_slam_ros.slam.inputs.records import MappedLandmark
+from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.map_snapshot import exported
+from ekf_slam_ros.slam.team.team import Team
 
 BATCH = 50
 """Landmarks of a map that is sent whole. A larger one is sent in turns, 20 at a time."""
@@ -44,7 +44,7 @@ class LandmarkOutput:
         self._message: list[Any] = []
         self._spare: dict[tuple[str, int], list[Any]] = defaultdict(list)
         """Sent markers by namespace and action. Refilling one costs half of making one."""
-        self._island = team.world.home
+        self._map = team.world.home
         self._waiting: deque[tuple[int, Landmark | None]] = deque()
         self._shown: dict[int, list[str]] = {}
         """By a landmark's number, the marker namespaces in use."""
@@ -52,8 +52,8 @@ class LandmarkOutput:
     def tick(self) -> None:
         if not self._publisher.get_subscription_count():
             return
-        if self._island is not self._team.world.home:
-            self._island = self._team.world.home
+        if self._map is not self._team.world.home:
+            self._map = self._team.world.home
             self._waiting.clear()
         if not (self._ticks or self._waiting):
             self._start_sweep()
@@ -68,16 +68,16 @@ class LandmarkOutput:
             self._message = []
 
     def _start_sweep(self) -> None:
-        island = self._island
-        is_large = len(island.landmarks) > MAX_DETAILED
-        detailed = island.open_landmarks() if is_large else island.landmarks
-        present = {item.number: item for item in detailed if island.is_published(item)}
+        local = self._map
+        is_large = len(local.landmarks) > MAX_DETAILED
+        detailed = local.open_landmarks() if is_large else local.landmarks
+        present = {item.number: item for item in detailed if local.is_published(item)}
         self._waiting.extend((key, present.get(key)) for key in {**self._shown, **present})
         self._period = _TICKS if len(present) <= BATCH else _TURN_TICKS
 
     def _draw(self, entries: list[tuple[int, Landmark | None]]) -> None:
         alive = {key: item for key, item in entries if item is not None and item.alive}
-        mapped = exported(self._island.submaps.atlas, [*alive.values()])
+        mapped = exported(self._map.submaps.atlas, [*alive.values()])
         drawn = dict(zip(alive, map(_shapes, mapped), strict=True))
         for key, _ in entries:
             gone = {name: {"action": Marker.DELETE} for name in self._shown.pop(key, [])}
@@ -87,8 +87,8 @@ class LandmarkOutput:
                 self._add(name, key, fields)
 
     def _draw_dots(self) -> None:
-        island = self._island
-        landmarks = island.landmarks if len(island.landmarks) > MAX_DETAILED else []
+        local = self._map
+        landmarks = local.landmarks if len(local.landmarks) > MAX_DETAILED else []
         if not (landmarks or self._dots_shown):
             return
         chunks = math.ceil(len(landmarks) / _DOTS)
@@ -98,8 +98,8 @@ class LandmarkOutput:
             return
         index = self._next_dots % chunks
         self._next_dots, self._dots_shown = index + 1, max(self._dots_shown, index + 1)
-        chunk = filter(island.is_published, landmarks[index * _DOTS : (index + 1) * _DOTS])
-        dots = [Point(x=x, y=y) for x, y in island.positions([*chunk]).tolist()]
+        chunk = filter(local.is_published, landmarks[index * _DOTS : (index + 1) * _DOTS])
+        dots = [Point(x=x, y=y) for x, y in local.positions([*chunk]).tolist()]
         look = {"type": Marker.POINTS, "scale": {"x": 0.2, "y": 0.2}, "color": _ESTIMATED}
         self._add("overview", index, look | {"points": dots})
 
@@ -115,14 +115,8 @@ def _shapes(landmark: MappedLandmark) -> dict[str, Fields]:
     color = _EXACT if landmark.covariance is None else _ESTIMATED
     if landmark.kind == LINE:
         ends = [build.vector(end) for end in end_points(landmark.mean, landmark.extent).tolist()]
-        return {
-            "lines": {
-                "type": Marker.LINE_LIST,
-                "scale": {"x": 0.05},
-                "color": color,
-                "points": ends,
-            }
-        }
+        look = {"type": Marker.LINE_LIST, "scale": {"x": 0.05}, "color": color}
+        return {"lines": look | {"points": ends}}
     pose = build.planar_pose((x, y, yaw[0] if yaw else 0.0))
     kind, size = (Marker.ARROW, (0.5, 0.1, 0.1)) if yaw else (Marker.SPHERE, (0.2, 0.2, 0.2))
     if landmark.kind == CYLINDER:

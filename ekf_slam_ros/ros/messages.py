@@ -8,7 +8,7 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.message_fields import Fields
+from ekf_slam_ros.io.messages.message_fields import Fields
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 

@@ -8,9 +8,9 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.pipeline.parameter_values import checked
-from ekf_slam_ros.pipeline.parameters import effective_parameters, parse_settings, slots
-from ekf_slam_ros.pipeline.settings import Settings, Spec
+from ekf_slam_ros.settings.definitions import Settings, Spec
+from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings, slots
+from ekf_slam_ros.settings.values import checked
 
 
 def _plain(value: Any) -> Any:

@@ -8,10 +8,10 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.pipeline.smoother import check_whole, feed_back, solve
-from ekf_slam_ros.pipeline.team import Team
-from ekf_slam_ros.pipeline.testimony import Testimony
 from ekf_slam_ros.ros.worker import Worker
+from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
+from ekf_slam_ros.slam.history.smoother import check_whole, feed_back, solve
+from ekf_slam_ros.slam.team.team import Team
 
 
 class Optimizer:
@@ -37,22 +37,22 @@ class Optimizer:
             raise UserError("an earlier call is still running")
         if (pipeline := self._team.pipelines.get("")) is None:
             raise UserError("to smooth a team, record a bag and use `ekf-slam replay --smooth`")
-        started, estimator = time.perf_counter(), pipeline.fusion.estimator
-        if estimator.journal is None:
+        started, robot = time.perf_counter(), pipeline.loop.robot
+        if robot.journal is None:
             raise UserError("nothing is recorded, since 'history_length' is 0")
         pipeline.flush()
-        check_whole(estimator)
-        testimony = Testimony(estimator)
-        if testimony.is_empty:
+        check_whole(robot)
+        builder = FactorBuilder(pipeline.loop.world, robot)
+        if builder.is_empty:
             raise UserError("there is no odometry yet")
         try:
-            optimum = await self._worker.run(lambda: solve(testimony))
+            optimum = await self._worker.run(lambda: solve(builder))
         except Exception as error:
             failure = f"the smoother failed, and the estimate is untouched: {error}"
             raise UserError(failure) from None
         if not optimum.converged:
             raise UserError("the smoother found no optimum, and the estimate is untouched")
-        farthest = feed_back(pipeline.fusion.estimator, testimony, optimum)
+        farthest = feed_back(pipeline.loop.robot, builder, optimum)
         stamps = optimum.graph.stamps
         return (
             f"smoothed the last {stamps[-1] - stamps[0]:.0f} s in "

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 
-from ekf_slam_ros.io import message_fields as build
+from ekf_slam_ros.io.messages import message_fields as build
 from ekf_slam_ros.ros.messages import LATCHED, fill, interface, make
 from ekf_slam_ros.sim.messages import Message, nanoseconds
 

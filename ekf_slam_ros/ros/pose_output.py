@@ -11,11 +11,11 @@ from sensor_msgs.msg import NavSatFix
 from tf2_msgs.msg import TFMessage
 
 from ekf_slam_ros.geometry.pose import compose, inverse
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.pipeline.pipeline import Pipeline
-from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, Estimate
+from ekf_slam_ros.io.messages import message_fields as build
 from ekf_slam_ros.ros.messages import LATCHED, fill, publisher
 from ekf_slam_ros.ros.packed_path import PackedPath
+from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE, Estimate
+from ekf_slam_ros.slam.pipeline import Pipeline
 
 _PATH_STEP = 0.1  # m
 # Latched like `amcl_pose`, which Nav2's commander waits for.
@@ -37,9 +37,8 @@ class PoseOutput:
         self._odometry_message, self._links = Odometry(), (TransformStamped(), TransformStamped())
         self._tf_stamp_ns = 0
         self.forget(time_went_back=True)
-        self._timer = node.create_timer(
-            1 / self._settings.transform_rate, self._keep_transform_alive
-        )
+        period = 1 / self._settings.transform_rate
+        self._timer = node.create_timer(period, self._keep_transform_alive)
 
     def forget(self, time_went_back: bool) -> None:
         self.latest: Estimate | None = None
@@ -82,11 +81,11 @@ class PoseOutput:
             self._path_changed = False
 
     def _publish_fix(self, estimate: Estimate) -> None:
-        fusion = self._pipeline.fusion
-        if fusion.estimator.world.datum is None or not fusion.estimator.placed:
+        loop = self._pipeline.loop
+        if loop.world.datum is None or not loop.robot.map.placed:
             return
         east, north, _ = estimate.base_in_map.tolist()
-        place = fusion.estimator.world.datum.to_geodetic(east, north, fusion.height)
+        place = loop.world.datum.to_geodetic(east, north, self._pipeline.receivers.height)
         covariance = np.diag([0.0, 0.0, UNKNOWN_VARIANCE])  # height is not estimated
         covariance[:2, :2] = estimate.covariance[:2, :2]
         fields = {

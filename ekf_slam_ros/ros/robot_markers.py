@@ -12,11 +12,11 @@ from rclpy.node import Node
 from visualization_msgs.msg import Marker, MarkerArray
 
 from ekf_slam_ros.geometry.ellipse import ellipse_outline
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.io.message_fields import Fields
-from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE, Estimate
+from ekf_slam_ros.io.messages import message_fields as build
+from ekf_slam_ros.io.messages.message_fields import Fields
 from ekf_slam_ros.ros.messages import LATCHED, fill, publisher
 from ekf_slam_ros.ros.pose_output import PoseOutput
+from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE, Estimate
 
 _TRAIL, _TRAIL_STEP = 150, 0.3  # points, and m between them
 _PARTS = "robots", "names", "ellipses", "trails"
@@ -33,9 +33,8 @@ class RobotMarkers:
             return
         markers = []
         for index, (name, output) in enumerate(self._outputs.items()):
-            color = dict(
-                zip("rgba", (*colorsys.hsv_to_rgb(0.58 + 0.38 * index, 0.7, 1.0), 1.0), strict=True)
-            )
+            red, green, blue = colorsys.hsv_to_rgb(0.58 + 0.38 * index, 0.7, 1.0)
+            color = {"r": red, "g": green, "b": blue, "a": 1.0}
             common = {"header": self._header, "id": index, "color": color}
             for part, fields in zip(_PARTS, self._shapes(name, output.latest), strict=True):
                 markers.append(fill(Marker(ns=part), common | fields))
@@ -52,10 +51,8 @@ class RobotMarkers:
         outline = ellipse_outline(np.array([x, y]), estimate.covariance, corners=16).tolist()
         line = {"type": Marker.LINE_STRIP, "scale": {"x": 0.04}}
         above = {"position": build.vector((x, y + 0.5, 0.5))}
-        arrow = {
-            "pose": build.planar_pose(estimate.base_in_map),
-            "scale": build.vector((0.7, 0.15, 0.15)),
-        }
+        size = build.vector((0.7, 0.15, 0.15))
+        arrow = {"pose": build.planar_pose(estimate.base_in_map), "scale": size}
         return [
             {"type": Marker.ARROW, **arrow},
             {"type": Marker.TEXT_VIEW_FACING, "pose": above, "scale": {"z": 0.5}, "text": name},

@@ -12,7 +12,7 @@ import rclpy
 from rclpy.signals import SignalHandlerOptions
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.text_files import read_text, untitled
+from ekf_slam_ros.io.text.files import read_text, untitled
 
 
 def _with_plain_files(argv: Sequence[str], folder: Path) -> list[str]:

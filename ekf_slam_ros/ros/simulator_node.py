@@ -7,12 +7,12 @@ from typing import Any
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.io.robot_messages import ODOMETRY, TRANSFORMS
-from ekf_slam_ros.pipeline.parameter_values import checked
-from ekf_slam_ros.pipeline.settings import Spec
+from ekf_slam_ros.io.messages import message_fields as build
+from ekf_slam_ros.io.messages.robot_messages import ODOMETRY, TRANSFORMS
 from ekf_slam_ros.ros.player import Player
 from ekf_slam_ros.ros.running import ros_session
+from ekf_slam_ros.settings.definitions import Spec
+from ekf_slam_ros.settings.values import checked
 from ekf_slam_ros.sim.catalogue import simulate_named
 from ekf_slam_ros.sim.messages import Message, nanoseconds
 from ekf_slam_ros.sim.team import team_messages

@@ -15,14 +15,11 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.gc_pauses import limit_gc_pauses
 from ekf_slam_ros.geometry.tangent_plane import on_earth
-from ekf_slam_ros.io.map_keeper import MapKeeper
-from ekf_slam_ros.io.params_file import NODE_NAME
-from ekf_slam_ros.io.router import Router
-from ekf_slam_ros.pipeline.garbage import spare_collector
-from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.team import Team
-from ekf_slam_ros.pipeline.time_order import JUMP
+from ekf_slam_ros.io.maps.store import MapStore
+from ekf_slam_ros.io.messages.router import Router
+from ekf_slam_ros.io.text.params_file import NODE_NAME
 from ekf_slam_ros.ros.diagnostics import Diagnostics
 from ekf_slam_ros.ros.landmark_output import LandmarkOutput
 from ekf_slam_ros.ros.messages import interface, publisher
@@ -33,6 +30,9 @@ from ekf_slam_ros.ros.robot_markers import RobotMarkers
 from ekf_slam_ros.ros.running import ros_session
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 from ekf_slam_ros.ros.worker import Worker
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.time_order import JUMP
+from ekf_slam_ros.slam.team.team import Team
 
 _THREAD_TURN = 0.0002  # s for which a worker thread may keep a callback waiting
 
@@ -42,9 +42,9 @@ class SlamNode(Node):
         super().__init__(NODE_NAME, automatically_declare_parameters_from_overrides=True)
         settings = declare_settings(self)
         health = Health(self._warn)
-        self._keeper = MapKeeper(settings, health)
+        self._store = MapStore(settings, health)
         history = 0 if settings.robots else settings.history_length
-        self._team = Team(settings, self._keeper.prior, health, self._before_restart, history)
+        self._team = Team(settings, self._store.prior, health, self._before_restart, history)
         self._outputs: dict[str, PoseOutput] = {}
         self._inputs: dict[str, Subscriptions] = {}
         self._diagnostics: list[Diagnostics] = []
@@ -82,8 +82,8 @@ class SlamNode(Node):
         """Fuses what is waiting, and saves the map."""
         self._team.finish({name: own.odometry_topic for name, own in self._inputs.items()})
         self._saver.wait()
-        if self._keeper.can_save:
-            self.get_logger().info(self._keeper.save(self._team.export_map()))
+        if self._store.can_save:
+            self.get_logger().info(self._store.save(self._team.export_map()))
         self._optimizer.close()
 
     def _tick(self) -> None:
@@ -107,7 +107,7 @@ class SlamNode(Node):
 
     def _before_restart(self) -> None:
         self._saver.wait()
-        self._warn(self._keeper.end_run(self._team.export_map()))
+        self._warn(self._store.end_run(self._team.export_map()))
         self._forget(time_went_back=True)
 
     def _forget(self, time_went_back: bool) -> None:
@@ -119,7 +119,7 @@ class SlamNode(Node):
         self._team.flush()
         try:
             snapshot = self._team.world.snapshot()
-            response.message = await self._saver.run(lambda: self._keeper.save(snapshot.export()))
+            response.message = await self._saver.run(lambda: self._store.save(snapshot.export()))
             response.success = True
         except UserError as error:
             response.message = str(error)
@@ -150,7 +150,7 @@ def run(argv: Sequence[str]) -> None:
     with ros_session(argv) as stop:
         node, executor = SlamNode(), SingleThreadedExecutor()
         executor.add_node(node)
-        spare_collector()
+        limit_gc_pauses()
         try:
             while not stop.is_set():
                 executor.spin_once()  # a timer ends it within 0.1 s

@@ -11,12 +11,12 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message, serialize_message
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.detectors import APRILTAG_CORNERS, CAMERA_INFO, MARKER_ARRAY
-from ekf_slam_ros.io.lean_markers import LeanMarkers
-from ekf_slam_ros.io.robot_messages import INITIAL_POSE, ODOMETRY, TRANSFORMS
-from ekf_slam_ros.io.router import Handler, Router, check_sensor_type, full_type
-from ekf_slam_ros.pipeline.pipeline import Pipeline
+from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS, CAMERA_INFO, MARKER_ARRAY
+from ekf_slam_ros.io.messages.lean_markers import LeanMarkers
+from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE, ODOMETRY, TRANSFORMS
+from ekf_slam_ros.io.messages.router import Handler, Router, check_sensor_type, full_type
 from ekf_slam_ros.ros.messages import interface, subscription_events
+from ekf_slam_ros.slam.pipeline import Pipeline
 
 _DEPTH = 500
 _CATCH_UP = 3  # messages per sensor and odometry message
@@ -120,9 +120,8 @@ class Subscriptions:
     def _resolved(self, topic: str) -> str:
         is_relative = self._robot and not topic.startswith(("/", "~"))
         try:
-            return str(
-                self._node.resolve_topic_name(f"{self._robot}/{topic}" if is_relative else topic)
-            )
+            name = f"{self._robot}/{topic}" if is_relative else topic
+            return str(self._node.resolve_topic_name(name))
         except (InvalidTopicNameException, RuntimeError, ValueError):
             raise UserError(f"'{topic}' is not a valid topic name") from None
 

@@ -10,8 +10,8 @@ from rosbags import interfaces
 from rosbags.interfaces import Nodetype
 from rosbags.rosbag2 import StoragePlugin, Writer
 
-from ekf_slam_ros.io.bags import Topic, known_types
-from ekf_slam_ros.io.message_fields import Fields
+from ekf_slam_ros.io.bags.reader import Topic, known_types
+from ekf_slam_ros.io.messages.message_fields import Fields
 from ekf_slam_ros.sim.messages import Message, nanoseconds
 
 _EMPTY = {"string": "", "bool": False, "float32": 0.0, "float64": 0.0}

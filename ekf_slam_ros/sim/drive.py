@@ -15,9 +15,9 @@ from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import compose, transform_points
 from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar, invert
 from ekf_slam_ros.models.motion import motion_variance
-from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
 from ekf_slam_ros.sim.laser import Laser, scan
 from ekf_slam_ros.sim.scenarios import Camera, Gps, Scenario
+from ekf_slam_ros.slam.inputs.records import LandmarkMap, MappedLandmark
 
 START_TIME = 1000.0
 _WALKING_SPEED = 1.1  # m/s
@@ -130,12 +130,8 @@ def _frames(
         near = np.append(near, [*teammates]).astype(int)
         x, y, z = seen[:, :3, 3].T
         ranges, bearings = np.sqrt(x**2 + y**2 + z**2), np.arctan2(y, x)
-        in_view = (
-            (ranges > 0.5)
-            & (abs(z) <= np.hypot(x, y))
-            & (ranges <= camera.max_range)
-            & (abs(bearings) <= camera.fov / 2)
-        )
+        in_view = (ranges > 0.5) & (ranges <= camera.max_range)
+        in_view &= (abs(z) <= np.hypot(x, y)) & (abs(bearings) <= camera.fov / 2)
         ids = np.flatnonzero(in_view)
         noise = random.normal(size=(3, len(ids)))
         ranges = ranges[ids] + camera.range_stddev * noise[0]
@@ -157,10 +153,8 @@ def _spoilt(
     camera: Camera, ids: Indices, poses: Array, random: np.random.Generator
 ) -> tuple[Indices, Array]:
     """Less the missed sightings, plus clutter spread evenly over the view."""
-    kept, count = (
-        random.random(len(ids)) >= camera.missed,
-        random.poisson(camera.clutter * len(ids)),
-    )
+    kept = random.random(len(ids)) >= camera.missed
+    count = random.poisson(camera.clutter * len(ids))
     ranges = camera.max_range * np.sqrt(random.random(count))
     bearings = random.uniform(-camera.fov / 2, camera.fov / 2, count)
     clutter = np.tile(np.eye(4), (count, 1, 1))

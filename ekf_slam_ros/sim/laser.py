@@ -58,10 +58,8 @@ def scan(
     seen = np.column_stack([transform_points(map_in_laser, cylinders[:, :2]), cylinders[:, 2]])
     seen = seen[np.hypot(seen[:, 0], seen[:, 1]) < laser.max_range + 1]
     count = random.poisson(laser.clutter * len(seen))
-    reach, angle = (
-        laser.max_range * np.sqrt(random.uniform(0.02, 1, count)),
-        random.uniform(0, math.tau, count),
-    )
+    reach = laser.max_range * np.sqrt(random.uniform(0.02, 1, count))
+    angle = random.uniform(0, math.tau, count)
     clutter = np.column_stack(
         [reach * np.cos(angle), reach * np.sin(angle), random.uniform(*laser.radii, count)]
     )

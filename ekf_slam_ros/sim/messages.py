@@ -7,11 +7,11 @@ import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.io.anonymous import LASER_SCAN, POSE_ARRAY
-from ekf_slam_ros.io.detectors import MARKER_ARRAY
-from ekf_slam_ros.io.message_fields import Fields
-from ekf_slam_ros.io.robot_messages import FIX, ODOMETRY, TRANSFORMS
+from ekf_slam_ros.io.messages import message_fields as build
+from ekf_slam_ros.io.messages.anonymous import LASER_SCAN, POSE_ARRAY
+from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY
+from ekf_slam_ros.io.messages.message_fields import Fields
+from ekf_slam_ros.io.messages.robot_messages import FIX, ODOMETRY, TRANSFORMS
 from ekf_slam_ros.sim.drive import Drive, Frame, camera_in_base, integrate
 from ekf_slam_ros.sim.laser import Laser
 

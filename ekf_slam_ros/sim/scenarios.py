@@ -10,7 +10,7 @@ import numpy as np
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
-from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE
+from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE
 from ekf_slam_ros.sim.laser import Laser
 
 DATUM = TangentPlane(48.1486, 11.5680, 520.0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose
-from ekf_slam_ros.pipeline.settings import TEAM_WIDE
+from ekf_slam_ros.settings.definitions import TEAM_WIDE
 from ekf_slam_ros.sim.drive import Drive, simulate, true_path
 from ekf_slam_ros.sim.messages import Message, drive_messages
 from ekf_slam_ros.sim.scenarios import Camera, Gps, Layout, Leg, Scenario, circle, scattered

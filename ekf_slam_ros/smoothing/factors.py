@@ -48,13 +48,9 @@ def odometry_terms(
     floor = _MIN_EDGE_VARIANCE + 1e-12 * np.einsum("kii->k", covariances)
     roots = np.linalg.cholesky(covariances + floor[:, None, None] * np.eye(3))
     whiten = np.linalg.inv(roots)
-    return Terms(
-        np.einsum("kij,kj->ki", whiten, residuals),
-        whiten @ jacobians,
-        columns,
-        nodes,
-        2 * float(np.log(np.einsum("kii->ki", roots)).sum()),
-    )
+    whitened = np.einsum("kij,kj->ki", whiten, residuals)
+    log_determinant = 2 * float(np.log(np.einsum("kii->ki", roots)).sum())
+    return Terms(whitened, whiten @ jacobians, columns, nodes, log_determinant)
 
 
 def reading_terms(
@@ -93,14 +89,8 @@ def _teammate_misfits(
     parts = {POINTS: slice(2), RANGES: slice(1), HEADINGS: slice(2, 3)}[readings.kind]
     measured = np.ones((len(poses), 3))
     measured[:, parts] = readings.measured
-    residuals, jacobians = teammate_misfits(
-        poses,
-        readings.anchors,
-        others,
-        readings.markers,
-        measured,
-        straight and readings.kind == POINTS,
-    )
+    terms = poses, readings.anchors, others, readings.markers, measured
+    residuals, jacobians = teammate_misfits(*terms, straight and readings.kind == POINTS)
     return residuals[:, parts], jacobians[:, parts]
 
 
@@ -116,9 +106,8 @@ def _misfits(
     if kind == HEADINGS:
         expected, jacobians = expect_headings(poses, landmarks[:, 0])
     else:
-        expected, jacobians = (expect_lines if kind == LINES else expect_points)(
-            poses, anchors, landmarks
-        )
+        expect = expect_lines if kind == LINES else expect_points
+        expected, jacobians = expect(poses, anchors, landmarks)
     if kind == RANGES:
         return measured - expected[:, :1], jacobians[:, :1]
     residuals = measured - expected

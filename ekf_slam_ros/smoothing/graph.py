@@ -41,9 +41,8 @@ class Graph:
         self.stamps = _node_stamps(evidence)
         self.track = Track(evidence.steps, self.stamps)
         robots = evidence.steps.robots(self.stamps)
-        self._ranks = (
-            (self.stamps - evidence.steps.period * robots).argsort(kind="stable").argsort()
-        )
+        true_stamps = self.stamps - evidence.steps.period * robots
+        self._ranks = true_stamps.argsort(kind="stable").argsort()
         """Each node's place in true time."""
         parts = [poses_at(guess.path, self.stamps).ravel(), guess.calibration, *guess.landmarks]
         starts = np.cumsum([0, *map(len, parts)])

@@ -52,9 +52,8 @@ class NormalEquations:
         choose = sparse.csr_matrix(
             (1.0 * self._free, self._order, np.arange(graph.size + 1)), (graph.size,) * 2
         )
-        self._matrix = (
-            self._jacobian.T @ self._jacobian + choose @ graph.prior_information @ choose.T
-        )
+        prior = choose @ graph.prior_information @ choose.T
+        self._matrix = self._jacobian.T @ self._jacobian + prior
         self.prior_cost, pull = graph.prior(values)
         self.pull = self.pull_of(self.residual) + pull * graph.free
 
@@ -75,10 +74,8 @@ class NormalEquations:
         them, once the graph's own variables have taken up what they can."""
         shared = self.pull_of(effects)
         taken = self.solve(shared)
-        return (
-            effects.T @ effects - shared.T @ taken,
-            effects.T @ self.residual - taken.T @ self.pull,
-        )
+        information = effects.T @ effects - shared.T @ taken
+        return information, effects.T @ self.residual - taken.T @ self.pull
 
     def log_determinant(self) -> float:
         return float(np.log(np.abs(self.factors.U.diagonal())).sum())

@@ -133,9 +133,8 @@ def _effects(readings: Readings, terms: Terms, at: Array, speeds: Speeds) -> dic
         its = speeds.at(readings.stamps + readings.shifts).copy()
         its[:, :2] = as_pairs(as_complex(its) * np.exp(1j * at[terms.columns[:, 5]]))
         effects["time_offset"] += np.einsum("kij,kj->ki", terms.jacobians[:, :, 3:6], its)
-    by_measured = -np.eye(readings.measured.shape[1])[:, None] / np.sqrt(
-        readings.variances * (1 - readings.shares)
-    )
+    white = np.sqrt(readings.variances * (1 - readings.shares))
+    by_measured = -np.eye(readings.measured.shape[1])[:, None] / white
     if readings.kind in (kinds.POINTS, kinds.RANGES):
         for name, slope in zip(RANGE, _range_slopes(readings), strict=True):
             effects[name] = by_measured[0] * (slope * level_share(readings))[:, None]
@@ -177,11 +176,8 @@ def _corrected(readings: Readings, before: Values, after: Values) -> Readings:
 def keeping_scale(evidence: Evidence, sensor: str, before: Values, after: Values) -> float:
     """The `range_scale` with which the other values leave the ranges as long on average."""
     name = f"{sensor}.range_scale"
-    own = [
-        r
-        for r in evidence.readings
-        if r.sensor == sensor and r.kind in (kinds.POINTS, kinds.RANGES)
-    ]
+    ranging = kinds.POINTS, kinds.RANGES
+    own = [r for r in evidence.readings if r.sensor == sensor and r.kind in ranging]
     values = dict(after)
     for _ in range(3 if own else 0):
         ranges = _corrected(own[0], before, values).measured[:, 0]

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ekf_slam_ros.geometry.spatial import from_planar, to_planar
-from ekf_slam_ros.pipeline.estimator import CALIBRATION_STDDEV, Estimator
-from ekf_slam_ros.pipeline.parameter_values import checked
-from ekf_slam_ros.pipeline.parameters import effective_parameters, parse_settings, slots
-from ekf_slam_ros.pipeline.settings import Settings, prefix_of
+from ekf_slam_ros.settings.definitions import Settings, prefix_of
+from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings, slots
+from ekf_slam_ros.settings.values import checked
+from ekf_slam_ros.slam.state.calibration import CALIBRATION_STDDEV
+from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.tuning.biases import MOUNT, PRIORS
+from ekf_slam_ros.tuning.fitter import Findings
 from ekf_slam_ros.tuning.noise import STATED_FACTOR, Values
-from ekf_slam_ros.tuning.session import Findings
 
 _VAGUE = 0.5  # deviation of a noise's logarithm, beyond which the bag has not shown it
 _COMPATIBLE = 4.0  # twice the log-likelihood
@@ -22,7 +23,7 @@ _SHOWN = 0.25  # of a bias's prior deviation
 _DAY_TO_DAY = (0.01, 0.01, 0.002)  # how far the odometry's calibration may be off next time
 _EVEN_BLAME = math.sqrt(1 / 3)  # the RMS of a share that may be anything from 0 to 1
 _RANGE_SCALE_DOUBT = 0.015
-_CONVENTIONS = {
+_SHARED_ERRORS = {
     "mount_yaw": (
         "odometry.heading_stddev",
         1.0,
@@ -37,7 +38,7 @@ _CONVENTIONS = {
 
 
 @dataclass
-class Lesson:
+class Learnt:
     values: Values
     findings: list[Findings]
     """Of the whole run, or of each robot by itself."""
@@ -76,23 +77,23 @@ def as_parameters(values: Values, given: Values, settings: Settings) -> dict[str
     return parameters
 
 
-def conclude(parameters: Mapping[str, Any], lesson: Lesson, robots: Sequence[Estimator]) -> Tuned:
-    settings, heard = parse_settings(parameters), lesson.heard
+def conclude(parameters: Mapping[str, Any], outcome: Learnt, robots: Sequence[Robot]) -> Tuned:
+    settings, heard = parse_settings(parameters), outcome.heard
     given, tuned = as_values(settings), Tuned(dict(parameters))
     values = dict(given)
-    for findings in lesson.findings:
+    for findings in outcome.findings:
         fitted = {*findings.noise.spreads, *findings.offsets.names, *findings.switches}
         fitted.update(f"{sensor}.range_scale" for sensor in findings.unscaled)
-        values |= {name: lesson.values[name] for name in fitted}
+        values |= {name: outcome.values[name] for name in fitted}
         values = _without_guesses(values, given, findings, tuned.unknown)
-    tuned.unknown += _open_questions(settings, lesson)
+    tuned.unknown += _open_questions(settings, outcome)
     learnt = as_parameters(values, given, settings)
     for robot in robots:
         prefix = prefix_of(robot.name)
         own = [name for name in robot.settings.sensors if prefix + name in heard]
         learnt |= _calibration(robot, tuned.unknown)
-        learnt |= _conventions(values, given, robot, own, tuned.unknown)
-        if lesson.unscaled and (scale := f"{prefix}odometry.scale") in learnt:
+        learnt |= _shared_errors(values, given, robot, own, tuned.unknown)
+        if outcome.unscaled and (scale := f"{prefix}odometry.scale") in learnt:
             doubt = min(_EVEN_BLAME * abs(learnt[scale] - given[scale]), _RANGE_SCALE_DOUBT)
             learnt[f"{scale}_stddev"] = max(doubt, given[f"{scale}_stddev"])
         for sensor in own:
@@ -104,11 +105,8 @@ def conclude(parameters: Mapping[str, Any], lesson: Lesson, robots: Sequence[Est
             if new != [] or old is not None:
                 shown = ["unset" if value in (None, []) else value for value in (old, new)]
                 tuned.changes.append("{}: {} -> {}".format(name, *shown))
-    tuned.parameters = {
-        name: value
-        for name, value in tuned.parameters.items()
-        if value != [] or name.endswith("sensors")
-    }
+    kept = tuned.parameters.items()
+    tuned.parameters = {k: value for k, value in kept if value != [] or k.endswith("sensors")}
     return tuned
 
 
@@ -129,17 +127,17 @@ def _without_guesses(
     return values
 
 
-def _open_questions(settings: Settings, lesson: Lesson) -> list[str]:
+def _open_questions(settings: Settings, outcome: Learnt) -> list[str]:
     questions = [
         "the overall scale, without GPS or a known map: the ranges of "
         f"'{sensor}' are taken to be right on average, and the odometry is scaled to them"
-        for sensor in lesson.unscaled
+        for sensor in outcome.unscaled
     ]
     spreads: dict[str, float] = {}
-    for findings in lesson.findings:
+    for findings in outcome.findings:
         spreads.update(zip(findings.offsets.names, findings.offsets.spreads, strict=True))
     for sensor in settings.all_sensors:
-        if sensor not in lesson.heard:
+        if sensor not in outcome.heard:
             questions.append(f"anything about '{sensor}': the filter could use too little of it")
         elif f"{sensor}.time_offset" not in spreads:
             questions.append(f"{sensor}.time_offset: the speed and the turn rate never change")
@@ -153,16 +151,16 @@ def _open_questions(settings: Settings, lesson: Lesson) -> list[str]:
     return questions
 
 
-def _conventions(
-    values: Values, given: Values, robot: Estimator, heard: Collection[str], unknown: list[str]
+def _shared_errors(
+    values: Values, given: Values, robot: Robot, heard: Collection[str], unknown: list[str]
 ) -> dict[str, float]:
     """A bag shows a sensor against the odometry only. Where all differ, it may be at fault.
 
     Forward is where the wheels go, unless a pose was given, which may mean another forward.
     """
     learnt, prefix = {}, prefix_of(robot.name)
-    for bias in ["time_offset"] + ["mount_yaw"] * robot.was_told if heard else ():
-        name, factor, question = _CONVENTIONS[bias]
+    for bias in ["time_offset"] + ["mount_yaw"] * robot.has_given_pose if heard else ():
+        name, factor, question = _SHARED_ERRORS[bias]
         name, biases = prefix + name, [f"{prefix}{sensor}.{bias}" for sensor in heard]
         shared = min(abs(values[own] - given[own]) for own in biases)
         if factor * shared > given[name]:
@@ -171,21 +169,21 @@ def _conventions(
     return learnt
 
 
-def _calibration(estimator: Estimator, unknown: list[str]) -> dict[str, Any]:
+def _calibration(robot: Robot, unknown: list[str]) -> dict[str, Any]:
     """The filter's, which judges by steady speeds. The smoother's turn scale comes out too low
     when odometry and motion disagree over fractions of a second."""
-    if not estimator.is_learning:
+    if not robot.calibration.is_learning:
         return {}
-    odometry = f"{prefix_of(estimator.name)}odometry"
-    spreads = np.hypot(estimator.calibration_stddev, _DAY_TO_DAY)
-    if not estimator.calibration_variance[1]:
+    odometry = f"{prefix_of(robot.name)}odometry"
+    spreads = np.hypot(robot.calibration.stddev, _DAY_TO_DAY)
+    if not robot.calibration.prior_variance[1]:
         unknown.append(f"{odometry}.turn_scale: the robot keeps to one curve; left as it was")
         spreads[1] = CALIBRATION_STDDEV[1]
-    learnt = {f"{odometry}.{name}": value for name, value in estimator.named_calibration().items()}
+    learnt = {f"{odometry}.{name}": value for name, value in robot.calibration.named().items()}
     return learnt | {f"{odometry}.calibration_stddev": spreads.tolist()}
 
 
-def _fold_into_mount(learnt: dict[str, Any], sensor: str, robot: Estimator) -> None:
+def _fold_into_mount(learnt: dict[str, Any], sensor: str, robot: Robot) -> None:
     """A level, fixed sensor gets a whole `mount`, which stays right if its TF is mended later."""
     assert robot.journal is not None
     name = f"{prefix_of(robot.name)}{sensor}.mount_correction"
@@ -194,9 +192,8 @@ def _fold_into_mount(learnt: dict[str, Any], sensor: str, robot: Estimator) -> N
         return
     if np.allclose(from_planar(to_planar(mount))[:3, :3], mount[:3, :3], atol=1e-4):
         ran_with = robot.settings.sensor[sensor].mount_correction or (0.0,) * 3
-        learnt[name.removesuffix("_correction")] = (
-            to_planar(mount) - ran_with + learnt[name]
-        ).tolist()
+        whole = to_planar(mount) - ran_with + learnt[name]
+        learnt[name.removesuffix("_correction")] = whole.tolist()
         learnt[name] = []
 
 

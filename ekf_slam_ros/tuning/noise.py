@@ -8,9 +8,9 @@ import numpy as np
 from ekf_slam_ros.geometry.arrays import Array, Mask
 from ekf_slam_ros.geometry.pose import as_complex
 from ekf_slam_ros.models.motion import motion_variance
-from ekf_slam_ros.pipeline.account import Account
-from ekf_slam_ros.pipeline.planar_frame import MIN_VARIANCE
-from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE, prefix_of
+from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE, prefix_of
+from ekf_slam_ros.slam.history.robot_log import RobotLog
+from ekf_slam_ros.slam.inputs.planar_frame import MIN_VARIANCE
 from ekf_slam_ros.smoothing import evidence as kinds
 from ekf_slam_ros.smoothing.evidence import Evidence, Readings
 from ekf_slam_ros.tuning.speeds import Speeds
@@ -32,16 +32,16 @@ _MAX_SHARE = 0.999
 
 
 class NoiseModel:
-    """The accounts' settings are those that the evidence was recorded with."""
+    """The logs' settings are those that the evidence was recorded with."""
 
-    def __init__(self, evidence: Evidence, accounts: Sequence[Account], speeds: Speeds) -> None:
+    def __init__(self, evidence: Evidence, logs: Sequence[RobotLog], speeds: Speeds) -> None:
         steps, self._arcs = evidence.steps, speeds.arcs
         robots = steps.robots(steps.stamps[:-1])
         self._walls: dict[str, float] = {}
         self._odometry: list[tuple[list[str], Mask, Array]] = []
         """For each robot whose noise is fitted: the names, its steps, and their glitches."""
-        for index, account in enumerate(accounts):
-            prefix, settings, own = prefix_of(account.name), account.settings, robots == index
+        for index, log in enumerate(logs):
+            prefix, settings, own = prefix_of(log.name), log.settings, robots == index
             self._walls |= {prefix + k: v.line_stddev for k, v in settings.sensor.items()}
             if not (evidence.exact_path or settings.odometry.use_covariance):
                 recorded = [getattr(settings.odometry, name) for name in ODOMETRY_NOISE]
@@ -82,10 +82,8 @@ class NoiseModel:
         kind, shape, sizes = readings.kind, readings.measured.shape, readings.sizes
         share, persistence = value("persistent_share"), value("persistent_travel")
         if kind == kinds.FIXES:
-            share, persistence = (
-                np.clip(value("wander_share"), 1e-6, _MAX_SHARE),
-                value("wander_time"),
-            )
+            share = np.clip(value("wander_share"), 1e-6, _MAX_SHARE)
+            persistence = value("wander_time")
             stated = sizes * value(STATED_FACTOR) ** 2
             columns = [np.where(sizes > 0, stated, value("position_stddev") ** 2)] * 2
         elif kind == kinds.HEADINGS:

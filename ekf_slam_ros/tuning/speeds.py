@@ -23,9 +23,8 @@ class Speeds:
         short = median_filter(reported, (window, 1), mode="nearest")
         noise = 1.85 * np.median(np.abs(reported - short), axis=0) / np.sqrt(window)
         long = median_filter(short[::window], (_LONGER, 1), mode="nearest").repeat(window, 0)
-        self._speeds = np.where(
-            abs(short - long[: len(short)]) > 4 * noise, short, long[: len(short)]
-        )
+        long = long[: len(short)]
+        self._speeds = np.where(abs(short - long) > 4 * noise, short, long)
         self.arcs = self._speeds * durations
         self.vary = bool((self._speeds.std(axis=0) > _PLAIN_CHANGE * noise + 1e-6).any())
         """Without a change of speed or turn rate, a late sensor looks like a misplaced one."""

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.anonymous import LASER_SCAN
-from ekf_slam_ros.io.bags import Bag
-from ekf_slam_ros.io.replay import Result, replay
-from ekf_slam_ros.pipeline.account import Account
-from ekf_slam_ros.pipeline.estimator import Estimator
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.settings import ODOMETRY_NOISE, prefix_of
-from ekf_slam_ros.pipeline.smoother import recorded_on
-from ekf_slam_ros.pipeline.testimony import Testimony
-from ekf_slam_ros.tuning.conclusions import Lesson, Tuned, as_parameters, as_values, conclude
+from ekf_slam_ros.io.bags.reader import Bag
+from ekf_slam_ros.io.messages.anonymous import LASER_SCAN
+from ekf_slam_ros.replay import Result, replay
+from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE, prefix_of
+from ekf_slam_ros.settings.parsing import parse_settings
+from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
+from ekf_slam_ros.slam.history.robot_log import RobotLog
+from ekf_slam_ros.slam.history.smoother import recorded_on
+from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.tuning.conclusions import Learnt, Tuned, as_parameters, as_values, conclude
+from ekf_slam_ros.tuning.fitter import Fitter
 from ekf_slam_ros.tuning.noise import Values
-from ekf_slam_ros.tuning.session import Session
 from ekf_slam_ros.tuning.speeds import Speeds
 
 STAGES = 14
@@ -68,28 +68,29 @@ def tune(
         trial = {**parameters, **as_parameters(values, given, settings), **fixed}
         return replay(bag, parse_settings(trial), record=True)
 
-    def learn(values: Values, result: Result, first: bool) -> Lesson:
+    def learn(values: Values, result: Result, first: bool) -> Learnt:
         tick()
         robots = _joined(result)
-        whole = Session(Testimony(*robots), values, given, usual) if robots else None
+        builder = FactorBuilder(result.world, *robots) if robots else None
+        whole = Fitter(builder, values, given, usual) if builder else None
         if whole is None or not whole.sensors:
             raise UserError(_nothing_to_learn(result))
         if len(robots) == 1 or not all(map(_stands_alone, robots)):
             findings = [whole.learn(first, tick)]
-            return Lesson(whole.values, findings, whole.sensors, whole.unscaled)
+            return Learnt(whole.values, findings, whole.sensors, whole.unscaled)
         findings, learnt, calls = [], dict(values), count(1)
         for robot in robots:
-            own = Session(Testimony(robot), values, given, usual)
+            own = Fitter(FactorBuilder(result.world, robot), values, given, usual)
             findings.append(own.learn(first, lambda: next(calls) % len(robots) or tick()))
             learnt |= {name: value for name, value in own.values.items() if value != values[name]}
         whole.match_scales(learnt)
-        return Lesson(whole.values, findings, whole.sensors, whole.unscaled)
+        return Learnt(whole.values, findings, whole.sensors, whole.unscaled)
 
     values: Values
     values, result = _sound_start(run, given)
-    circling = [robot for robot in _joined(result) if not Speeds(Account(robot).odometry()).steers]
+    circling = [robot for robot in _joined(result) if not Speeds(RobotLog(robot).odometry()).steers]
     for robot in circling:
-        scale, _, drift = np.sqrt(robot.calibration_variance).tolist()
+        scale, _, drift = np.sqrt(robot.calibration.prior_variance).tolist()
         fixed[f"{prefix_of(robot.name)}odometry.calibration_stddev"] = [scale, 0.0, drift]
     result = run(values) if circling else result
     before = _used_share(result)
@@ -106,17 +107,17 @@ def tune(
     return tuned
 
 
-def _joined(result: Result) -> list[Estimator]:
-    robots = [run.estimator for run in result.runs.values()]
-    return recorded_on(result.estimator.world.home, robots)
+def _joined(result: Result) -> list[Robot]:
+    robots = [run.robot for run in result.runs.values()]
+    return recorded_on(result.world.home, robots)
 
 
-def _stands_alone(robot: Estimator) -> bool:
+def _stands_alone(robot: Robot) -> bool:
     """Whether its own landmarks and fixes tell enough. Fitting a whole team takes far longer."""
     journal = robot.journal
     assert journal is not None
     own = sum(map(len, (*journal.sightings.values(), *journal.fixes.values())))
-    return own >= max(_ENOUGH, sum(map(len, journal.meetings.values())))
+    return own >= max(_ENOUGH, sum(map(len, journal.teammate_sightings.values())))
 
 
 def _sound_start(
@@ -143,9 +144,8 @@ def _used_share(result: Result) -> float:
         counts = topic.get("sightings") or (topic if "outlier" in topic["dropped"] else None)
         if counts is not None:
             used += counts["used"]
-            doubted += sum(
-                counts["dropped"].get(r, 0) for r in ("outlier", "ambiguous", "unconfirmed")
-            )
+            reasons = "outlier", "ambiguous", "unconfirmed"
+            doubted += sum(counts["dropped"].get(reason, 0) for reason in reasons)
     return used / (used + doubted) if used + doubted else 1.0
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from ekf_slam_ros.cli.main import main
-from ekf_slam_ros.io.detectors import APRILTAG_CORNERS
-from ekf_slam_ros.io.map_file import load_map
-from ekf_slam_ros.io.params_file import read_parameters
+from ekf_slam_ros.io.maps.map_file import load_map
+from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS
+from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.report.scores import path_error
 from ekf_slam_ros.sim.bags import write_bag
 from ekf_slam_ros.sim.drive import simulate

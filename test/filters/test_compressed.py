@@ -37,7 +37,7 @@ def test_it_equals_the_full_filter(case, monkeypatch, figure):
     assert 3 < len(patches) < len(drive.frames) / 3
     gap = max(
         np.abs(compressed.trajectory - full.trajectory).max(),
-        np.abs(compressed.estimator.state.mean - full.estimator.state.mean).max(),
-        np.abs(compressed.estimator.state.covariance - full.estimator.state.covariance).max(),
+        np.abs(compressed.robot.state.mean - full.robot.state.mean).max(),
+        np.abs(compressed.robot.state.covariance - full.robot.state.covariance).max(),
     )
     assert figure(f"compressed against full, {case}", gap) < 1e-6

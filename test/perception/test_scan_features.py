@@ -6,10 +6,10 @@ import pytest
 
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.pose import wrap
-from ekf_slam_ros.io.anonymous import read_laser_scan, read_point_cloud
+from ekf_slam_ros.io.messages.anonymous import read_laser_scan, read_point_cloud
 from ekf_slam_ros.perception.scan import Scan
 from ekf_slam_ros.perception.scan_features import extract, fit_line
-from ekf_slam_ros.pipeline.settings import SensorSettings
+from ekf_slam_ros.settings.definitions import SensorSettings
 from ekf_slam_ros.sim.bags import build_message
 from ekf_slam_ros.sim.laser import Laser, cast
 from ekf_slam_ros.sim.messages import scan_message

@@ -7,16 +7,16 @@ from ekf_slam_ros.cli.main import main
 from ekf_slam_ros.geometry.pose import between, poses_at, transform_points
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
-from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.detectors import ADAPTERS, Detector
-from ekf_slam_ros.io.fields import planar_pose
-from ekf_slam_ros.io.map_file import load_map
-from ekf_slam_ros.io.params_file import read_parameters
-from ekf_slam_ros.io.replay import replay
-from ekf_slam_ros.io.robot_messages import read_fix
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.settings import SensorSettings
+from ekf_slam_ros.io.bags.reader import open_bag
+from ekf_slam_ros.io.maps.map_file import load_map
+from ekf_slam_ros.io.messages.detectors import ADAPTERS, Detector
+from ekf_slam_ros.io.messages.fields import planar_pose
+from ekf_slam_ros.io.messages.robot_messages import read_fix
+from ekf_slam_ros.io.text.params_file import read_parameters
+from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import gaps, map_error, path_error
+from ekf_slam_ros.settings.definitions import SensorSettings
+from ekf_slam_ros.settings.parsing import parse_settings
 from support.data import example, recording, replay_recording, table
 
 
@@ -35,9 +35,9 @@ def test_woods(figure):
     assert figure("woods, path", path) <= 0.032
     assert figure("woods, map", landmarks) <= 0.02
 
-    nameless = replay_recording("woods", "woods", {"markers.use_ids": False})
-    assert len(nameless.map.landmarks) == 17
-    assert figure("woods without ids, path", scores("woods", nameless)[0]) <= 1.1 * path
+    anonymous = replay_recording("woods", "woods", {"markers.use_ids": False})
+    assert len(anonymous.map.landmarks) == 17
+    assert figure("woods without ids, path", scores("woods", anonymous)[0]) <= 1.1 * path
 
 
 def test_woods_localisation_with_no_initial_pose(figure):

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ekf_slam_ros.cli.main import main
-from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.map_file import load_map
-from ekf_slam_ros.io.params_file import read_parameters
-from ekf_slam_ros.io.replay import replay
-from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.io.bags.reader import open_bag
+from ekf_slam_ros.io.maps.map_file import load_map
+from ekf_slam_ros.io.text.params_file import read_parameters
+from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import coverage, map_error, nees, path_error
+from ekf_slam_ros.settings.parsing import parse_settings
 from support.data import recording, table
 
 
@@ -20,7 +20,7 @@ def tuned_scores(name, folder):
     truth, rows = table(source / "truth.csv"), result.trajectory
     return (
         path_error(rows, truth),
-        map_error(result.estimator.world.snapshot().export(), load_map(source / "true_map.yaml")),
+        map_error(result.world.snapshot().export(), load_map(source / "true_map.yaml")),
         path_error(result.smoothed, truth),
         coverage(rows, truth),
         nees(rows, truth).mean() / 3,

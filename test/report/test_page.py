@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ekf_slam_ros.report.contents import report_of
 from ekf_slam_ros.report.page import write_report
-from ekf_slam_ros.report.story import story_of
 from ekf_slam_ros.report.verdict import BAD, CHECK, GOOD, verdict
 from ekf_slam_ros.sim.drive import simulate
 from support.browser import evaluate
@@ -33,14 +33,14 @@ return {
 
 def told(drive, parameters=None, truth=True, **options):
     result = run(drive, parameters, trace=True, **options)
-    return story_of(result, HOSTILE, {"": drive.truth} if truth else {})
+    return report_of(result, HOSTILE, {"": drive.truth} if truth else {})
 
 
 def test_a_browser_zooms_and_steps_the_map_and_shows_users_text_as_text(tmp_path):
-    story, page = told(simulate(OUTDOORS, 0), smooth=True), tmp_path / "report.html"
-    story.map.landmarks[0].id = HOSTILE
-    story.summary["notes"].append(HOSTILE)
-    write_report(page, story)
+    report, page = told(simulate(OUTDOORS, 0), smooth=True), tmp_path / "report.html"
+    report.map.landmarks[0].id = HOSTILE
+    report.summary["notes"].append(HOSTILE)
+    write_report(page, report)
     assert "://" not in page.read_text()
     seen, errors = evaluate(page, PROBE)
     assert not errors
@@ -96,12 +96,12 @@ def test_the_verdict_tells_of_recoveries_and_wrong_wheels():
 
 def test_the_truth_is_moved_only_if_nothing_sets_the_frame(tmp_path):
     drive = simulate(replace(SMALL, start=(5.0, 3.0, 1.0)), 0)
-    stories = told(drive), told(drive, {"map.load": true_map_file(drive, tmp_path)})
-    assert [story.is_truth_moved for story in stories] == [True, False]
-    assert all(story.robots[0].scores()["path_error"] < 0.15 for story in stories)
+    reports = told(drive), told(drive, {"map.load": true_map_file(drive, tmp_path)})
+    assert [report.is_truth_moved for report in reports] == [True, False]
+    assert all(report.robots[0].scores()["path_error"] < 0.15 for report in reports)
 
 
 def test_a_truth_on_another_clock_is_named():
     drive = simulate(SMALL, 0)
-    story = story_of(run(drive, trace=True), "", {"": drive.truth + np.array([1e6, 0, 0, 0])})
-    assert any("use one clock" in item.text for item in verdict(story)[1])
+    report = report_of(run(drive, trace=True), "", {"": drive.truth + np.array([1e6, 0, 0, 0])})
+    assert any("use one clock" in item.text for item in verdict(report)[1])

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import yaml
 
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.io.map_file import load_map
-from ekf_slam_ros.io.params_file import read_parameters
-from ekf_slam_ros.io.robot_messages import TRANSFORMS
+from ekf_slam_ros.io.maps.map_file import load_map
+from ekf_slam_ros.io.messages import message_fields as build
+from ekf_slam_ros.io.messages.robot_messages import TRANSFORMS
+from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds
 from ekf_slam_ros.sim.scenarios import DATUM, Camera, Gps, Scenario, circle

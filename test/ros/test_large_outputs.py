@@ -5,11 +5,11 @@ import time
 import numpy as np
 import pytest
 
-from ekf_slam_ros.io import fields
-from ekf_slam_ros.io.detectors import MARKER_ARRAY
-from ekf_slam_ros.io.map_file import save_map
-from ekf_slam_ros.pipeline.records import LandmarkMap, MappedLandmark
+from ekf_slam_ros.io.maps.map_file import save_map
+from ekf_slam_ros.io.messages import fields
+from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY
 from ekf_slam_ros.ros.packed_path import PackedPath
+from ekf_slam_ros.slam.inputs.records import LandmarkMap, MappedLandmark
 from support.live import interface
 
 

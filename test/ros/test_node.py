@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 
 from ekf_slam_ros.geometry.pose import compose, difference
-from ekf_slam_ros.io import fields
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.detectors import APRILTAG_CORNERS
-from ekf_slam_ros.io.map_file import load_map
-from ekf_slam_ros.io.params_file import read_parameters
-from ekf_slam_ros.io.robot_messages import TRANSFORMS
+from ekf_slam_ros.io.bags.reader import open_bag
+from ekf_slam_ros.io.maps.map_file import load_map
+from ekf_slam_ros.io.messages import fields
+from ekf_slam_ros.io.messages import message_fields as build
+from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS
+from ekf_slam_ros.io.messages.robot_messages import TRANSFORMS
+from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.report.scores import map_error
 from ekf_slam_ros.sim.drive import integrate, simulate
 from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds, odometry_message

@@ -4,13 +4,11 @@ import numpy as np
 
 from ekf_slam_ros.geometry.pose import between
 from ekf_slam_ros.geometry.spatial import from_planar
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.io.map_keeper import MapKeeper
-from ekf_slam_ros.io.robot_messages import TRANSFORMS
-from ekf_slam_ros.io.router import Router
-from ekf_slam_ros.pipeline.health import Health
-from ekf_slam_ros.pipeline.parameters import parse_settings
-from ekf_slam_ros.pipeline.pipeline import Pipeline
+from ekf_slam_ros.io.maps.store import MapStore
+from ekf_slam_ros.io.messages import message_fields as build
+from ekf_slam_ros.io.messages.robot_messages import TRANSFORMS
+from ekf_slam_ros.io.messages.router import Router
+from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import build_message
 from ekf_slam_ros.sim.drive import Frame
 from ekf_slam_ros.sim.messages import (
@@ -21,6 +19,8 @@ from ekf_slam_ros.sim.messages import (
     odometry_message,
 )
 from ekf_slam_ros.sim.scenarios import DATUM
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.pipeline import Pipeline
 
 TAGS = {1: (3.0, 1.0), 2: (2.0, -2.0), 3: (5.0, -0.5)}
 
@@ -42,13 +42,13 @@ class Bench:
     def __init__(self, parameters=None):
         self.warnings, self.estimates = [], []
         settings, self.health = parse_settings(parameters), Health(self.warnings.append)
-        self.keeper = MapKeeper(settings, self.health)
-        self.pipeline = Pipeline(settings, self.keeper.prior, self.health, self.end_run)
+        self.store = MapStore(settings, self.health)
+        self.pipeline = Pipeline(settings, self.store.prior, self.health, self.end_run)
         self.router = Router(self.pipeline, self.estimates.append)
         self.time = 100.0
 
     def end_run(self):
-        return self.keeper.end_run(self.pipeline.export_map())
+        return self.store.end_run(self.pipeline.export_map())
 
     def send(self, message, edit=None):
         """`edit` may spoil the built message."""
@@ -89,8 +89,8 @@ class Bench:
         return sum(all(word in text for word in words) for text in self.warnings)
 
     @property
-    def estimator(self):
-        return self.pipeline.fusion.estimator
+    def robot(self):
+        return self.pipeline.loop.robot
 
     @property
     def pose(self):

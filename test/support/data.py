@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ekf_slam_ros.io.bags import open_bag
-from ekf_slam_ros.io.params_file import read_parameters
-from ekf_slam_ros.io.replay import replay
-from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.io.bags.reader import open_bag
+from ekf_slam_ros.io.text.params_file import read_parameters
+from ekf_slam_ros.replay import replay
+from ekf_slam_ros.settings.parsing import parse_settings
 
 ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("EKF_SLAM_DATA", ROOT.parent / "shared" / "data"))

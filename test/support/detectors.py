@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.io.detectors import APRILTAG_CORNERS, CAMERA_INFO, MARKER_ARRAY
+from ekf_slam_ros.io.messages import message_fields as build
+from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS, CAMERA_INFO, MARKER_ARRAY
 from ekf_slam_ros.perception.tag_pose import CORNERS
 from ekf_slam_ros.sim.drive import camera_in_base
 from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds

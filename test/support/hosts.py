@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ekf_slam_ros.io import fields
-from ekf_slam_ros.io.params_writer import format_parameters
+from ekf_slam_ros.io.messages import fields
+from ekf_slam_ros.io.text.params_writer import format_parameters
 from ekf_slam_ros.sim.drive import START_TIME
 from ekf_slam_ros.sim.team import simulate_team, team_messages
 from support.data import ROOT

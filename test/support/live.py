@@ -12,7 +12,7 @@ rclpy = pytest.importorskip("rclpy")
 from rclpy.executors import SingleThreadedExecutor  # noqa: E402
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy  # noqa: E402
 
-from ekf_slam_ros.io.params_writer import format_parameters  # noqa: E402
+from ekf_slam_ros.io.text.params_writer import format_parameters  # noqa: E402
 from ekf_slam_ros.ros.messages import LATCHED, fill, interface, make  # noqa: E402
 from support.data import ROOT  # noqa: E402
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ekf_slam_ros.geometry.pose import between, compose, poses_at
-from ekf_slam_ros.io import message_fields as build
-from ekf_slam_ros.io.map_file import save_map
-from ekf_slam_ros.io.replay import replay
-from ekf_slam_ros.io.robot_messages import INITIAL_POSE
-from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.io.maps.map_file import save_map
+from ekf_slam_ros.io.messages import message_fields as build
+from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE
+from ekf_slam_ros.replay import replay
+from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import START_TIME, simulate
 from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds

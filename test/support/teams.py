@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ekf_slam_ros.geometry.pose import poses_at
-from ekf_slam_ros.pipeline.records import UNKNOWN_VARIANCE
 from ekf_slam_ros.sim.scenarios import Camera, Scenario, circle, scattered
 from ekf_slam_ros.sim.team import TeamScenario, simulate_team, team_messages
+from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
 from support.runs import run_messages
 
 CAMERA = Camera(0.05, 0.01, max_range=8.0, position=(0.2, 0.1, 0.0))

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.params_file import read_parameters
-from ekf_slam_ros.io.params_writer import format_parameters
-from ekf_slam_ros.pipeline.parameters import parse_settings
+from ekf_slam_ros.io.text.params_file import read_parameters
+from ekf_slam_ros.io.text.params_writer import format_parameters
 from ekf_slam_ros.report.scores import nees, path_error
+from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages

@@ -1,0 +1,82 @@
+"""Maps for other tools: GeoJSON (RFC 7946) and CSV."""
+
+import csv
+import io
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.io.text.files import write_atomically
+from ekf_slam_ros.io.text.tables import as_text_cell
+from ekf_slam_ros.models.line import end_points
+from ekf_slam_ros.slam.inputs.records import LandmarkMap, MappedLandmark
+
+_GEOJSON_START = '{"type": "FeatureCollection", "name": "ekf_slam_ros", "features": [\n'
+_SPREAD = {"cov_xx": (0, 0), "cov_xy": (0, 1), "cov_yy": (1, 1)}
+
+
+def export_map(landmark_map: LandmarkMap, path: Path) -> None:
+    """In the format that the name's ending says."""
+    formats = {".csv": _table, ".geojson": _geojson, ".json": _geojson}
+    if (text_of := formats.get(path.suffix.lower())) is None:
+        raise UserError(f"cannot tell the format of {path}; end its name in .csv or .geojson")
+    write_atomically(path, text_of(landmark_map).encode())
+
+
+def is_export(path: Path) -> bool:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        first = file.readline(200)
+    return first == _GEOJSON_START or first.endswith(f",kind,radius,{','.join(_SPREAD)}\n")
+
+
+def _properties(item: MappedLandmark) -> dict[str, Any]:
+    values = {"id": item.id, **dict(zip(("x", "y", "yaw"), item.mean.tolist(), strict=False))}
+    values |= {"kind": item.kind, "radius": None if math.isnan(item.radius) else float(item.radius)}
+    if item.covariance is not None:
+        values |= {name: float(item.covariance[place]) for name, place in _SPREAD.items()}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _degrees(landmark_map: LandmarkMap, points: list[Array]) -> list[list[float]]:
+    """Longitude and latitude, to 0.1 mm."""
+    assert landmark_map.datum is not None
+    places = landmark_map.datum.geodetic_rows(np.reshape([point[:2] for point in points], (-1, 2)))
+    return places[:, ::-1].round(9).tolist()
+
+
+def _table(landmark_map: LandmarkMap) -> str:
+    rows = [_properties(item) for item in landmark_map.points]
+    columns = ["id", "x", "y", "yaw", "kind", "radius", *_SPREAD]
+    if landmark_map.datum is not None:
+        columns[3:3] = "latitude", "longitude"
+        places = _degrees(landmark_map, [item.mean for item in landmark_map.points])
+        for row, (longitude, latitude) in zip(rows, places, strict=True):
+            row.update(latitude=latitude, longitude=longitude)
+    writer = csv.DictWriter(text := io.StringIO(), columns)
+    writer.writeheader()
+    for row in rows:
+        writer.writerow(
+            row | {"id": as_text_cell(row["id"])} if isinstance(row.get("id"), str) else row
+        )
+    return text.getvalue()
+
+
+def _geojson(landmark_map: LandmarkMap) -> str:
+    if landmark_map.datum is None:
+        raise UserError("GeoJSON needs a map that is tied to the Earth; give --datum, or write CSV")
+    points, lines = landmark_map.points, landmark_map.lines
+    ends = _degrees(landmark_map, [end for i in lines for end in end_points(i.mean, i.extent)])
+    shapes: list[tuple[str, Any]] = [
+        *(("Point", place) for place in _degrees(landmark_map, [item.mean for item in points])),
+        *(("LineString", pair) for pair in zip(ends[::2], ends[1::2], strict=True)),
+    ]
+    features = []
+    for item, (kind, coordinates) in zip(points + lines, shapes, strict=True):
+        feature = {"type": "Feature", "geometry": {"type": kind, "coordinates": coordinates}}
+        features.append(json.dumps(feature | {"properties": _properties(item)}))
+    return _GEOJSON_START + ",\n".join(features) + "\n]}\n"

@@ -1,0 +1,46 @@
+"""The `map.txt` of Ubiquity Robotics' `fiducial_slam`.
+
+Each line is `id x y z roll pitch yaw variance observations links...`, with angles in degrees.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from transforms3d.euler import euler2mat
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.geometry.spatial import headings
+from ekf_slam_ros.io.text.tables import parse_number
+from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE, LandmarkMap, MappedLandmark
+
+_START = re.compile(r"[ \t]*\d+([ \t]+[-+\u2212]?[\d.,]+([eE][-+]?\d+)?){7}")
+_TITLE_LINES = 5
+
+
+def is_fiducial_map(text: str) -> bool:
+    return any(map(_START.match, _rows(text[:4000])[:_TITLE_LINES]))
+
+
+def read_fiducial_map(text: str, path: Path) -> LandmarkMap:
+    found: dict[int, MappedLandmark] = {}
+    for number, line in enumerate(text.split("\n"), 1):
+        cells = line.partition("#")[0].split()
+        if not cells or not (found or cells[0].isdigit()):
+            continue
+        try:
+            x, y, _, *angles, variance, _ = (parse_number(c, MAX_MAGNITUDE) for c in cells[1:9])
+            key, turn = int(cells[0]), euler2mat(*np.radians(angles).reshape(3))
+        except ValueError:
+            expected = "id, x, y, z, roll, pitch, yaw, variance and a count"
+            raise UserError(f"{path}, line {number}: expected {expected}") from None
+        if key in found or variance < 0:
+            fault = "that id is in the map twice" if key in found else "its variance is negative"
+            raise UserError(f"{path}, line {number}: {fault}")
+        mean = np.array([x, y, headings(turn[None])[0]])
+        found[key] = MappedLandmark(key, mean, variance * np.eye(3) if variance else None)
+    return LandmarkMap([*found.values()])
+
+
+def _rows(text: str) -> list[str]:
+    return [line for line in text.split("\n") if line.partition("#")[0].strip()]

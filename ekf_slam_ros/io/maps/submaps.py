@@ -1,0 +1,104 @@
+"""A large map's correlations as one list of numbers. docs/maps.md gives the layout."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.slam.inputs.records import LandmarkMap, SavedSubmap, SavedSubmaps
+
+_MAX_LEVEL = 20
+
+
+def triangle(matrix: Array) -> Array:
+    return matrix[np.tri(len(matrix), dtype=bool)]
+
+
+def from_triangle(values: Array, size: int) -> Array:
+    """Raises `ValueError` unless that is a covariance."""
+    matrix = np.zeros((size, size))
+    matrix[np.tri(size, dtype=bool)] = values
+    matrix += np.tril(matrix, -1).T
+    if not np.isfinite(matrix).all():
+        raise ValueError
+    try:
+        np.linalg.cholesky(matrix + (1e-9 * matrix.trace() + 1e-15) * np.eye(size))
+    except np.linalg.LinAlgError:  # no `ValueError` in older numpy
+        raise ValueError from None
+    return matrix
+
+
+def pack(landmark_map: LandmarkMap, saved: SavedSubmaps) -> Iterator[Array]:
+    def counted(values: list[int]) -> Array:
+        return np.array([len(values), *values], dtype=float)
+
+    yield _traces(landmark_map)
+    yield np.append(len(saved.pins), saved.pins)
+    yield from (counted(saved.open), triangle(saved.covariance))
+    for item in saved.submaps:
+        yield np.concatenate([[item.level], counted(item.members), counted(item.pins)])
+        yield from (item.gain.ravel(), triangle(item.noise))
+
+
+def unpack(values: Array, landmark_map: LandmarkMap) -> SavedSubmaps:
+    """Raises `ValueError` if the numbers are not those of this map."""
+    reader, count = _Reader(values), len(landmark_map.landmarks)
+    if not np.allclose(reader.take(count), _traces(landmark_map), rtol=1e-6, atol=0):
+        raise ValueError
+    pins = reader.take(3 * reader.whole(len(values))).reshape(-1, 3).copy()
+    sizes = np.array([*(len(item.mean) for item in landmark_map.landmarks), *[3] * len(pins)])
+    opened = reader.indices(len(sizes))
+    saved = SavedSubmaps(pins, [], opened, reader.covariance(sizes[opened].sum()))
+    for _ in pins:
+        item = SavedSubmap(reader.whole(_MAX_LEVEL), reader.indices(len(sizes)))
+        item.pins, rows = reader.indices(len(sizes)), sizes[item.members].sum()
+        if item.pins:
+            item.gain = reader.take(rows * 3 * (len(item.pins) - 1)).reshape(rows, -1).copy()
+            item.noise = reader.covariance(rows)
+        saved.submaps.append(item)
+    _check_tree(saved, count)
+    return saved
+
+
+def _traces(landmark_map: LandmarkMap) -> Array:
+    own = [item.covariance for item in landmark_map.landmarks]
+    return np.array([-1.0 if matrix is None else matrix.trace() for matrix in own])
+
+
+def _check_tree(saved: SavedSubmaps, count: int) -> None:
+    """Everything stands in one place, and hangs only on pins from one level up."""
+    levels = np.array([*[0] * count, *(item.level + 1 for item in saved.submaps)])
+    members = [index for item in saved.submaps for index in item.members]
+    placed = [*saved.open, *(i for item in saved.submaps if item.pins for i in item.members)]
+    fits = len(set(members)) == len(members) and len(known := set(placed)) == len(placed)
+    if not (fits and known.issuperset([*members, *range(count, len(levels))])):
+        raise ValueError
+    for own, item in enumerate(saved.submaps, count):
+        if (levels[item.members] != item.level).any() or (levels[item.pins] != levels[own]).any():
+            raise ValueError
+        if item.pins[:1] not in ([], [own]) or len(set(item.pins)) < len(item.pins):
+            raise ValueError
+
+
+class _Reader:
+    def __init__(self, values: Array) -> None:
+        if not np.isfinite(values).all():
+            raise ValueError
+        self._left = values
+
+    def take(self, count: int) -> Array:
+        if count > len(self._left):
+            raise ValueError
+        taken, self._left = self._left[:count], self._left[count:]
+        return taken
+
+    def whole(self, limit: int) -> int:
+        if not 0 <= (value := self.take(1)[0]) < limit:
+            raise ValueError
+        return int(value)
+
+    def indices(self, limit: int) -> list[int]:
+        return [self.whole(limit) for _ in range(self.whole(limit + 1))]
+
+    def covariance(self, size: int) -> Array:
+        return from_triangle(self.take(size * (size + 1) // 2), size)

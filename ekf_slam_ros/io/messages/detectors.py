@@ -1,0 +1,212 @@
+"""Adapters from each detector's message to `Sightings`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from transforms3d.quaternions import mat2quat
+
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.spatial import spatial_pose
+from ekf_slam_ros.io.messages import anonymous, fields
+from ekf_slam_ros.perception.tag_pose import solve_tag
+from ekf_slam_ros.settings.definitions import SensorSettings
+from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE, Sightings, landmark_id
+
+MARKER_ARRAY = "visualization_msgs/msg/MarkerArray"
+APRILTAG_CORNERS = "apriltag_msgs/msg/AprilTagDetectionArray"
+CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+
+_MAX_CAMERAS = 64
+_TEXT_MARKER = 9
+_SCENERY = ("ground_plane", "ground plane", "groundplane", "ground", "floor", "sun")
+
+_Entry = tuple[Any, Any, Any]
+"""An id, a position and an orientation, as the message holds them."""
+
+
+@dataclass
+class Detector:
+    """What an adapter may need besides the message."""
+
+    name: str
+    settings: SensorSettings
+    intrinsics: dict[str, Array] = field(default_factory=dict)
+    """`[fx, fy, cx, cy]` by the camera's frame."""
+
+    def add_camera_info(self, message: Any) -> None:
+        projection = message.p if hasattr(message, "p") else message.P
+        values = fields.finite("projection", [projection[i] for i in (0, 5, 2, 6)])
+        if values[:2].min() <= 0:
+            raise UnusableInputError("not calibrated", "its projection matrix `p` is empty")
+        named = bool(self.settings.camera_info_topic)
+        if len(self.intrinsics) >= _MAX_CAMERAS:
+            self.intrinsics.clear()
+        self.intrinsics["" if named else fields.frame(message.header.frame_id)] = values
+
+
+def _sightings(header: Any, ids: Iterable[Any], points: Any, camera: bool = False) -> Sightings:
+    frame = fields.frame(header.frame_id)
+    optical = "optical" in frame or (camera and not frame.rpartition("/")[2].startswith("base"))
+    positions = np.array(points, dtype=float).reshape(-1, 3)
+    identities = [raw if type(raw) is int else landmark_id(raw) for raw in ids]
+    return Sightings(fields.stamp(header), frame, positions, identities, optical=optical)
+
+
+def _posed(header: Any, entries: list[_Entry], camera: bool = False) -> Sightings:
+    ids, points, orientations = [], list[float](), []
+    for raw, position, turn in entries:
+        ids.append(raw)
+        points += position.x, position.y, position.z
+        orientations.append((turn.w, turn.x, turn.y, turn.z))
+    result = _sightings(header, ids, points, camera)
+    result.orientations = orientations
+    return result
+
+
+def _entry(raw_id: Any, pose: Any) -> _Entry:
+    return raw_id, pose.position, pose.orientation
+
+
+def _limited(items: Any) -> Any:
+    fields.check_size(items, fields.MAX_SIGHTINGS)
+    return items
+
+
+def _marker_array(message: Any, _: Detector) -> list[Sightings]:
+    """Each marker has a header of its own. Deletions and text labels are not sightings."""
+    groups: dict[tuple[int, int, str], tuple[Any, list[_Entry]]] = {}
+    header, entries = None, list[_Entry]()
+    for marker in _limited(message.markers):
+        if marker.action == 0 and marker.type != _TEXT_MARKER:
+            if marker.header is not header:
+                header = marker.header
+                key = header.stamp.sec, header.stamp.nanosec, header.frame_id
+                entries = groups.setdefault(key, (header, []))[1]
+            entries.append((marker.id, marker.pose.position, marker.pose.orientation))
+    return [_posed(header, entries) for header, entries in groups.values()]
+
+
+def _apriltag_corners(message: Any, detector: Detector) -> list[Sightings]:
+    settings, name = detector.settings, detector.name
+    frame = fields.frame(message.header.frame_id)
+    camera = detector.intrinsics.get("" if settings.camera_info_topic else frame)
+    sizes = dict(zip(settings.tag_ids, settings.tag_sizes, strict=True))
+    ids, points, orientations = [], [], []
+    for tag in _limited(message.detections):
+        if camera is None:
+            detail = f"no CameraInfo for frame '{frame}' yet; see '{name}.camera_info_topic'"
+            raise UnusableInputError("no camera info", detail)
+        if not (size := sizes.get(tag.id, settings.tag_size)):
+            if sizes:
+                continue
+            raise UnusableInputError("no tag size", f"set '{name}.tag_size', in metres")
+        pixels = np.array([(corner.x, corner.y) for corner in tag.corners])
+        sound = np.abs(pixels).max() < MAX_MAGNITUDE
+        pose = solve_tag((pixels - camera[2:]) / camera[:2], size) if sound else None
+        ids.append(tag.id)
+        points.append(np.full(3, np.nan) if pose is None else pose[1])
+        orientations.append(np.zeros(4) if pose is None else mat2quat(pose[0]))
+    result = _sightings(message.header, ids, points)
+    result.optical, result.orientations = True, orientations
+    return [result]
+
+
+def _isaac_apriltag(message: Any, _: Detector) -> list[Sightings]:
+    entries = [_entry(tag.id, tag.pose.pose.pose) for tag in _limited(message.detections)]
+    return [_posed(message.header, entries, camera=True)]
+
+
+def _aruco_opencv(message: Any, _: Detector) -> list[Sightings]:
+    entries = [_entry(marker.marker_id, marker.pose) for marker in _limited(message.markers)]
+    entries += [_entry(board.board_name, board.pose) for board in _limited(message.boards)]
+    return [_posed(message.header, entries, camera=True)]
+
+
+def _ros2_aruco(message: Any, _: Detector) -> list[Sightings]:
+    if len(message.marker_ids) != len(_limited(message.poses)):
+        raise UnusableInputError("malformed", "it has unequal numbers of ids and poses")
+    entries = list(map(_entry, message.marker_ids, message.poses))
+    return [_posed(message.header, entries, camera=True)]
+
+
+def _aruco_ros(message: Any, _: Detector) -> list[Sightings]:
+    entries = [_entry(marker.id, marker.pose.pose) for marker in _limited(message.markers)]
+    return [_posed(message.header, entries, camera=True)]
+
+
+def _fiducials(message: Any, _: Detector) -> list[Sightings]:
+    entries = [
+        (item.fiducial_id, item.transform.translation, item.transform.rotation)
+        for item in _limited(message.transforms)
+    ]
+    return [_posed(message.header, entries, camera=True)]
+
+
+def _detections_3d(message: Any, _: Detector) -> list[Sightings]:
+    """The object's own id, else its likeliest class; that hypothesis's pose, else the box's."""
+    entries = []
+    for detection in _limited(message.detections):
+        raw_id, pose = detection.id, detection.bbox.center
+        if len(detection.results):
+            best = max(detection.results, key=lambda result: result.hypothesis.score)
+            raw_id = raw_id or best.hypothesis.class_id
+            pose = best.pose.pose if any(fields.xyz(best.pose.pose.position)) else pose
+        entries.append(_entry(raw_id, pose))
+    return [_posed(message.header, entries)]
+
+
+def _cartographer(message: Any, _: Detector) -> list[Sightings]:
+    listed = _limited(message.landmarks if hasattr(message, "landmarks") else message.landmark)
+    entries = [_entry(item.id, item.tracking_from_landmark_transform) for item in listed]
+    return [_posed(message.header, entries)]
+
+
+def _mrpt(message: Any, _: Detector) -> list[Sightings]:
+    """Pitch is about +y, so a positive one looks down."""
+    seen = _limited(message.sensed_data)
+    values = np.array([(item.range, item.yaw, item.pitch) for item in seen]).reshape(-1, 3)
+    values[~np.isfinite(values).all(axis=1) | (values[:, 0] < 0)] = np.nan
+    ranges, yaws, pitches = values.T
+    level = ranges * np.cos(pitches)
+    points = np.column_stack(
+        [level * np.cos(yaws), level * np.sin(yaws), -ranges * np.sin(pitches)]
+    )
+    result = _sightings(message.header, (None if i.id == -1 else i.id for i in seen), points)
+    mount = message.sensor_pose_on_robot
+    result.sensor_in_base = spatial_pose(
+        fields.finite("sensor pose", fields.xyz(mount.position)),
+        fields.finite("sensor pose", fields.wxyz(mount.orientation)),
+    )
+    return [result]
+
+
+def _logical_camera(message: Any, _: Detector) -> list[Sightings]:
+    """Every model but the ground and the robot. The message's own `pose` is the truth: unread."""
+    robot = fields.frame(message.header.frame_id).replace("::", "/").partition("/")[0]
+    models = [
+        m for m in _limited(message.model) if m.name != robot and m.name.lower() not in _SCENERY
+    ]
+    result = _posed(message.header, [_entry(model.name, model.pose) for model in models])
+    result.may_show_robot = True
+    return [result]
+
+
+ADAPTERS: dict[str, Callable[[Any, Detector], list[Sightings]]] = {
+    MARKER_ARRAY: _marker_array,
+    APRILTAG_CORNERS: _apriltag_corners,
+    "isaac_ros_apriltag_interfaces/msg/AprilTagDetectionArray": _isaac_apriltag,
+    "aruco_opencv_msgs/msg/ArucoDetection": _aruco_opencv,
+    "ros2_aruco_interfaces/msg/ArucoMarkers": _ros2_aruco,
+    "aruco_msgs/msg/MarkerArray": _aruco_ros,
+    "fiducial_msgs/msg/FiducialTransformArray": _fiducials,
+    "vision_msgs/msg/Detection3DArray": _detections_3d,
+    "cartographer_ros_msgs/msg/LandmarkList": _cartographer,
+    "mrpt_msgs/msg/ObservationRangeBearing": _mrpt,
+    "ros_gz_interfaces/msg/LogicalCameraImage": _logical_camera,
+    anonymous.POSE_ARRAY: lambda message, _: [anonymous.read_pose_array(message)],
+    anonymous.POINT_CLOUD: lambda message, _: [anonymous.read_point_cloud(message)],
+    anonymous.LASER_SCAN: lambda message, own: [anonymous.read_laser_scan(message, own.settings)],
+}

@@ -1,0 +1,66 @@
+"""Checked reading of common message fields. By name, so rclpy and `rosbags` objects both serve."""
+
+import math
+from collections.abc import Callable, Sequence, Sized
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE
+
+Note = Callable[[str], None]
+
+MAX_SIGHTINGS = 1000
+
+
+def stamp_ns(header: Any) -> int:
+    return int(header.stamp.sec) * 1_000_000_000 + int(header.stamp.nanosec)
+
+
+def stamp(header: Any) -> float:
+    return stamp_ns(header) / 1_000_000_000
+
+
+def frame(name: str) -> str:
+    """A frame's name without the leading slash that ROS 1 allowed."""
+    return name.removeprefix("/")
+
+
+def xyz(point: Any) -> tuple[float, float, float]:
+    return point.x, point.y, point.z
+
+
+def wxyz(quaternion: Any) -> tuple[float, float, float, float]:
+    return quaternion.w, quaternion.x, quaternion.y, quaternion.z
+
+
+def finite(what: str, values: Sequence[float]) -> Array:
+    """The values as an array, if all are numbers of a sane size."""
+    if not math.hypot(*values) <= MAX_MAGNITUDE:
+        raise UnusableInputError("not finite", f"its {what} holds NaN, inf or a huge number")
+    return np.array(values, dtype=float)
+
+
+def unit_quaternion(quaternion: Any, note: Note) -> tuple[float, ...]:
+    parts = wxyz(quaternion)
+    length = math.hypot(*parts)
+    if not 1e-6 < length < MAX_MAGNITUDE:
+        reason = "bad quaternion" if math.isfinite(length) else "not finite"
+        raise UnusableInputError(reason, f"its orientation {parts} is not a rotation")
+    if abs(length - 1) > 0.01:
+        note("a quaternion is not of unit length; normalising it")
+    return parts[0] / length, parts[1] / length, parts[2] / length, parts[3] / length
+
+
+def planar_pose(pose: Any, note: Note) -> Array:
+    """`[x, y, yaw]`. Height is never read."""
+    w, x, y, z = unit_quaternion(pose.orientation, note)
+    yaw = math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
+    return finite("position", (pose.position.x, pose.position.y, yaw))
+
+
+def check_size(items: Sized, limit: int) -> None:
+    if len(items) > limit:
+        raise UnusableInputError("too large", f"it has {len(items)} entries; the limit is {limit}")

@@ -1,0 +1,45 @@
+"""Commented parameter files, with the comments taken from the settings' definitions."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import yaml
+
+from ekf_slam_ros.settings.parsing import parse_settings, slots
+
+
+def yaml_value(value: Any) -> str:
+    """One line that ROS and YAML both read back as this value."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(yaml_value, value or ['']))}]"  # ROS refuses an empty list
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    plain = float(f"{value:.12g}") if isinstance(value, float) else value
+    return str(yaml.safe_dump(plain)).partition("\n")[0]
+
+
+def format_parameters(
+    values: Mapping[str, Any], preamble: Sequence[str] = (), suggested: Sequence[str] = ()
+) -> str:
+    """A file that sets `values`, and shows the `suggested` names commented out."""
+    lines = [f"# {line}".rstrip() for text in preamble for line in text.splitlines() or [""]]
+    lines += ["/**:", "  ros__parameters:"]
+    group, settings = "", parse_settings(values)
+    for name, block, attribute, spec in slots(settings):
+        if name not in values and name not in suggested:
+            continue
+        prefix = name.removesuffix(attribute).rstrip(".")
+        if prefix != group:
+            is_set = any(key.startswith(f"{prefix}.") for key in values)
+            lines += ["", f"    {'' if is_set else '# '}{prefix}:"]
+            group = prefix
+        indent = "      " if prefix else "    "
+        value = getattr(block, attribute)
+        shown = yaml_value((0.0,) * (spec.length or 0) if value is None else value)
+        lines.append(f"{indent}# {spec.doc}{f' [{spec.unit}]' if spec.unit else ''}")
+        lines.append(f"{indent}{'' if name in values else '# '}{attribute}: {shown}")
+    if settings.robots:  # blocks that only some robots use, or of robots left out
+        rest = sorted(values.keys() - {name for name, *_ in slots(settings)})
+        lines += [f"    {yaml_value(name)}: {yaml_value(values[name])}" for name in rest]
+    return "\n".join(lines) + "\n"

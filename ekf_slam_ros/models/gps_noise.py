@@ -1,0 +1,101 @@
+"""Learns how a receiver really errs, by comparing its steps with the odometry's.
+
+A bank of tiny Kalman filters runs side by side, one for each guess at the white and the
+wandering variance, as multiples of the stated one. Each block of a few seconds casts one
+bounded vote, so a spell of wheel slip or multipath cannot outvote the receiver's record.
+"""
+
+import math
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array
+
+# A constant offset shows in no step, so no guess is below the stated total.
+_TOTALS = 2.0 ** np.arange(17)  # variances
+_WHITE_SHARES = np.append(0.5 ** np.arange(1, 10), [0.75, 0.9, 0.98])
+_BLOCK_TIME = 3.0  # s
+_BLOCK_FIXES = 5
+_VOTE = 4.0  # the most log-likelihood that one block can hold against a guess
+_MEMORY = 0.98  # per block
+_OUTLIER = 25.0  # squared deviations
+_OUTLIER_DENSITY = 0.05 / (math.pi * 100.0**2)  # 1/m^2
+
+
+class GpsNoise:
+    def __init__(self, wander_share: float) -> None:
+        totals, shares = (grid.ravel() for grid in np.meshgrid(_TOTALS, _WHITE_SHARES))
+        self._white, self._wander = totals * shares, totals * (1 - shares)
+        usual = min(max(1 - wander_share, 0.01), 0.9)
+        odd_share = np.abs(np.log(shares / (1 - shares) * (1 - usual) / usual))
+        self._prior = -0.5 * odd_share - 2.0 * (totals > 1) - 0.3 * np.log(totals)
+        self._score = np.zeros(len(self._white))
+        self._block = np.zeros(len(self._white))
+        self._block_time, self._block_fixes = 0.0, 0
+        self.white, self.wander = 1 - wander_share, wander_share
+        """The variances to use, as multiples of the stated one."""
+        self.restart()
+
+    def restart(self) -> None:
+        """Forgets the receiver's present error, but not what it is like."""
+        self._started = False
+
+    def observe(
+        self, misstep: Array, drift: Array, stated: float, elapsed: float, memory: float
+    ) -> None:
+        """Takes a fix's step less the odometry's, and the variance the latter may have gained.
+
+        Both are given along and across the robot's heading. Each filter follows `gap`, the
+        fixes' running offset from the track, and the `lingering` part of that which is wander.
+        """
+        white, wander = self._white * stated, self._wander * stated
+        if not self._started:
+            self._started = True
+            self._gap, self._lingering, self._cross = np.zeros((3, 2, len(white)))
+            self._gap_var, self._lingering_var = np.tile(white, (2, 1)), np.tile(wander, (2, 1))
+            self._missed = np.zeros(len(white), dtype=bool)
+        fade, fresh = 1 - memory, wander * (1 - memory**2)
+        self._gap -= fade * self._lingering + misstep[:, None]
+        self._lingering *= memory
+        self._gap_var += fade * (fade * self._lingering_var - 2 * self._cross) + fresh
+        self._gap_var += drift[:, None]
+        self._cross = memory * (self._cross - fade * self._lingering_var) + fresh
+        self._lingering_var = memory**2 * self._lingering_var + fresh
+
+        variance = self._gap_var + white
+        surprise = (self._gap**2 / variance).sum(axis=0)
+        density = np.exp(-surprise / 2) / (math.tau * np.sqrt(variance.prod(axis=0)))
+        self._block += np.log(density + _OUTLIER_DENSITY)
+        missed = surprise > _OUTLIER
+        weight = ~missed / variance
+        self._lingering -= self._cross * weight * self._gap
+        self._lingering_var -= self._cross**2 * weight
+        kept = 1 - self._gap_var * weight
+        self._gap, self._cross = self._gap * kept, self._cross * kept
+        self._gap_var *= kept
+        jumped = missed & self._missed
+        self._gap[:, jumped] = self._cross[:, jumped] = 0.0
+        self._gap_var[:, jumped] = white[jumped]
+        self._missed = missed
+
+        self._block_time += elapsed
+        self._block_fixes += 1
+        if self._block_time >= _BLOCK_TIME and self._block_fixes >= _BLOCK_FIXES:
+            self._vote()
+
+    def _vote(self) -> None:
+        relative = np.exp(self._block - self._block.max())
+        self._score = _MEMORY * self._score + np.log(relative + math.exp(-_VOTE))
+        self._block[:], self._block_time, self._block_fixes = 0.0, 0.0, 0
+        belief = self._score + self._prior
+        weights = np.exp(belief - belief.max())
+        weights /= weights.sum()
+        self.white = _quantile(self._white, weights, 0.5)
+        # Steps show the wander only faintly, and too little of it does more harm than too much.
+        self.wander = _quantile(self._wander, weights, 0.75)
+
+
+def _quantile(values: Array, weights: Array, share: float) -> float:
+    order = values.argsort()
+    below = weights[order].cumsum() - weights[order] / 2
+    return float(np.interp(share, below, values[order]))

@@ -1,1 +1,0 @@
-"""Settings, input records, time order and fusion, shared by the node and replay."""

@@ -1,0 +1,183 @@
+"""Runs the pipeline over a bag."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros import __version__
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.io.bags.reader import Bag
+from ekf_slam_ros.io.bags.topics import odometry_topic, transform_routes, view_of, wire
+from ekf_slam_ros.io.maps.store import MapStore
+from ekf_slam_ros.io.messages.robot_messages import ODOMETRY
+from ekf_slam_ros.io.messages.router import Handler, Router
+from ekf_slam_ros.io.text.trajectory import Trajectory, as_rows
+from ekf_slam_ros.settings.definitions import Settings
+from ekf_slam_ros.settings.parsing import effective_parameters
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.records import LandmarkMap
+from ekf_slam_ros.slam.inputs.trace import Trace
+from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.state.world import World
+from ekf_slam_ros.slam.team.team import Team
+
+Progress = Callable[[Iterable[Any], int], Iterable[Any]]
+"""Wraps an iterable of known length, to show how far it is."""
+
+
+@dataclass
+class Run:
+    """One robot's."""
+
+    trajectory: Array
+    """Rows as in `trajectory.csv`."""
+    robot: Robot
+    smoothed: Array | None = None
+    """Rows like the trajectory's. The map is then the smoothed one too."""
+
+
+@dataclass
+class Result:
+    runs: dict[str, Run]
+    """By robot. A lone one's name is empty."""
+    map: LandmarkMap
+    summary: dict[str, Any]
+    world: World
+
+    @property
+    def trajectory(self) -> Array:
+        return next(iter(self.runs.values())).trajectory
+
+    @property
+    def robot(self) -> Robot:
+        return next(iter(self.runs.values())).robot
+
+    @property
+    def smoothed(self) -> Array | None:
+        return next(iter(self.runs.values())).smoothed
+
+
+def replay(
+    bag: Bag,
+    settings: Settings,
+    warn: Callable[[str], object] = lambda _: None,
+    progress: Progress = lambda items, _: items,
+    smooth: bool = False,
+    record: bool = False,
+    trace: bool = False,
+) -> Result:
+    """`record` leaves the whole run in the robot's journal, as `smooth` does. `trace` keeps
+    what the report needs."""
+    started = time.perf_counter()
+    health, paths = Health(warn), {name: Trajectory() for name in settings.members}
+    health.traces |= {name: Trace() for name in paths if trace}
+    store = MapStore(settings, health)
+    history = math.inf if smooth or record else 0
+    team: Team = Team(
+        settings, store.prior, health, lambda: warn(store.end_run(team.export_map())), history
+    )
+    routes, odometry = _wired(bag, team, paths)
+
+    total = sum(bag.topics[topic].count for topic in routes)
+    for topic, message in progress(bag.messages(routes), total):
+        if message is None:
+            health.topics[topic].received += 1
+            health.drop(topic, "unreadable", "its bytes do not fit its type's definition")
+            continue
+        for handle in routes[topic]:
+            handle(message)
+    team.finish(odometry)
+    if bag.damage:
+        health.note(bag.damage)
+
+    runs = {}
+    for name, topic in odometry.items():
+        if len(rows := paths[name].rows()):
+            runs[name] = Run(rows, team.pipelines[name].loop.robot)
+            continue
+        causes = [*health.topics[topic].details.values(), bag.damage or "the topic is empty"]
+        problem = f"no odometry on {topic} could be used: {causes[0]}"
+        if not any(len(path.rows()) for path in paths.values()):
+            raise UserError(problem)
+        health.note(problem)
+    timings = {"replay_seconds": time.perf_counter() - started}
+    landmark_map = _smoothed(team, runs) if smooth else team.export_map()
+    if smooth:
+        timings["smooth_seconds"] = time.perf_counter() - started - timings["replay_seconds"]
+    if store.can_save:
+        warn(store.end_run(landmark_map))
+    return Result(runs, landmark_map, _summary(team, runs, landmark_map, timings), team.world)
+
+
+def _wired(
+    bag: Bag, team: Team, paths: dict[str, Trajectory]
+) -> tuple[dict[str, list[Handler]], dict[str, str]]:
+    """The handlers by topic, and the odometry's topic by robot."""
+    routes, odometry = defaultdict[str, list[Handler]](list), {}
+    for name, pipeline in team.pipelines.items():
+        topics = view_of(name, bag.topics, pipeline.settings)
+        router = Router(pipeline, paths[name].append)
+        if name and not any(topic.type == ODOMETRY for topic in topics.values()):
+            team.health.note(f"the bag has no odometry under /{name}/")
+            continue
+        odometry[name] = odometry_topic(topics, pipeline.settings)
+        for topic, handlers in wire(topics, pipeline.settings, router, pipeline.health).items():
+            routes[topic] += handlers
+    if not odometry:
+        raise UserError(f"the bag has no odometry under the name of any of {', '.join(paths)}")
+    common = {k: topic for k, topic in bag.topics.items() if k.lstrip("/").startswith("tf")}
+    return transform_routes(common, router, is_common=True) | routes, odometry
+
+
+def _smoothed(team: Team, runs: dict[str, Run]) -> LandmarkMap:
+    """Gives each run its smoothed path. Each local map is smoothed by itself."""
+    from ekf_slam_ros.slam.history import smoother  # its sparse solvers take a while to import
+
+    health, landmark_map = team.health, None
+    for run in runs.values():
+        run.smoothed = run.trajectory[-1:]
+    for local in team.world.maps:
+        if not (robots := smoother.recorded_on(local, [run.robot for run in runs.values()])):
+            continue
+        best = smoother.smooth(team.world, *robots)
+        if not best.optimum.converged:
+            health.note("the smoother stopped short of the optimum; try `ekf-slam tune` first")
+        for robot, (stamps, poses, covariances) in zip(robots, best.paths, strict=True):
+            run, rows = runs[robot.name], as_rows(stamps, poses, covariances)
+            since = run.trajectory[:, 0] >= stamps[0] - 1e-6
+            run.smoothed = run.trajectory[since] if robot.is_exact else rows
+        landmark_map = best.map if local is team.world.home else landmark_map
+    if health.events["time went back"]:
+        health.note("the clock jumped back in this bag; only the part after that is smoothed")
+    return landmark_map or team.export_map()
+
+
+def _summary(
+    team: Team, runs: dict[str, Run], landmark_map: LandmarkMap, timings: dict[str, float]
+) -> dict[str, Any]:
+    stamps = np.concatenate([run.trajectory[:, 0] for run in runs.values()])
+    robots = {
+        name: {
+            "poses": len(run.trajectory),
+            "placed": run.robot.map.placed,
+            "georeferenced": run.robot.map.placed and team.world.datum is not None,
+            "calibration": run.robot.calibration.named(),
+        }
+        for name, run in runs.items()
+    }
+    flags = {key: all(own[key] for own in robots.values()) for key in ("placed", "georeferenced")}
+    return {
+        "version": __version__,
+        **robots.get("", {"poses": len(stamps), **flags, "robots": robots}),
+        "landmarks": len(landmark_map.points),
+        "lines": len(landmark_map.lines),
+        **team.health.summary(),
+        "timings": {"recording_seconds": float(np.ptp(stamps)), **timings},
+        "parameters": effective_parameters(team.settings),
+    }

@@ -1,0 +1,295 @@
+"""Every parameter, defined once. Validation, ROS declarations and the reference come from here."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from ekf_slam_ros.filters import FILTERS
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a parameter means and may hold. `kind` is the type of a list's items."""
+
+    kind: type
+    doc: str
+    unit: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+    choices: Sequence[str] = ()
+    listed: bool = False
+    length: int | None = None
+    live: bool = False
+    """Whether it can be changed while the node runs."""
+
+
+def _setting(default: Any, doc: str, unit: str = "", **spec: Any) -> Any:
+    spec.setdefault("kind", type(default))
+    return field(default=default, metadata={"spec": Spec(doc=doc, unit=unit, **spec)})
+
+
+def _noise(default: float, doc: str, unit: str, low: float = 0.0) -> Any:
+    return _setting(default, doc, unit, low=low, high=1e4, live=True)
+
+
+def _triple(doc: str, unit: str, low: float = -1e8) -> Any:
+    return _setting(None, doc, unit, kind=float, listed=True, length=3, low=low, high=1e8)
+
+
+def _names(default: tuple[str, ...], doc: str, **spec: Any) -> Any:
+    return _setting(default, doc, kind=str, listed=True, **spec)
+
+
+ODOMETRY_NOISE = ("along_per_meter", "across_per_meter", "yaw_per_meter", "yaw_per_radian")
+ODOMETRY_CALIBRATION = ("scale", "turn_scale", "yaw_drift_per_meter")
+_FEATURES = ("cylinders", "corners", "lines")
+_RELIABLE = "Subscribe reliably. Best effort hears every publisher, but may lose messages"
+
+
+@dataclass
+class OdometrySettings:
+    topic: str = _setting("odom", "The `nav_msgs/Odometry` topic")
+    source: str = _setting(
+        "pose",
+        "Use differences of poses, or speeds integrated over exact arcs",
+        choices=("pose", "twist"),
+    )
+    along_per_meter: float = _noise(0.1, "Deviation gained forwards over one metre", "m")
+    across_per_meter: float = _noise(0.03, "Deviation gained sideways over one metre", "m")
+    yaw_per_meter: float = _noise(0.05, "Heading deviation gained over one metre", "rad")
+    yaw_per_radian: float = _noise(0.1, "Heading deviation gained over one radian turned", "rad")
+    scale: float = _setting(1.0, "True over reported distance, to start from", low=0.01, high=100)
+    turn_scale: float = _setting(1.0, "True over reported turn, likewise", low=0.01, high=100)
+    yaw_drift_per_meter: float = _setting(
+        0.0, "Turn that goes unreported, likewise", "rad/m", low=-10, high=10
+    )
+    calibration_stddev: tuple[float, ...] | None = _triple(
+        "How far those three may be off. Unset: 0.05, 0.1 and at least 0.01", "", low=0
+    )
+    heading_stddev: float = _noise(
+        0.0, "How far the base's x axis may be from the wheels'; widens the covariance", "rad"
+    )
+    time_stddev: float = _noise(
+        0.0, "How far the stamps may be from the true time; widens the covariance", "s"
+    )
+    scale_stddev: float = _noise(
+        0.0, "How far the overall scale may be off, without GPS or a map; widens it too", ""
+    )
+    use_covariance: bool = _setting(
+        False, "Take noise from the twist's covariance where that is valid", live=True
+    )
+    max_speed: float = _setting(
+        50.0, "A faster step is a glitch or a reset, and is skipped", "m/s", low=0.01, live=True
+    )
+    reliable: bool = _setting(False, _RELIABLE)
+
+    @property
+    def calibration(self) -> tuple[float, float, float]:
+        return self.scale, self.turn_scale, self.yaw_drift_per_meter
+
+
+@dataclass
+class MapSettings:
+    load: str = _setting("", "Map file to start from")
+    save: str = _setting("", "Map file written by `~/save_map` and at exit")
+    confirm_frames: int = _setting(
+        3, "Agreeing sightings needed before a landmark is mapped", low=1, high=1000
+    )
+    max_landmarks: int = _setting(
+        200_000, "Further landmarks are refused. Each takes 3 kB", low=1, high=200_000
+    )
+
+
+@dataclass
+class SensorSettings:
+    topic: str = _setting("", "Unset: `gps/fix` for `gps`, `detections` for `markers`, or the name")
+    type: str = _setting("", "Message type, such as `sensor_msgs/msg/NavSatFix`. Unset: discovered")
+    mount: tuple[float, ...] | None = _triple("`[x, y, yaw]` on the base, in place of TF", "m, rad")
+    mount_correction: tuple[float, ...] | None = _triple(
+        "`[x, y, yaw]` added to the mount, along the base's axes", "m, rad"
+    )
+    time_offset: float = _setting(0.0, "Added to every stamp", "s", live=True)
+    stamp_on_arrival: bool = _setting(
+        False, "Ignore the stamps, and use that of the newest odometry", live=True
+    )
+    reliable: bool = _setting(False, _RELIABLE)
+
+    range_stddev: float = _noise(0.1, "Range deviation at zero range", "m")
+    range_stddev_per_meter: float = _noise(0.0, "Range deviation added per metre of range", "m/m")
+    range_offset: float = _setting(
+        0.0, "Added to the range of every point", "m", low=-100, high=100, live=True
+    )
+    range_scale: float = _setting(
+        1.0, "Measured over true range, in the middle of the view", low=0.2, high=5, live=True
+    )
+    range_curvature: float = _setting(
+        0.0,
+        "Change of that ratio with the squared angle off the middle; -0.5 if range is depth",
+        "1/rad²",
+        low=-5,
+        high=5,
+        live=True,
+    )
+    bearing_curvature: float = _setting(
+        0.0, "Error of a bearing, per square of that angle", "1/rad", low=-1, high=1, live=True
+    )
+    bearing_stddev: float = _noise(0.03, "Bearing deviation", "rad")
+    yaw_stddev: float = _noise(0.1, "Deviation of a marker's heading", "rad")
+    persistent_share: float = _setting(
+        0.0,
+        "Share of a sighting's variance that its landmark's next sighting repeats",
+        low=0,
+        high=0.999,
+    )
+    persistent_travel: float = _setting(
+        1.0, "Metres driven plus radians turned over which that error changes", low=1e-3, live=True
+    )
+    use_ids: bool = _setting(True, "`false` ignores ids and associates by geometry")
+    use_yaw: bool = _setting(False, "Keep markers as full planar poses")
+    use_bearing: bool = _setting(True, "`false` uses range alone, against mapped landmarks")
+    max_range: float = _setting(math.inf, "Sightings beyond are ignored", "m", low=0, live=True)
+    fov: float = _setting(
+        math.inf, "Full width of the view; sightings outside are ignored", "rad", low=0, live=True
+    )
+    only_ids: tuple[str, ...] = _names((), "If set, only ids like these (`tag_*`) are landmarks")
+    ignore_ids: tuple[str, ...] = _names((), "Ids like these are not landmarks")
+
+    features: tuple[str, ...] = _names(_FEATURES, "What to find in a laser scan", choices=_FEATURES)
+    beam_stddev: float = _noise(0.02, "Scatter of a laser's returns about a wall", "m", low=1e-4)
+    line_stddev: float = _noise(0.02, "Error of a seen wall beyond that of its fit", "m")
+    min_line_length: float = _setting(0.4, "Shorter lines are not used", "m", low=0.05, live=True)
+    radii: tuple[float, ...] = _setting(
+        (0.03, 0.4),
+        "Least and greatest radius of a cylinder",
+        "m",
+        kind=float,
+        listed=True,
+        length=2,
+        low=0,
+    )
+
+    tag_size: float = _setting(0.0, "Edge of an AprilTag's black square", "m", low=0, high=100)
+    tag_ids: tuple[int, ...] = _setting((), "Tags of another size", kind=int, listed=True)
+    tag_sizes: tuple[float, ...] = _setting(
+        (), "Their sizes, in the same order", "m", kind=float, listed=True, low=1e-4, high=100
+    )
+    camera_info_topic: str = _setting(
+        "", "For AprilTag corners. Unset: the `CameraInfo` with the detections' frame"
+    )
+
+    position_stddev: float = _noise(
+        2.0, "GPS error per axis, in total, where the message states none", "m", low=1e-4
+    )
+    wander_share: float = _setting(
+        0.9, "Share of the GPS variance that wanders; the rest is white", low=0, high=1, live=True
+    )
+    wander_time: float = _setting(60.0, "Time constant of that wander", "s", low=0.01, live=True)
+
+    @property
+    def is_biased(self) -> bool:
+        curved = self.range_curvature or self.bearing_curvature
+        return bool(curved or self.range_offset or self.range_scale != 1)
+
+
+@dataclass
+class Settings:
+    map_frame: str = _setting("map", "The frame of the pose and the landmarks")
+    odom_frame: str = _setting("", "Unset: the odometry messages' frame")
+    base_frame: str = _setting("", "Unset: the odometry messages' child frame")
+    mode: str = _setting(
+        "slam",
+        "`localization` keeps the map fixed; `mapping` takes odometry as the true pose",
+        choices=("slam", "localization", "mapping"),
+    )
+    filter: str = _setting(
+        "invariant",
+        "`ekf` is the textbook filter, and `ukf` the unscented one",
+        choices=tuple(FILTERS),
+    )
+    initial_pose: tuple[float, ...] | None = _triple(
+        "`[x, y, yaw]`. Unset: the origin, until `initialpose`, GPS or a map places the robot",
+        "m, rad",
+    )
+    initial_pose_stddev: tuple[float, ...] | None = _triple(
+        "Its deviations. Unset: exact", "m, rad", low=0
+    )
+    datum: tuple[float, ...] | None = _triple(
+        "`[latitude, longitude, altitude]` of the map's origin, x east and y north. "
+        "Unset: the loaded map's, else the first good fix",
+        "°, m",
+    )
+    calibrate: bool = _setting(True, "Learn systematic errors while running")
+    gate_probability: float = _setting(
+        0.9999, "Share of good measurements the outlier gate passes", low=0.5, high=1, live=True
+    )
+    max_delay: float = _setting(
+        1.0, "Measurements that track the odometry by more are dropped", "s", low=0.01, high=30
+    )
+    transform_timeout: float = _setting(
+        0.3, "How long a measurement waits for its sensor's transform", "s", low=0, high=30
+    )
+    publish_tf: bool = _setting(True, "Broadcast `map_frame` to `odom_frame`")
+    publish_odom_tf: bool = _setting(False, "Also broadcast `odom_frame` to `base_frame`")
+    transform_tolerance: float = _setting(
+        0.3, "How far ahead the map's transform is dated", "s", low=0, high=60, live=True
+    )
+    transform_rate: float = _setting(
+        20.0, "Its least rate, kept up when odometry pauses", "Hz", low=0.1, high=1000
+    )
+    path_length: int = _setting(2000, "Poses kept in `~/path`", low=1, high=100_000)
+    history_length: int = _setting(
+        200_000,
+        "Odometry steps, sightings and fixes kept for `~/optimize`, at about 130 bytes each",
+        low=0,
+        high=10_000_000,
+    )
+    sensors: tuple[str, ...] = _names(("gps", "markers"), "Names; each has a block of its own")
+    robots: tuple[str, ...] = _names((), "Names, for a team. Topics are then read under each")
+
+    odometry: OdometrySettings = field(default_factory=OdometrySettings)
+    map: MapSettings = field(default_factory=MapSettings)
+    sensor: dict[str, SensorSettings] = field(default_factory=dict)
+    """The block of each name in `sensors`."""
+    robot: dict[str, "RobotSettings"] = field(default_factory=dict)
+    """For each name in `robots`, all of the above with its own block on top."""
+
+    @property
+    def members(self) -> Mapping[str, "Settings"]:
+        """A lone robot's name is empty."""
+        return self.robot or {"": self}
+
+    @property
+    def all_sensors(self) -> dict[str, SensorSettings]:
+        """Of all robots, by the names that their parameters start with."""
+        members = self.members.items()
+        return {
+            prefix_of(r) + name: item for r, own in members for name, item in own.sensor.items()
+        }
+
+    @cached_property
+    def markers(self) -> dict[object, str]:
+        """The robots by the ids of their markers. Ids that spell a whole number are numbers."""
+        named = {own.marker_id: name for name, own in self.robot.items() if own.marker_id}
+        return {int(k) if re.fullmatch(r"-?[0-9]{1,20}", k) else k: v for k, v in named.items()}
+
+
+@dataclass
+class RobotSettings(Settings):
+    marker_id: str = _setting("", "The id under which the others see it")
+    marker_mount: tuple[float, ...] | None = _triple(
+        "`[x, y, yaw]` of that marker on the base. Unset: at its origin", "m, rad"
+    )
+    radius: float = _setting(
+        0.5, "Sightings without an id this near to it are of it, not of landmarks", "m", low=0
+    )
+
+
+TEAM_WIDE = ("map_frame", "mode", "filter", "datum", "history_length", "robots", "map")
+"""What a robot cannot set for itself."""
+
+
+def prefix_of(robot: str) -> str:
+    return f"{robot}." if robot else ""

@@ -1,0 +1,1 @@
+"""From records to poses: `pipeline` puts them in order, and `main_loop` is the algorithm."""

@@ -1,0 +1,1 @@
+"""The steps of the main loop, for each kind of measurement."""

@@ -1,0 +1,173 @@
+"""Fuses one sensor's sightings that carry no id: points, cylinders, corners and lines."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ekf_slam_ros.association.candidates import Candidate, Candidates
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.geometry.arrays import Indices
+from ekf_slam_ros.geometry.pose import between, transform_points
+from ekf_slam_ros.perception.scan_features import CORNER, LINE
+from ekf_slam_ros.slam.fusion.map_management import MapManager
+from ekf_slam_ros.slam.fusion.matching import STRICT, Association, Leniency, associate
+from ekf_slam_ros.slam.fusion.pairing import Nearby, nearby_landmarks
+from ekf_slam_ros.slam.fusion.steps import Fusion
+from ekf_slam_ros.slam.fusion.submap_prefetch import SubmapPrefetch
+from ekf_slam_ros.slam.inputs.health import USED, Health
+from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
+from ekf_slam_ros.slam.recovery.patterns import PlaceFinder
+from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.landmark_updates import add_shaped_landmark, fuse_sightings, note_match
+from ekf_slam_ros.slam.state.placing import reopen
+from ekf_slam_ros.slam.state.robot import Robot
+
+MAX_USED = 30
+"""Sightings per frame; the nearest are taken."""
+
+_SECOND_LOOKS = (Leniency(16.0), Leniency(4.0, 0.3**2, 0.1**2))  # a drifted map; slipping wheels
+_CONVINCING = 3  # more landmarks that a second look must match
+_MOST = 0.6
+_MAX_REPEATS = 4
+_FAR_APART = (0.3, 0.3, 0.2)  # m and rad between frames
+_CONFIRM_TIME = 0.35  # s; long enough for a walking person to leave the spot
+
+
+@dataclass(slots=True)
+class _Matches:
+    frame: PlanarFrame
+    sightings: Indices
+    nearby: Nearby
+    found: Association
+
+
+class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
+    def __init__(self, name: str, robot: Robot, health: Health) -> None:
+        self._robot, self._health = robot, health
+        robot.state.worthwhile = np.inf  # every frame asks for every landmark's variance
+        self._candidates = Candidates()
+        self._manager = MapManager(name, robot, health)
+        self._places = PlaceFinder(name, robot, health)
+        self._prefetch = SubmapPrefetch(robot)
+        self._name = name
+        self._reach = 0.0
+        self._last_view = np.full(3, 1e6)  # so that the first frame counts as far from any other
+        self._stride = 0.0
+        """The motion since the last frame; above 1, the two are far apart."""
+
+    def match(self, frame: PlanarFrame) -> _Matches:
+        robot = self._robot
+        here = robot.waypoint.base_in_track
+        self._stride = float((np.abs(between(self._last_view, here)) / _FAR_APART).max())
+        self._last_view = here
+        ranges = np.hypot(*frame.points.T)
+        sightings = np.argsort(ranges)[:MAX_USED]
+        self._reach = max(0.999 * self._reach, ranges[sightings].max(initial=0.0))
+        self._prefetch.look_ahead(self._reach)
+        nearby = nearby_landmarks(robot, self._reach)
+        return _Matches(frame, sightings, nearby, self._associate(frame, sightings, nearby))
+
+    def correct(self, matches: _Matches) -> None:
+        robot, found, innovation = self._robot, matches.found, matches.found.innovation
+        learnt = robot.settings.sensor[self._name].persistent_share > 0
+        if innovation and matches.frame.scan and robot.settings.calibrate and not learnt:
+            # Scans from nearly one spot repeat each other's errors, so together they count as one.
+            noise = innovation.noise / np.clip(self._stride, 1 / _MAX_REPEATS, 1)
+            innovation = replace(innovation, noise=noise)
+        matched = list(found.matched.values())
+        if innovation and fuse_sightings(robot, self._name, innovation, matched):
+            note_match(robot, matched)
+        else:
+            found.matched, found.doubtful = {}, found.doubtful | found.matched.keys()
+
+    def extend_map(self, matches: _Matches) -> list[str]:
+        """New landmarks may also form a pattern that closes a loop."""
+        frame, sightings, found = matches.frame, matches.sightings, matches.found
+        outcomes = ["frame too full"] * len(frame.ids)
+        for index in sightings:
+            outcomes[index] = USED if index in found.matched else "ambiguous"
+        known = found.matched.keys() | found.doubtful
+        unmatched = [index for index in sightings.tolist() if index not in known]
+        self._record(frame, found.matched)
+        self._manager.note_matches(frame, found.matched)
+        for index, outcome in self._map_new(frame, unmatched, held=len(found.matched) > 1):
+            outcomes[index] = outcome
+        self._manager.tidy(frame, matches.nearby, found.twins)
+        self._places.review(len(found.matched), len(sightings))
+        return outcomes
+
+    def _record(self, frame: PlanarFrame, seen: dict[int, Landmark]) -> None:
+        if (journal := self._robot.journal) is not None:
+            stamp = self._robot.waypoint.stamp
+            journal.add_sightings(stamp, frame, [*seen], [*seen.values()], [True] * len(seen))
+
+    def _associate(self, frame: PlanarFrame, sightings: Indices, nearby: Nearby) -> Association:
+        """If too little fits, asks whether we were too sure of ourselves."""
+        robot = self._robot
+        found = associate(robot, frame, sightings, nearby, STRICT)
+        left = len(sightings) - len(found.matched)
+        if left >= _CONVINCING and (len(found.doubtful) > 1 or left > len(found.matched)):
+            needed = len(set(found.matched.values())) + max(_CONVINCING, left // 2)
+            for leniency in _SECOND_LOOKS if not robot.is_exact else ():
+                second = associate(robot, frame, sightings, nearby, leniency)
+                if second.innovation and len(set(second.matched.values())) >= needed:
+                    self._health.event("reopened", "the landmarks fit a pose that was ruled out")
+                    reopen(robot, leniency.pose_variances, robot.last_match)
+                    stale, found = second.innovation, second
+                    parts = stale.residual, stale.jacobian, stale.rows, stale.noise
+                    found.innovation = Innovation.of(robot.state, *parts)
+                    break
+        if robot.map.loaded and not robot.map.anchored:
+            self._spare_loaded_map(found, len(sightings))
+        return found
+
+    def _spare_loaded_map(self, found: Association, seen: int) -> None:
+        """Until most of a frame fits the loaded map, a match with it may be chance: drops those."""
+        robot = self._robot
+        loaded = [landmark for landmark in found.matched.values() if landmark.loaded]
+        if len(set(loaded)) >= _CONVINCING and len(loaded) >= _MOST * seen:
+            robot.map.anchored = True
+        elif loaded and found.innovation and robot.map.may_grow and len(loaded) < seen:
+            kept = [i for i, landmark in enumerate(found.matched.values()) if not landmark.loaded]
+            found.innovation = found.innovation.select(np.array(kept)) if kept else None
+            found.doubtful |= {i for i, landmark in found.matched.items() if landmark.loaded}
+            found.matched = {i: item for i, item in found.matched.items() if not item.loaded}
+
+    def _map_new(
+        self, frame: PlanarFrame, unmatched: list[int], held: bool
+    ) -> list[tuple[int, str]]:
+        """Follows the sightings that match nothing, and maps those that have proved themselves."""
+        robot, now = self._robot, self._robot.waypoint
+        settings, yaw = robot.settings.map, robot.pose[2]
+        points = transform_points(robot.pose, frame.points[unmatched]).tolist()
+        seen = []
+        for index, (x, y) in zip(unmatched, points, strict=True):
+            shape, variance = frame.shapes[index], frame.point_variances[index]
+            normal = yaw + frame.measured[index, 2] if shape.kind == LINE else 0.0
+            reach = frame.measured[index, 0]
+            seen.append(Candidate(shape.kind, x, y, variance, normal, shape.size, reach, now))
+        outcomes = []
+        for index, candidate in zip(
+            unmatched, self._candidates.observe(seen, now, held), strict=True
+        ):
+            age = now.stamp - candidate.seen_from.stamp
+            lasted = age >= _CONFIRM_TIME or settings.confirm_frames == 1
+            confirmed = candidate.hits >= settings.confirm_frames and lasted
+            # Where scans are far apart a wall is seen twice at best, and both times must count.
+            is_wall = frame.shapes[index].kind in (LINE, CORNER)
+            tentative = self._stride > 1 and is_wall and not confirmed
+            if not (confirmed or (tentative and robot.map.may_grow)):
+                outcomes.append((index, "unconfirmed"))
+                continue
+            landmark, outcome = None, "not in the map"
+            if robot.map.may_grow and len(robot.map.landmarks) >= settings.max_landmarks:
+                outcome = "map full"
+            elif robot.map.may_grow:
+                landmark, outcome = add_shaped_landmark(robot, frame, index, self._name), USED
+                self._candidates.remove(candidate)
+                self._record(frame, {index: landmark})
+                self._manager.note_birth(landmark, tentative)
+            if frame.shapes[index].kind != LINE:
+                self._places.note(frame.points[index], frame.point_variances[index], landmark)
+            outcomes.append((index, outcome))
+        return outcomes

@@ -1,0 +1,153 @@
+"""Fuses GPS fixes: the first of them gives the datum."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ekf_slam_ros.association.fix_track import FixSample
+from ekf_slam_ros.association.gates import distances, gate
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import transform_points
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.slam.fusion.steps import Fusion, Reading
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.records import Fix
+from ekf_slam_ros.slam.recovery.gps import GpsRecovery
+from ekf_slam_ros.slam.state.gps_errors import GpsErrors
+from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.state.world import World
+
+_FIRST_SLACK = 10.0  # m
+_MAX_DISTANCE = 1e6  # m from the datum
+
+
+class Receivers:
+    def __init__(self, robot: Robot, world: World, health: Health) -> None:
+        self._robot, self._world = robot, world
+        self._each = {k: GpsFusion(k, robot, world, health) for k in robot.settings.sensors}
+
+    @property
+    def is_aligning(self) -> bool:
+        return any(own.lone or own.recovery.unaligned for own in self._each.values())
+
+    @property
+    def height(self) -> float:
+        """Over the datum's plane, by the latest fix."""
+        return next((own.up for own in self._each.values() if own.up), 0.0)
+
+    def expect(self) -> None:
+        """Notes that a usable fix has come: the map frame will be the Earth's, not the start's."""
+        if self._robot.is_exact:
+            raise UnusableInputError("not used", "mode 'mapping' takes odometry as the truth")
+        if self._world.datum is None and self._world.prior.landmarks:
+            raise UnusableInputError("map has no datum", "set 'datum' to tie the map to the Earth")
+        if self._world.datum is None:
+            self._world.await_earth()
+
+    def split(self, reading: Reading) -> Iterator[tuple["GpsFusion", "_Placed"]]:
+        receiver = self._each[reading.sensor]
+        yield receiver, receiver.placed(reading.record, reading.mount[:2, 3])
+
+    def forget(self) -> None:
+        for receiver in self._each.values():
+            receiver.recovery.forget()
+
+
+@dataclass(slots=True)
+class _Placed:
+    fix: Fix
+    sample: FixSample
+    antenna: Array
+    innovation: Innovation | None = None
+    """None if the fix is refused, or the robot is not yet placed."""
+
+
+class GpsFusion(Fusion[_Placed, _Placed]):
+    def __init__(self, name: str, robot: Robot, world: World, health: Health) -> None:
+        self._name, self._robot, self._world = name, robot, world
+        self._errors = GpsErrors(name, robot, health)
+        self.recovery = GpsRecovery(name, robot, self._errors, health)
+        self.lone: deque[tuple[Fix, FixSample]] = deque(maxlen=5)
+        self.up = 0.0
+
+    def placed(self, fix: Fix, antenna: Array) -> _Placed:
+        """The fix in the map frame. Until that is the Earth's, the robot follows the fixes."""
+        robot, errors, now = self._robot, self._errors, self._robot.waypoint
+        in_track = transform_points(now.base_in_track, antenna)
+        errors.advance(fix)
+        if self._world.datum is None:
+            self._world.await_earth()
+        if not robot.map.placed and not self.recovery.unaligned:
+            self._confirm_first(fix, in_track)
+        sample = FixSample(self._in_map(fix), in_track, now, errors.white, errors.wander)
+        if robot.map.anchored:
+            errors.learn(sample)
+        else:
+            self.recovery.align(sample, antenna)
+        return _Placed(fix, sample, antenna)
+
+    def match(self, placed: _Placed) -> _Placed:
+        if self._robot.map.placed:
+            innovation = self._errors.innovation(placed.sample.position, placed.antenna)
+            if distances(innovation)[0] <= gate(2, self._robot.settings.gate_probability):
+                placed.innovation = innovation
+        return placed
+
+    def correct(self, placed: _Placed) -> None:
+        robot, innovation = self._robot, placed.innovation
+        if not (innovation and robot.filter.correct(robot.state, innovation)):
+            placed.innovation = None
+            return
+        robot.last_fix = robot.waypoint.stamp
+        if robot.trace is not None:
+            robot.trace.add_innovation(robot.last_fix, self._name, ("east", "north"), innovation)
+        self.recovery.note_fused(innovation, placed.sample.position, placed.antenna)
+
+    def relocalise(self, placed: _Placed) -> bool:
+        is_refused = self._robot.map.placed and placed.innovation is None
+        return is_refused and self.recovery.recover(placed.sample, placed.antenna)
+
+    def extend_map(self, placed: _Placed) -> list[str]:
+        robot, errors, fix = self._robot, self._errors, placed.fix
+        now, where = robot.waypoint.stamp, (placed.sample.position, placed.antenna)
+        taken = placed.innovation is not None or not robot.map.placed
+        if robot.journal is not None:
+            stated = 0.0 if fix.covariance is None else fix.covariance.trace() / 2
+            variances = errors.noise.diagonal(), errors.wander_variances
+            robot.journal.add_fix(self._name, now, taken, stated, *where, *variances)
+        if robot.trace is not None:
+            robot.trace.fixes.add(now, *where[0], taken)
+        if not taken:
+            gap = np.linalg.norm(errors.innovation(*where).residual)
+            raise UnusableInputError("outlier", f"the fix is {gap:.1f} m from the estimate")
+        return []
+
+    def _confirm_first(self, fix: Fix, in_track: Array) -> None:
+        """Starts from the first fix that a later one agrees with, so a wild one is no datum."""
+        robot, errors = self._robot, self._errors
+        for earlier, sample in self.lone:
+            altitude = earlier.altitude if math.isfinite(earlier.altitude) else 0.0
+            plane = TangentPlane(earlier.latitude, earlier.longitude, altitude)
+            gap = np.linalg.norm(plane.to_map(fix.latitude, fix.longitude, altitude))
+            reach = 1.5 * math.dist(in_track, sample.antenna_in_track) + _FIRST_SLACK
+            if gap <= reach + 2 * math.sqrt(errors.white + errors.wander):
+                self._world.datum = self._world.datum or plane
+                self.recovery.unaligned = [replace(sample, position=self._in_map(earlier))]
+                self.lone.clear()
+                return
+        now = robot.waypoint
+        self.lone.append((fix, FixSample(np.zeros(2), in_track, now, errors.white, errors.wander)))
+        raise UnusableInputError("unconfirmed", "")
+
+    def _in_map(self, fix: Fix) -> Array:
+        assert self._world.datum is not None
+        place = self._world.datum.to_map(fix.latitude, fix.longitude, fix.altitude)
+        if (distance := np.linalg.norm(place)) > _MAX_DISTANCE:
+            raise UnusableInputError("far from datum", f"the fix is {distance / 1e3:.0f} km away")
+        self.up = place[2]
+        return place[:2]

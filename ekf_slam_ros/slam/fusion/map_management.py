@@ -1,0 +1,150 @@
+"""Keeps a map of anonymous landmarks true: removes what has gone, and merges duplicates."""
+
+import math
+
+import numpy as np
+
+from ekf_slam_ros.association.gates import distances, gate
+from ekf_slam_ros.association.visibility import Visibility
+from ekf_slam_ros.geometry.arrays import Array, Mask
+from ekf_slam_ros.geometry.pose import between, transform_points
+from ekf_slam_ros.models.line import end_points, tangent
+from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
+from ekf_slam_ros.slam.fusion.pairing import Nearby, radii_agree
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
+from ekf_slam_ros.slam.state.landmark import MAX_TRUST, Landmark, Status
+from ekf_slam_ros.slam.state.merging import merge_landmarks, sameness
+from ekf_slam_ros.slam.state.robot import Robot
+
+_NEW_VIEW = 0.1  # m or rad; from one spot, a landmark that is hidden stays hidden
+_ESTABLISHED = 10  # sightings
+_NEW_TRUST = 5.0  # misses that a new landmark survives
+_HIT = 1.5  # misses; so a landmark lasts if it is seen in over 40% of its clear chances
+_TRIAL = 10  # frames in which a landmark mapped at first sight must be seen again
+_PAST = 0.2  # m by which a beam must pass a landmark to have gone through it
+_SURE_REACH = 0.8  # of the sensor's reach; a beam with no return met nothing that far
+_WALL_SAMPLES = np.linspace(0.1, 0.9, 5)[:, None]
+
+
+def _is_young(landmark: Landmark) -> bool:
+    return landmark.hits < _ESTABLISHED and not landmark.loaded
+
+
+class MapManager:
+    def __init__(self, name: str, robot: Robot, health: Health) -> None:
+        self._name, self._robot, self._health = name, robot, health
+        self._visibility = Visibility()
+        self._last_view = robot.waypoint.base_in_track
+        self._present: list[Landmark] = []
+        """The landmarks seen in this frame."""
+        self._trials: dict[Landmark, int] = {}
+        self._resolution = 0.0
+        """The variance of the sensor's better sightings."""
+
+    def note_matches(self, frame: PlanarFrame, matched: dict[int, Landmark]) -> None:
+        self._present = list(matched.values())
+        if len(frame.points):
+            self._resolution += 0.1 * (frame.point_variances.min() - self._resolution)
+        if not self._robot.map.may_grow:
+            return
+        for index, landmark in matched.items():
+            shape = frame.shapes[index]
+            landmark.hits += 1
+            landmark.confirm()
+            landmark.trust = min(landmark.trust + _HIT, MAX_TRUST)
+            if shape.kind == landmark.kind == CYLINDER:
+                landmark.radius += (shape.size - landmark.radius) / min(landmark.hits, 50)
+            elif shape.kind == LINE and not landmark.exact:
+                centre = transform_points(self._robot.pose, frame.points[index])
+                line = self._robot.state.mean[landmark.block.span]
+                along = float(tangent(line[2]).dot(centre - line[:2]))
+                self._robot.map.extend(landmark, along - shape.size, along + shape.size)
+
+    def note_birth(self, landmark: Landmark, tentative: bool) -> None:
+        landmark.trust = _NEW_TRUST
+        if tentative:
+            landmark.status, self._trials[landmark] = Status.TENTATIVE, _TRIAL
+        elif self._robot.settings.map.confirm_frames > 1:
+            landmark.status = Status.UNCONFIRMED
+        self._present.append(landmark)
+
+    def tidy(
+        self, frame: PlanarFrame, nearby: Nearby, twins: list[tuple[Landmark, Landmark]]
+    ) -> None:
+        if not self._robot.map.may_grow:
+            return
+        gone = self._count_misses(frame, nearby)
+        self._trials = {k: n - 1 for k, n in self._trials.items() if k.status is Status.TENTATIVE}
+        gone += [item for item, left in self._trials.items() if left < 0 and item not in gone]
+        for first, second in twins:
+            if first.kind != LINE and first in self._present and second in self._present:
+                first.tell_from(second)
+                second.tell_from(first)
+            elif first not in gone and second not in gone and self._are_one(first, second):
+                gone += merge_landmarks(self._robot, [(first, second)], self._tolerance)
+                self._health.events["landmarks merged"] += 1
+        self._robot.map.remove_landmarks(gone)
+
+    def _count_misses(self, frame: PlanarFrame, nearby: Nearby) -> list[Landmark]:
+        """Charges the landmarks that should have been seen. Returns those with no trust left."""
+        if not nearby.landmarks:
+            return []
+        here = self._robot.waypoint.base_in_track
+        moved = np.abs(between(self._last_view, here)).max() >= _NEW_VIEW
+        self._last_view = here if moved else self._last_view
+        seen = np.array([landmark in self._present for landmark in nearby.landmarks])
+        sure = nearby.variances <= max(4 * self._resolution, 0.1**2)
+        if frame.scan is not None:
+            missed = ~seen & sure
+            missed[missed] = self._seen_through(frame, nearby, missed)
+        else:
+            young = np.array([_is_young(landmark) for landmark in nearby.landmarks])
+            cells = Visibility.cells(nearby.in_base)
+            telling = ~young & sure & (moved | ~self._visibility.is_known(cells))
+            self._visibility.learn(cells[telling], seen[telling])
+            missed = ~seen & sure & (young | moved) & self._visibility.is_reliable(cells)
+        # A lost robot misses everything: only landmarks mapped alongside can say that one has gone.
+        births = sorted(item.born for item in set(self._present))
+        witnessed_since = births[1] if len(births) > 1 else math.inf
+        gone = []
+        for index in np.flatnonzero(missed):
+            landmark = nearby.landmarks[index]
+            ours = landmark.id is None and landmark.sensor in ("", self._name)
+            ours &= not landmark.exact
+            if ours and (_is_young(landmark) or witnessed_since <= landmark.fused_at):
+                landmark.trust -= 1
+                is_fading = _is_young(landmark) and landmark.trust < _NEW_TRUST - 1
+                if is_fading and landmark.status is Status.CONFIRMED:
+                    landmark.status = Status.UNCONFIRMED
+                gone += [landmark] if landmark.trust <= 0 else []
+        self._health.events["landmarks removed"] += len(gone)
+        return gone
+
+    def _seen_through(self, frame: PlanarFrame, nearby: Nearby, asked: Mask) -> Mask:
+        """Whether the beams towards each landmark went past it. A wall needs most of them to."""
+        robot, samples = self._robot, []
+        for index in np.flatnonzero(asked):
+            landmark, points = nearby.landmarks[index], nearby.in_base[index] + 0 * _WALL_SAMPLES
+            if landmark.kind == LINE:
+                line = between(robot.pose, robot.state.mean[landmark.block.span])
+                start, end = end_points(line, landmark.extent)
+                points = start + _WALL_SAMPLES * (end - start)
+            samples.append(points)
+        free: Array = frame.free_beyond(np.reshape(samples, (-1, 2)), _SURE_REACH * nearby.reach)
+        return np.asarray((free > _PAST).reshape(-1, len(_WALL_SAMPLES)).mean(axis=1) > 0.7)
+
+    @property
+    def _tolerance(self) -> float:
+        return max(self._resolution, 0.02**2)
+
+    def _are_one(self, first: Landmark, second: Landmark) -> bool:
+        """Whether the sensor could not tell them apart, and has never seen both at once."""
+        if second in first.distinct or all(i.exact or i.id is not None for i in (first, second)):
+            return False
+        if first.kind == second.kind == CYLINDER and not radii_agree(first.radius, second.radius):
+            return False
+        if (first.kind == LINE) != (second.kind == LINE):
+            return False
+        innovation = sameness(self._robot, [(first, second)], self._tolerance)
+        return bool(distances(innovation)[0] <= gate(2, 0.99))

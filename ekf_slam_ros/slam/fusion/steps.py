@@ -1,0 +1,54 @@
+"""What a kind of measurement gives the main loop."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Generic, Protocol, TypeVar
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.models.motion import Motion
+
+Measurement = TypeVar("Measurement")
+Matches = TypeVar("Matches")
+
+
+class Fusion(ABC, Generic[Measurement, Matches]):
+    @abstractmethod
+    def match(self, measurement: Measurement) -> Matches:
+        """Decides what it is a measurement of, and which parts of it fit the state."""
+
+    @abstractmethod
+    def correct(self, matches: Matches) -> None: ...
+
+    def relocalise(self, matches: Matches) -> bool:
+        """Weighs other poses. True if the robot has moved, and should be matched again."""
+        return False
+
+    @abstractmethod
+    def extend_map(self, matches: Matches) -> list[str]:
+        """Maps what is new, records the rest for the smoother, and gives each part's outcome."""
+
+
+@dataclass(slots=True)
+class Reading:
+    """One record, from its arrival until it is fused."""
+
+    sensor: str
+    topic: str
+    record: Any
+    mount: Array = field(init=False)
+    has_waited: bool = False
+    """For its mount."""
+    late: Motion | None = None
+    """The motion since its stamp, if the filter is past that."""
+    outcomes: dict[str, int] = field(default_factory=dict)
+
+
+class Kind(Protocol):
+    """Serves all of one robot's sensors that give one type of record."""
+
+    def split(self, reading: Reading) -> Iterator[tuple[Fusion[Any, Any], Any]]:
+        """The measurements in a record, each with what fuses it."""
+
+    def forget(self) -> None:
+        """Drops its evidence of where the robot is, since that has been put elsewhere."""

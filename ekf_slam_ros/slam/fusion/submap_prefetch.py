@@ -1,0 +1,47 @@
+"""Opens the submaps that a sensor without ids may be about to see."""
+
+import math
+
+import numpy as np
+
+from ekf_slam_ros.filters.submaps import MAPPED, Submap
+from ekf_slam_ros.slam.fusion.pairing import seen_from_robot
+from ekf_slam_ros.slam.state.robot import Robot
+
+_STRIDE = 1.0  # m between looks
+_PATIENCE = 10  # frames between looks
+_DRIFT = 12.0  # deviations by which a submap may lie elsewhere, when a loop is about to close
+_MAX_FAR = 8  # submaps opened only for that, at each level
+
+
+class SubmapPrefetch:
+    def __init__(self, robot: Robot) -> None:
+        self._robot = robot
+        self._last = np.full(2, np.inf), 0.0, 0
+
+    def look_ahead(self, reach: float) -> None:
+        robot, submaps = self._robot, self._robot.map.submaps
+        if not submaps.all:
+            return
+        place, then_reach, frame = self._last
+        moved = math.dist(place, robot.pose[:2]) + reach - then_reach
+        if moved < _STRIDE and submaps.now - frame < _PATIENCE:
+            return
+        self._last = robot.pose[:2], reach, submaps.now
+        for level in range(max(submap.level for submap in submaps.within_reach()), -1, -1):
+            usable = [submap for submap in submaps.within_reach() if submap.level == level]
+            usable = [submap for submap in usable if robot.map.placed or submap.origin == MAPPED]
+            for submap in self._near(usable, reach + 2 * _STRIDE):
+                submaps.open(submap)
+
+    def _near(self, submaps: list[Submap], reach: float) -> list[Submap]:
+        robot = self._robot
+        pinned = np.array([submap.pin is not None for submap in submaps], dtype=bool)
+        middles = np.array([submap.middle for submap in submaps])
+        distances = np.abs(middles - complex(*robot.pose[:2]))
+        variances = np.full(len(submaps), robot.pose_covariance[:2, :2].trace())
+        starts = np.array([submap.pin.start for submap in submaps if submap.pin], dtype=int)
+        _, distances[pinned], variances[pinned] = seen_from_robot(robot, starts)
+        gaps = distances - [submap.radius for submap in submaps] - reach
+        order = gaps.argsort()[: (gaps <= 0).sum() + _MAX_FAR]
+        return [submaps[i] for i in order if gaps[i] <= _DRIFT * math.sqrt(variances[i])]

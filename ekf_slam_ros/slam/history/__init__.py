@@ -1,0 +1,1 @@
+"""The run as a graph, for the smoother."""

@@ -1,0 +1,194 @@
+"""Turns the journals of the robots on one local map into the smoother's evidence.
+
+Taking a `FactorBuilder` only copies. The rest of the work can then run beside the filter.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import compress, pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import eigh
+
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.slam.history.robot_log import RobotLog
+from ekf_slam_ros.slam.inputs.records import LandmarkId, LandmarkMap
+from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.state.world import World
+from ekf_slam_ros.smoothing.evidence import Belief, Evidence, Guess, Readings, Steps
+
+_EXACT = 1e-10  # variance
+_ADRIFT = 1e-2  # variance of the first pose, where nothing else says where the map is
+_MAX_DENSE = 6000  # rows of a loaded map whose correlations are heeded
+_APART = 100.0  # s between two robots' runs, when they are laid end to end
+_UNTIED = 1e8, 1e8, 1e4  # variances of the step from one to the next
+
+
+class FactorBuilder:
+    def __init__(self, world: World, *robots: Robot) -> None:
+        local = robots[0].map
+        self.logs = [RobotLog(robot) for robot in robots]
+        self.first, self.placed, self._team = self.logs[0], local.placed, world.settings.robot
+        means = local.submaps.atlas.means([item.block for item in local.landmarks])
+        self.means = dict(zip(local.landmarks, means, strict=True))
+        self._by_id, self._loaded = dict(local.by_id), local.loaded
+        self._as_loaded = local.as_loaded
+        self._prior = world.prior if local.loaded else LandmarkMap()
+        self._period, self._borders = 0.0, np.zeros(0)
+        if len(robots) > 1:
+            end = max(log.end for log in self.logs)
+            self._period = end - min(log.start for log in self.logs) + _APART
+            self._borders = end + _APART / 2 + self._period * np.arange(len(robots) - 1)
+            for index, log in enumerate(self.logs):
+                log.shift = index * self._period
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.first.steps)
+
+    @cached_property
+    def landmarks(self) -> dict[Landmark, int]:
+        """Those that the evidence bears on, numbered."""
+        known = self.first.checkpoint.landmarks if self.first.checkpoint else []
+        involved = {*known, *([] if self._as_loaded else self._loaded)}
+        for sighted in self._sighted.values():
+            involved.update(filter(None, sighted))
+        usable = [i for i in self.means if i in involved and (self.placed or not i.loaded)]
+        return {item: index for index, item in enumerate(usable)}
+
+    def guess(self) -> Guess:
+        paths = [log.path() + np.array([log.shift, 0, 0, 0]) for log in self.logs]
+        for index, (before, after) in enumerate(pairwise(paths[:])):
+            border = self._borders[index]
+            ends = [border - 1, *before[-1, 1:]], [border + 1, *after[0, 1:]]
+            paths[index] = np.vstack([paths[index], *ends])
+        calibration = np.concatenate([log.calibration for log in self.logs])
+        return Guess(np.vstack(paths), calibration, [self.means[item] for item in self.landmarks])
+
+    def evidence(self) -> Evidence:
+        readings = [item for log in self.logs for item in self._readings(log)]
+        breaks = [
+            (a + log.shift, b + log.shift, *v) for log in self.logs for a, b, *v in log.breaks
+        ]
+        breaks += [(border - 1, border + 1, *_UNTIED) for border in self._borders]
+        return Evidence(
+            self._odometry(),
+            [item for item in readings if len(item.stamps)],
+            self._beliefs(),
+            [index for item, index in self.landmarks.items() if item.exact],
+            [not log.calibration_variance.any() for log in self.logs],
+            exact_path=self.first.settings.mode == "mapping",
+            gate_probability=min(self.first.settings.gate_probability, 1 - 1e-12),
+            breaks=np.reshape(breaks, (-1, 5)),
+        )
+
+    @cached_property
+    def _sighted(self) -> dict[tuple[RobotLog, str], list[Landmark | None]]:
+        """What each sighting turned out to be of."""
+
+        def resolved(label: Landmark | LandmarkId, stamp: float) -> Landmark | None:
+            landmark = label if isinstance(label, Landmark) else self._by_id.get(label)
+            while landmark is not None and landmark not in self.means:
+                landmark = landmark.merged_into
+            return landmark if landmark is not None and stamp >= landmark.moved_at else None
+
+        return {
+            (log, name): list(map(resolved, labels, records["stamp"].tolist()))
+            for log in self.logs
+            for name, (records, labels) in log.sightings.items()
+        }
+
+    def _odometry(self) -> Steps:
+        each = [log.odometry() for log in self.logs]
+        stamps = [steps.stamps + own.shift for steps, own in zip(each, self.logs, strict=True)]
+        arcs, variances, steady = (
+            np.vstack([part for steps in each for part in (getattr(steps, name), np.zeros(3))])[:-1]
+            for name in ("arcs", "variances", "steady")
+        )
+        return Steps(np.concatenate(stamps), arcs, variances, steady, self._borders, self._period)
+
+    def _readings(self, log: RobotLog) -> Iterator[Readings]:
+        is_line = np.array([item.kind == LINE for item in self.landmarks], bool)
+        is_posed = np.array([len(self.means[item]) == 3 for item in self.landmarks], bool)
+        for name, (records, _) in log.sightings.items():
+            sighted = self._sighted[log, name]
+            numbers = np.array([self.landmarks.get(i, -1) if i else -1 for i in sighted], int)
+            records, numbers = records[numbers >= 0], numbers[numbers >= 0]
+            yield from log.readings(name, records, numbers, is_line[numbers], is_posed[numbers])
+        for name in log.teammate_sightings:
+            yield from self._of_teammates(log, name)
+        yield from (log.fix_readings(name) for name in log.fixes if self.placed)
+
+    def _of_teammates(self, log: RobotLog, sensor: str) -> Iterator[Readings]:
+        (records, labels), others = log.teammate_sightings[sensor], self.logs
+        places: dict[object, int] = {other.name: index for index, other in enumerate(others)}
+        numbers = np.array([places.get(label, -1) for label in labels])
+        starts, ends = np.array([(other.start, other.end) for other in others])[numbers].T
+        stamps = records["stamp"]
+        kept = np.flatnonzero((numbers >= 0) & (starts <= stamps) & (stamps <= ends))
+        kept = kept[stamps[kept].argsort(kind="stable")]
+        markers = np.array([self._team[other.name].marker_mount or (0.0,) * 3 for other in others])
+        always = np.ones(len(kept), dtype=bool)
+        for item in log.readings(sensor, records[kept], numbers[kept], ~always, always):
+            shifts = item.landmarks * self._period - log.shift
+            yield replace(item, markers=markers[item.landmarks], shifts=shifts)
+
+    def _beliefs(self) -> list[Belief]:
+        beliefs = [
+            Belief(pose, _information(spread), stamp + log.shift)
+            for log in self.logs
+            for stamp, pose, spread in log.given
+        ]
+        if (point := self.first.checkpoint) is not None:
+            sizes = [len(item.block.rows) for item in point.landmarks]
+            numbers, rows = self._still_held(point.landmarks, sizes)
+            rows = np.append(np.arange(6), 6 + rows)
+            information = _information(point.covariance[rows[:, None], rows])
+            return [*beliefs, Belief(point.mean[rows], information, point.stamp, 0, numbers)]
+        has_fixes = any(log.fixes for log in self.logs)
+        if not self.placed or not (beliefs or has_fixes or self._prior.landmarks):
+            first = self.first.path()[0, 1:]
+            beliefs.append(Belief(first, _information(_ADRIFT * np.eye(3)), self.first.start))
+        for index, log in enumerate(self.logs):
+            start = np.array(log.settings.odometry.calibration)
+            information = _information(np.diag(log.calibration_variance))
+            beliefs.append(Belief(start, information, calibration_of=index))
+        return beliefs + self._loaded_map()
+
+    def _loaded_map(self) -> list[Belief]:
+        pairs = zip(self._prior.landmarks, self._loaded, strict=True)
+        entries = [item for item in self._prior.landmarks if item.covariance is not None]
+        owners = [landmark for entry, landmark in pairs if entry.covariance is not None]
+        numbers, rows = self._still_held(owners, [len(entry.mean) for entry in entries])
+        if not numbers:
+            return []
+        if (joint := self._prior.joint_covariance) is not None:
+            information = _information(joint[rows[:, None], rows])
+        elif self._as_loaded and len(rows) <= _MAX_DENSE:
+            held = [item.block for item in owners if self._is_held(item)]
+            information = _information(self._as_loaded.joint(held)[1])
+        else:
+            own = [_information(i.covariance) for i in entries if i.covariance is not None]
+            information = sparse.block_diag(own, "csr")[rows][:, rows]
+        mean = np.concatenate([entry.mean for entry in entries])[rows]
+        return [Belief(mean, information, landmarks=numbers)]
+
+    def _is_held(self, landmark: Landmark) -> bool:
+        return landmark in self.landmarks and landmark.moved_at <= self.first.start
+
+    def _still_held(
+        self, landmarks: Sequence[Landmark], sizes: list[int]
+    ) -> tuple[list[int], Indices]:
+        """Of the landmarks of an earlier belief, those it still holds for, and their rows in it."""
+        held = [*map(self._is_held, landmarks)]
+        numbers = [self.landmarks[item] for item in compress(landmarks, held)]
+        return numbers, np.flatnonzero(np.repeat(held, sizes))
+
+
+def _information(covariance: Array) -> sparse.spmatrix:
+    variances, axes = eigh(covariance, driver="evd")
+    return sparse.csr_matrix(axes / (variances.clip(0) + _EXACT) @ axes.T)

@@ -1,0 +1,98 @@
+"""One robot's journal, copied, and turned into the smoother's steps and readings."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array, Indices, Mask
+from ekf_slam_ros.settings.definitions import prefix_of
+from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.smoothing import evidence as kinds
+from ekf_slam_ros.smoothing.evidence import Readings, Steps
+
+_MAX_SHARE = 0.999
+
+
+class RobotLog:
+    """Its stamps are the robot's own, but for those of readings, which come `shift` later."""
+
+    def __init__(self, robot: Robot) -> None:
+        journal = robot.journal
+        assert journal is not None
+        self.name, self.settings, self.shift = robot.name, robot.settings, 0.0
+        self.stamp, self.pose = robot.waypoint.stamp, robot.pose.copy()
+        self.calibration, self.epoch = robot.calibration.values, robot.epoch
+        self.calibration_variance = robot.calibration.prior_variance
+        self.start, self.checkpoint = journal.start, journal.checkpoint
+        self.steps, self._poses = journal.steps.records(), journal.poses.records()
+        self.sightings = {k: (v.records(), v.labels[:]) for k, v in journal.sightings.items()}
+        self.teammate_sightings = {
+            k: (v.records(), v.labels[:]) for k, v in journal.teammate_sightings.items()
+        }
+        self.fixes = {name: table.records() for name, table in journal.fixes.items()}
+        self.given, self.breaks = journal.given_poses[:], journal.breaks[:]
+
+    @property
+    def end(self) -> float:
+        return float(self.steps["end"][-1])
+
+    def path(self) -> Array:
+        path = np.column_stack([self._poses["stamp"], self._poses["pose"]])
+        path = np.vstack([path[path[:, 0] < self.stamp], [self.stamp, *self.pose]])
+        return path[path[:, 0].argsort(kind="stable")]
+
+    def odometry(self) -> Steps:
+        steps = self.steps
+        stamps = np.append(self.start, steps["end"])
+        kept = (np.diff(stamps) / (steps["end"] - steps["start"]))[:, None]
+        return Steps(stamps, *(steps[name] * kept for name in ("arc", "variance", "steady")))
+
+    def readings(
+        self, sensor: str, records: Array, numbers: Indices, is_line: Mask, is_posed: Mask
+    ) -> Iterator[Readings]:
+        """Of sightings of what has these numbers, by kind."""
+        settings = self.settings.sensor[sensor]
+        headed = is_posed & ~is_line & np.isfinite(records["measured"][:, 2])
+        groups = [(kinds.POINTS, ~is_line, [0, 1]), (kinds.HEADINGS, headed, [2])]
+        groups.append((kinds.LINES, is_line, [0, 2]))
+        for kind, rows, parts in (
+            groups if settings.use_bearing else [(kinds.RANGES, ~is_line, [0])]
+        ):
+            chosen = records[rows]
+            measured, variances = chosen["measured"][:, parts], chosen["variance"][:, parts]
+            if kind == kinds.LINES:
+                measured[:, 0] = 0.0
+            yield Readings(
+                prefix_of(self.name) + sensor,
+                kind,
+                settings.persistent_travel,
+                chosen["stamp"] + self.shift,
+                numbers[rows],
+                chosen["point" if kind == kinds.LINES else "origin"],
+                measured,
+                variances,
+                np.full(measured.shape, settings.persistent_share),
+                chosen["trusted"] > 0,
+                chosen["mount"],
+                chosen["view"],
+                chosen["size"],
+            )
+
+    def fix_readings(self, sensor: str) -> Readings:
+        fixes = self.fixes[sensor]
+        variances = fixes["white"] + fixes["wander"]
+        return Readings(
+            prefix_of(self.name) + sensor,
+            kinds.FIXES,
+            self.settings.sensor[sensor].wander_time,
+            fixes["stamp"] + self.shift,
+            np.zeros(len(fixes), dtype=int),
+            fixes["antenna"],
+            fixes["position"],
+            variances,
+            np.minimum(fixes["wander"] / variances, _MAX_SHARE),
+            fixes["trusted"] > 0,
+            fixes["antenna"],
+            np.zeros((len(fixes), 2)),
+            fixes["stated"],
+        )

@@ -1,0 +1,1 @@
+"""Plain records, in stamp order, in the base's plane."""

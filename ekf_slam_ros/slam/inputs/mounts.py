@@ -1,0 +1,90 @@
+"""Where the sensors sit on the robot."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.frame_tree import MAX_FRAMES, FrameTree
+from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar, to_planar
+from ekf_slam_ros.settings.definitions import Settings
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.records import Fix, Odometry, Sightings, Transform
+
+
+class Mounts:
+    """Answers from the `mount` parameters and from TF, and knows the robot's frames."""
+
+    def __init__(self, settings: Settings, health: Health) -> None:
+        self.tree = self.common = FrameTree()
+        self.team: Sequence[Mounts] = [self]
+        self.has_own_tf = False
+        """Whether a team's robot has TF topics in its own namespace."""
+        self.odom_frame = settings.odom_frame
+        self.base_frame = settings.base_frame
+        self._settings, self._health = settings, health
+        self._given = {n: from_planar(s.mount) for n, s in settings.sensor.items() if s.mount}
+        self._antennas_assumed: set[str] = set()
+
+    def share(self, common: FrameTree, team: Sequence["Mounts"]) -> None:
+        self.tree, self.common, self.team = FrameTree(common), common, team
+
+    def is_ours(self, child: str) -> bool:
+        """Whether a transform is our own output, or that of the localiser a bag was made with."""
+        return any(child == mounts.odom_frame for mounts in self.team)
+
+    def add(self, transform: Transform, is_common: bool) -> None:
+        self.has_own_tf |= not is_common and self.tree is not self.common
+        stored = (self.common if is_common else self.tree).add(
+            transform.parent, transform.child, transform.child_in_parent, transform.stamp
+        )
+        if not stored:
+            self._health.note(f"TF has more than {MAX_FRAMES} frames; further ones are ignored")
+
+    def base_in_child(self, message: Odometry) -> Array | None:
+        """The base in the frame that odometry reports on; None if that is the base."""
+        self.odom_frame = self.odom_frame or message.odom_frame or "odom"
+        self.base_frame = self.base_frame or message.child_frame or "base_link"
+        if message.child_frame in ("", self.base_frame):
+            return None
+        matrix = self.tree.lookup(message.child_frame, self.base_frame, message.stamp)
+        if matrix is None:
+            raise missing_transform(message.child_frame, self.base_frame, "unset 'base_frame'")
+        return to_planar(matrix)
+
+    def frame_in_base(self, name: str, record: Sightings | Fix, patient: bool) -> Array | None:
+        """The pose of a measurement's frame; None, if `patient`, while it may still come."""
+        matrix = self._stated(name, record, patient)
+        if matrix is None or (correction := self._settings.sensor[name].mount_correction) is None:
+            return matrix
+        corrected = from_planar(correction) @ matrix
+        corrected[:2, 3] = matrix[:2, 3] + correction[:2]
+        return corrected
+
+    def _stated(self, name: str, record: Sightings | Fix, patient: bool) -> Array | None:
+        if (mount := self._given.get(name)) is not None:
+            is_optical = isinstance(record, Sightings) and record.optical
+            return mount @ OPTICAL_IN_BODY if is_optical else mount
+        if isinstance(record, Sightings) and (stated := record.sensor_in_base) is not None:
+            unfilled = np.array_equal(stated, np.eye(4))
+            from_tf = self.tree.lookup(self.base_frame, record.frame, record.stamp)
+            return from_tf if unfilled and from_tf is not None else stated
+        if patient and name not in self._antennas_assumed:
+            return self.tree.lookup(self.base_frame, record.frame, record.stamp, hold=1e-6)
+        matrix = self.tree.lookup(self.base_frame, record.frame, record.stamp)
+        if matrix is not None:
+            return matrix
+        if isinstance(record, Sightings):
+            raise missing_transform(self.base_frame, record.frame, f"set '{name}.mount'")
+        self._antennas_assumed.add(name)
+        self._health.note(
+            f"no transform from '{self.base_frame}' to '{record.frame}': the antenna of "
+            f"'{name}' is taken to be over the base. Publish one, or set '{name}.mount'"
+        )
+        return np.eye(4)
+
+
+def missing_transform(parent: str, child: str, remedy: str) -> UnusableInputError:
+    detail = f"no transform from '{parent}' to '{child}'; publish one, or {remedy}"
+    return UnusableInputError("no transform", detail)

@@ -1,0 +1,85 @@
+"""The odometry that the filter has not yet consumed."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+
+from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.slam.inputs.odometry_steps import Step
+
+_MAX_UNSEEN = 1.0  # s from the nearest message, beyond which interpolation is a guess
+_STILL = 0.05  # m or rad
+_MAX_STEPS = 50_000
+
+
+class OdometryHistory:
+    """Steps from the filter's time, `start`, to the newest message's, `end`.
+
+    Consumed steps are remembered for a while, to carry a late measurement up to `start`.
+    """
+
+    def __init__(self, stamp: float, memory: float) -> None:
+        self.start = self.end = stamp
+        self._memory = memory
+        self._ahead: deque[Step] = deque()
+        self._behind: deque[Step] = deque(maxlen=_MAX_STEPS)
+        self._pending: Motion | None = None
+
+    @property
+    def oldest(self) -> float:
+        return self._behind[0].start if self._behind else self.start
+
+    def append(self, step: Step) -> None:
+        self._ahead.append(step)
+        self.end = step.end
+        if self._pending is not None:
+            self._pending.extend(step.arc, step.variance, step.steady)
+
+    def pending(self, calibration: list[float]) -> Motion:
+        """All the motion ahead of the filter. O(1) per step while the filter stands still."""
+        if self._pending is None or self._pending.calibration != calibration:
+            self._pending = _compound(self._ahead, calibration)
+        return self._pending
+
+    def consume(self, stamp: float, calibration: list[float]) -> Motion:
+        """Moves `start` forward to `stamp` and returns the motion on the way."""
+        steps = []
+        while self._ahead and self._ahead[0].start < stamp:
+            step = self._ahead.popleft()
+            if step.end > stamp:
+                self._ahead.appendleft(step.part(stamp, step.end))
+                step = step.part(step.start, stamp)
+            steps.append(step)
+        self._behind.extend(steps)
+        while self._behind and self._behind[0].end < stamp - self._memory:
+            self._behind.popleft()
+        whole = self._pending if not self._ahead else None
+        self.start, self._pending = stamp, None
+        if whole is not None and whole.calibration == calibration:
+            return whole
+        return _compound(steps, calibration)
+
+    def since(self, stamp: float, calibration: list[float]) -> Motion:
+        """The motion from an earlier time up to `start`."""
+        steps = [s.part(max(s.start, stamp), s.end) for s in self._behind if s.end > stamp]
+        return _compound(steps, calibration)
+
+    def until(self, stamp: float, calibration: list[float]) -> Motion:
+        """The motion from `start` up to a later time."""
+        steps = [s.part(s.start, min(s.end, stamp)) for s in self._ahead if s.start < stamp]
+        return _compound(steps, calibration)
+
+    def is_blind_at(self, stamp: float) -> bool:
+        """Whether the stamp lies deep in a gap over which the robot moved."""
+        for step in self._ahead:
+            if step.end >= stamp:
+                unseen = min(stamp - step.start, step.end - stamp)
+                return unseen > _MAX_UNSEEN and math.hypot(*step.arc) > _STILL
+        return False
+
+
+def _compound(steps: Iterable[Step], calibration: list[float]) -> Motion:
+    motion = Motion(calibration)
+    for step in steps:
+        motion.extend(step.arc, step.variance, step.steady)
+    return motion

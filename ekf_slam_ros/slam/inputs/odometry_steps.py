@@ -1,0 +1,143 @@
+"""Turns odometry messages into steps of motion, and screens out impossible ones."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arc import arc_to_pose, pose_to_arc
+from ekf_slam_ros.geometry.arrays import Array, Triple
+from ekf_slam_ros.geometry.pose import between, compose, inverse
+from ekf_slam_ros.models.motion import motion_variance
+from ekf_slam_ros.settings.definitions import OdometrySettings
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.records import Odometry
+
+_SLACK = 0.5  # m or rad by which a step may always differ from the one expected
+_SPEED_CHANGE = 5.0  # m/s or rad/s by which a robot may change speed between two messages
+_ACCELERATION = 2.0  # m/s^2, on top of that
+_COAST = 1.0  # s for which a speed is trusted to have lasted
+_STEADY_TIME = 1.0  # s
+STILL: Triple = (0.0, 0.0, 0.0)
+_CHANGED = 16.0  # squared deviations
+_MAX_TWIST_VARIANCE = 1e3  # drivers use larger values to mean "unknown"
+
+
+@dataclass(slots=True)
+class Step:
+    start: float
+    end: float
+    arc: Triple
+    variance: Triple
+    steady: Triple
+    """The arc as the steps before it predict it, so free of this step's noise."""
+
+    def part(self, start: float, end: float) -> "Step":
+        share = (end - start) / (self.end - self.start)
+        arc, variance, steady = self.arc, self.variance, self.steady
+        return Step(start, end, scaled(arc, share), scaled(variance, share), scaled(steady, share))
+
+
+def scaled(values: Triple, factor: float) -> Triple:
+    return values[0] * factor, values[1] * factor, values[2] * factor
+
+
+class OdometrySteps:
+    """Follows one stream of odometry messages whose stamps increase."""
+
+    def __init__(self, settings: OdometrySettings, health: Health) -> None:
+        self._settings, self._health = settings, health
+        self._last_stamp: float | None = None
+        self._velocity = STILL
+        self._mean_speed = [0.0, 0.0, 0.0]
+        self.child_in_odom = np.zeros(3)
+
+    def step_to(self, message: Odometry, base_in_child: Array | None) -> Step | None:
+        """The base's motion since the previous message; None for the first."""
+        start = self._last_stamp
+        if start is None:
+            self._last_stamp = message.stamp
+            self.child_in_odom = np.zeros(3) if message.pose is None else message.pose
+            return None
+        duration = message.stamp - start
+        from_pose = self._settings.source == "pose"
+        arc, doubt = (self._from_pose if from_pose else self._from_twist)(message, duration)
+        self._last_stamp = message.stamp
+        integrated = message.pose is None
+        pose = compose(self.child_in_odom, arc_to_pose(arc)) if integrated else message.pose
+        assert pose is not None
+        self.child_in_odom = pose
+        if base_in_child is not None:
+            moved = compose(inverse(base_in_child), compose(arc_to_pose(arc), base_in_child))
+            arc = pose_to_arc(moved)
+        variance = self._variance(arc, message, duration, doubt)
+        return Step(start, message.stamp, arc, variance, self._steadied(arc, variance, duration))
+
+    def _steadied(self, arc: Triple, variance: Triple, duration: float) -> Triple:
+        """The recent mean speed times the duration, unless the speed has plainly changed."""
+        blend, steady = 1 - math.exp(-duration / _STEADY_TIME), []
+        for axis, (moved, spread) in enumerate(zip(arc, variance, strict=True)):
+            expected = self._mean_speed[axis] * duration
+            if (moved - expected) ** 2 >= _CHANGED * spread or duration > _STEADY_TIME:
+                expected = moved
+            steady.append(expected)
+            self._mean_speed[axis] = (expected + blend * (moved - expected)) / duration
+        return steady[0], steady[1], steady[2]
+
+    def _from_twist(self, message: Odometry, duration: float) -> tuple[Triple, Triple]:
+        assert message.twist is not None
+        twist = message.twist.tolist()
+        if (fastest := max(map(abs, twist))) > self._settings.max_speed:
+            raise UnusableInputError("impossible speed", "the twist exceeds 'odometry.max_speed'")
+        doubt = (fastest * max(0.0, duration - 2 * _COAST)) ** 2
+        return scaled(twist, duration), (doubt, doubt, doubt)
+
+    def _from_pose(self, message: Odometry, duration: float) -> tuple[Triple, Triple]:
+        assert message.pose is not None
+        arc = pose_to_arc(between(self.child_in_odom, message.pose))
+        before, self._velocity = self._velocity, scaled(arc, 1 / duration)
+        if self._is_possible(arc, duration, message, before):
+            return arc, STILL
+        self._health.event(
+            "odometry jump",
+            f"odometry jumped {math.hypot(*arc[:2]):.2f} m and {arc[2]:.2f} rad in "
+            f"{duration:.3f} s; skipped that step and kept the pose in the map",
+        )
+        velocity = before if message.twist is None else message.twist.tolist()
+        if np.abs(velocity).max() > self._settings.max_speed:
+            velocity = STILL
+        unseen = max(duration, 0.1)
+        moved, turned = max(math.hypot(*velocity[:2]), 0.5), max(abs(velocity[2]), 0.2)
+        doubt = scaled((moved**2, moved**2, turned**2), unseen**2)
+        return scaled(velocity, min(duration, _COAST)), doubt
+
+    def _is_possible(self, arc: Triple, duration: float, message: Odometry, before: Triple) -> bool:
+        """Whether the step is near standing still, the previous speed or the stated speed."""
+        distance = math.hypot(arc[0], arc[1])
+        if distance > _SLACK + self._settings.max_speed * duration:
+            return False
+        if (
+            max(distance, abs(arc[2])) <= _SLACK
+            or math.dist(arc, scaled(before, duration)) <= _SLACK
+        ):
+            return True
+        assert message.pose is not None
+        restarted = max(map(abs, message.pose.tolist())) < 0.01
+        change = 0.0 if restarted else _SPEED_CHANGE + _ACCELERATION * duration
+        return any(
+            max(abs(arc[axis] - speed[axis] * duration) for axis in range(3))
+            <= _SLACK + change * duration
+            for speed in (before, STILL, before if message.twist is None else message.twist)
+        )
+
+    def _variance(self, arc: Triple, message: Odometry, duration: float, doubt: Triple) -> Triple:
+        noise = self._settings
+        per_meter = noise.along_per_meter, noise.across_per_meter, noise.yaw_per_meter
+        along, across, yaw = modelled = motion_variance(arc, *per_meter, noise.yaw_per_radian)
+        if noise.use_covariance and any(arc):
+            along, across, yaw = (
+                stated * duration**2 if 0 < stated < _MAX_TWIST_VARIANCE else own
+                for stated, own in zip(message.twist_variance.tolist(), modelled, strict=True)
+            )
+        return along + doubt[0], across + doubt[1], yaw + doubt[2]

@@ -1,0 +1,222 @@
+"""A sensor's sightings brought into the plane of the base, with their noise."""
+
+import cmath
+import math
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+import numpy as np
+from transforms3d.quaternions import quat2mat
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import transform_points, wrap
+from ekf_slam_ros.geometry.spatial import headings
+from ekf_slam_ros.models.sighting import flatten_ray, unbiased_range
+from ekf_slam_ros.perception.scan import Scan
+from ekf_slam_ros.perception.scan_features import LINE, Shape
+from ekf_slam_ros.settings.definitions import SensorSettings
+from ekf_slam_ros.slam.inputs.records import LandmarkId, Sightings
+
+MIN_VARIANCE = 1e-8
+"""No measurement counts as better than 0.1 mm or 0.1 mrad."""
+
+_MIN_RANGE = 1e-3  # m; detectors report a failed pose as all zeros
+_MAX_RANGE = 1e6  # m
+_PLAIN = Shape()
+_WALL_BEND = 0.015  # rad
+_ROBOT_RADIUS = 0.2  # m
+
+
+@dataclass(slots=True)
+class PlanarFrame:
+    ids: list[LandmarkId | None]
+    origins: Array
+    """Where on the base each sighting was taken from."""
+    measured: Array
+    """Rows of `[range, bearing]`, or `[range, bearing, heading]`; a heading may be NaN."""
+    variances: Array
+    points: Array
+    """The sightings as positions in the base."""
+    point_variances: Array
+    """Their variances, in the worse direction."""
+    views: Array
+    """Where in the view each lay as measured: its angle's cosine, and its angle to the left."""
+    shapes: list[Shape]
+    """For a line, the heading is its normal, and the range's variance is its offset's."""
+    scan: Scan | None
+    sensor_in_base: Array
+    sensor: str = ""
+
+    def free_beyond(self, points_in_base: Array, reach: float) -> Array:
+        """How far past each point the scan's beams went; NaN where it cannot tell."""
+        assert self.scan is not None
+        x, y = ((points_in_base - self.sensor_in_base[:2, 3]) @ self.sensor_in_base[:2, :2]).T
+        return self.scan.free_range(np.arctan2(y, x), reach) - np.hypot(x, y)
+
+    def subset(self, indices: list[int]) -> "PlanarFrame":
+        arrays = (self.origins, self.measured, self.variances, self.points, self.point_variances)
+        origins, measured, variances, points, point_variances = (a[indices] for a in arrays)
+        ids, shapes = [self.ids[i] for i in indices], [self.shapes[i] for i in indices]
+        columns = origins, measured, variances, points, point_variances, self.views[indices]
+        return PlanarFrame(ids, *columns, shapes, self.scan, self.sensor_in_base, self.sensor)
+
+    def seen_from(self, old_in_new: Array) -> "PlanarFrame":
+        """A copy, for a base that has moved since."""
+        frame = self.subset([*range(len(self.ids))])
+        frame.origins = transform_points(old_in_new, self.origins)
+        frame.points = transform_points(old_in_new, self.points)
+        frame.measured[:, 1:] += old_in_new[2]
+        return frame
+
+    def blur(self, moved: float, turned: float) -> None:
+        """Adds the variances of the odometry that carried a late frame to the filter's time."""
+        self.point_variances += moved + turned * self.measured[:, 0] ** 2
+        self.variances[:, 0] += moved
+        self.variances[:, 1] += turned + moved / self.measured[:, 0] ** 2
+        self.variances[:, 2:] += turned
+
+    def has_heading(self, index: int) -> bool:
+        return self.measured.shape[1] == 3 and bool(np.isfinite(self.measured[index, 2]))
+
+
+def flatten(
+    sightings: Sightings, sensor_in_base: Array, settings: SensorSettings
+) -> tuple[PlanarFrame, dict[str, int]]:
+    """The sightings that the settings admit, and how many were left out for which reason."""
+    (xx, xy, xz, x), (yx, yy, yz, y), (zx, zy, zz, _), _ = sensor_in_base.tolist()
+    axis = [xz, yz, zz] if sightings.optical else [xx, yx, zx]
+    shapes = sightings.shapes or [_PLAIN] * len(sightings.points)
+    is_biased, level_axis = settings.is_biased, _level(axis)
+    is_picky = settings.fov < math.tau or sightings.may_show_robot
+    is_picky = is_picky or bool(settings.only_ids or settings.ignore_ids)
+    surely_within = 0.0 if is_picky else min(settings.max_range, _MAX_RANGE)
+    bearing_variance = max(settings.bearing_stddev**2, MIN_VARIANCE)
+    skipped: dict[str, int] = {}
+    kept: list[int] = []
+    table: list[float] = []
+    for index, (u, v, w) in enumerate(sightings.points.tolist()):
+        ray = raw = [xx * u + xy * v + xz * w, yx * u + yy * v + yz * w, zx * u + zy * v + zz * w]
+        if is_biased and shapes[index].kind != LINE:
+            ray = _unbiased(raw, axis, settings)
+        slant, point = math.hypot(*ray), (x + ray[0], y + ray[1])
+        if not _MIN_RANGE <= slant < surely_within and (
+            reason := _objection(sightings, index, ray, slant, point, axis, settings)
+        ):
+            skipped[reason] = skipped.get(reason, 0) + 1
+            continue
+        stddev = settings.range_stddev + settings.range_stddev_per_meter * slant
+        distance, bearing, shift, variance = flatten_ray(ray, stddev, settings.bearing_stddev)
+        if not settings.use_bearing:  # with no bearing to swing the ray by, use its ground distance
+            distance, shift = distance - shift, 0.0
+        variance = variance if variance > MIN_VARIANCE else MIN_VARIANCE
+        across, back = bearing_variance * distance * distance, cmath.rect(shift, bearing)
+        cosine = (w if sightings.optical else u) / math.hypot(u, v, w)
+        aside = cmath.phase(complex(raw[0], raw[1]) * level_axis) if level_axis else 0.0
+        kept.append(index)
+        table += (x - back.real, y - back.imag, distance, bearing, variance, bearing_variance)
+        table += (point[0], point[1], variance if variance > across else across, cosine, aside)
+    rows = np.fromiter(table, float, len(table)).reshape(-1, 11)
+    ids = sightings.ids[:] if settings.use_ids else list[LandmarkId | None]([None] * len(shapes))
+    if skipped:
+        ids, shapes = [ids[i] for i in kept], [shapes[i] for i in kept]
+    columns = rows[:, :2], rows[:, 2:4], rows[:, 4:6], rows[:, 6:8], rows[:, 8], rows[:, 9:]
+    frame = PlanarFrame(ids, *columns, shapes, sightings.scan, sensor_in_base)
+    if sightings.scan is not None:
+        _add_lines(frame, settings.line_stddev)
+    elif settings.use_yaw and sightings.orientations is not None and kept:
+        yaw_variances = np.full(len(kept), max(settings.yaw_stddev**2, MIN_VARIANCE))
+        yaws = _headings(np.array(sightings.orientations)[kept], sensor_in_base[:3, :3])
+        frame.measured = np.column_stack([frame.measured, yaws])
+        frame.variances = np.column_stack([frame.variances, yaw_variances])
+    return frame, skipped
+
+
+def _dot(ray: list[float], axis: list[float]) -> float:
+    return ray[0] * axis[0] + ray[1] * axis[1] + ray[2] * axis[2]
+
+
+def _unbiased(ray: list[float], axis: list[float], settings: SensorSettings) -> list[float]:
+    length = math.hypot(*ray)
+    if not _MIN_RANGE <= length < _MAX_RANGE:
+        return ray
+    cosine = _dot(ray, axis) / length
+    bias = settings.range_scale, settings.range_curvature, settings.range_offset
+    stretch = max(0.0, unbiased_range(length, cosine, *bias)) / length
+    error = settings.bearing_curvature * _aside(ray, axis) ** 2
+    level = complex(ray[0], ray[1]) * cmath.rect(stretch, -error)
+    return [level.real, level.imag, ray[2] * stretch]
+
+
+def _aside(ray: list[float], axis: list[float]) -> float:
+    """The angle on the ground to the left of the view's middle; zero if that is up or down."""
+    return cmath.phase(complex(ray[0], ray[1]) * level) if (level := _level(axis)) else 0.0
+
+
+def _level(axis: list[float]) -> complex:
+    """Turns the view's middle onto the x axis; zero if that is up or down."""
+    return 0j if abs(axis[2]) > math.hypot(axis[0], axis[1]) else complex(axis[0], -axis[1])
+
+
+def _add_lines(frame: PlanarFrame, stddev: float) -> None:
+    """Gives each line the normal that faces the scanner, whichever way up that is mounted."""
+    frame.measured = np.column_stack([frame.measured, np.full(len(frame.ids), np.nan)])
+    frame.variances = np.column_stack([frame.variances, np.ones(len(frame.ids))])
+    for index, shape in enumerate(frame.shapes):
+        if shape.kind == LINE:
+            along = math.cos(shape.direction), math.sin(shape.direction)
+            x, y = frame.sensor_in_base[:2, :2] @ along
+            normal = math.atan2(x, -y)
+            away = math.cos(normal - frame.measured[index, 1]) > 0
+            frame.measured[index, 2] = wrap(normal + math.pi * away)
+            offset = frame.point_variances[index] = shape.offset_variance + stddev**2
+            angle = shape.angle_variance + (stddev / shape.size) ** 2 + _WALL_BEND**2
+            frame.variances[index, ::2] = offset, angle
+
+
+def _objection(
+    sightings: Sightings,
+    index: int,
+    ray: list[float],
+    slant: float,
+    point: tuple[float, float],
+    axis: list[float],
+    settings: SensorSettings,
+) -> str | None:
+    if not slant < _MAX_RANGE:
+        return "not finite"
+    if slant < _MIN_RANGE:
+        return "zero range"
+    if slant > settings.max_range:
+        return "beyond max_range"
+    if settings.fov < math.tau and _off_axis(ray, axis) > settings.fov / 2:
+        return "outside fov"
+    if sightings.may_show_robot and math.hypot(*point) < _ROBOT_RADIUS:
+        return "the robot itself"
+    if (settings.only_ids or settings.ignore_ids) and not _is_wanted(
+        sightings.ids[index], settings
+    ):
+        return "ignored id"
+    return None
+
+
+def _off_axis(ray: list[float], axis: list[float]) -> float:
+    """The angle from the middle of the view, on the ground unless the sensor looks up or down."""
+    if not _level(axis):
+        return math.acos(min(1.0, max(-1.0, _dot(ray, axis) / math.hypot(*ray))))
+    return abs(_aside(ray, axis))
+
+
+def _is_wanted(landmark_id: LandmarkId | None, settings: SensorSettings) -> bool:
+    def like(patterns: tuple[str, ...]) -> bool:
+        return any(fnmatchcase(str(landmark_id), pattern) for pattern in patterns)
+
+    return (not settings.only_ids or like(settings.only_ids)) and not like(settings.ignore_ids)
+
+
+def _headings(orientations: Array, turn: Array) -> Array:
+    yaws = np.full(len(orientations), np.nan)
+    lengths = np.abs(orientations).max(axis=1)
+    valid = (lengths > 1e-6) & (lengths < 1e6)
+    if valid.any():
+        yaws[valid] = headings(np.array([turn @ quat2mat(q) for q in orientations[valid]]))
+    return yaws

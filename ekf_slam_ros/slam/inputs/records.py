@@ -1,0 +1,181 @@
+"""What goes into the pipeline and comes out, free of any message type. Stamps are seconds."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.perception.scan import Scan
+from ekf_slam_ros.perception.scan_features import LINE, POINT, Shape
+
+LandmarkId = int | str
+
+UNKNOWN_VARIANCE = 1e6
+"""Reported for whatever is not known at all."""
+
+MAX_MAGNITUDE = 1e9
+MAX_ID_LENGTH = 256
+_WHOLE = re.compile(r"([+-]?[0-9]{1,20})(\.0*)?")
+
+
+def landmark_id(raw: Any) -> LandmarkId | None:
+    """Ids that spell a whole number become that number, so maps carry over between detectors."""
+    if not isinstance(raw, str):
+        return None if raw is None else int(raw)
+    text = raw.rstrip("\0").strip()
+    if len(text) > MAX_ID_LENGTH:
+        raise UnusableInputError("too large", f"an id is over {MAX_ID_LENGTH} characters long")
+    whole = _WHOLE.fullmatch(text)
+    return int(whole[1]) if whole else text or None
+
+
+@dataclass
+class Odometry:
+    stamp_ns: int
+    odom_frame: str
+    child_frame: str
+    pose: Array | None
+    """`[x, y, yaw]`; None if the message's is invalid and not needed."""
+    twist: Array | None
+    """`[forward, left, turn rate]`; None likewise."""
+    twist_variance: Array = field(default_factory=lambda: np.zeros(3))
+
+    @property
+    def stamp(self) -> float:
+        return self.stamp_ns / 1_000_000_000
+
+
+@dataclass
+class Sightings:
+    """What one sensor saw at one time, in its own frame."""
+
+    stamp: float
+    frame: str
+    points: Array
+    """Rows of `[x, y, z]`."""
+    ids: list[LandmarkId | None]
+    orientations: Sequence[Sequence[float] | Array] | None = None
+    """Rows of `[w, x, y, z]`."""
+    optical: bool = False
+    """Whether the axes are a camera's (z forward, x right)."""
+    sensor_in_base: Array | None = None
+    """For messages that carry their own mount."""
+    may_show_robot: bool = False
+    """Whether the robot itself can be among the things seen, as in a simulator."""
+    shapes: list[Shape] | None = None
+    scan: Scan | None = None
+
+    def subset(self, indices: list[int]) -> "Sightings":
+        turns, shapes = self.orientations, self.shapes
+        return replace(
+            self,
+            points=self.points[indices],
+            ids=[self.ids[index] for index in indices],
+            orientations=None if turns is None else [turns[index] for index in indices],
+            shapes=None if shapes is None else [shapes[index] for index in indices],
+        )
+
+
+@dataclass
+class Fix:
+    stamp: float
+    frame: str
+    latitude: float
+    longitude: float
+    altitude: float
+    covariance: Array | None
+    """East and north; None if the message states none."""
+
+
+Record = Sightings | Fix
+
+
+@dataclass
+class PoseHint:
+    """Where the user says the robot is."""
+
+    stamp: float
+    frame: str
+    pose: Array
+    covariance: Array
+
+
+@dataclass
+class Transform:
+    stamp: float | None
+    """None if static."""
+    parent: str
+    child: str
+    child_in_parent: Array
+
+
+@dataclass
+class Estimate:
+    """The robot at one odometry stamp."""
+
+    stamp_ns: int
+    base_in_map: Array
+    covariance: Array
+    base_in_odom: Array
+    twist: Array
+    twist_variance: Array
+
+
+@dataclass(slots=True)
+class MappedLandmark:
+    id: LandmarkId | None
+    mean: Array
+    """`[x, y]` or `[x, y, yaw]`."""
+    covariance: Array | None = None
+    """None if known exactly."""
+    kind: str = POINT
+    radius: float = math.nan
+    extent: tuple[float, float] = (0.0, 0.0)
+    """How far a line reaches either way from `mean`, which is `[x, y, normal]`."""
+
+
+@dataclass
+class SavedSubmap:
+    """Its numbers count through the map's landmarks, and on through the pins."""
+
+    level: int
+    members: list[int]
+    pins: list[int] = field(default_factory=list)
+    """Empty while it is open. With `gain` and `noise`, as in `Conditional`."""
+    gain: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    noise: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+
+@dataclass
+class SavedSubmaps:
+    pins: Array
+    """One pose for each submap."""
+    submaps: list[SavedSubmap]
+    open: list[int]
+    covariance: Array
+    """Over the landmarks and pins that are open."""
+
+
+@dataclass
+class LandmarkMap:
+    landmarks: list[MappedLandmark] = field(default_factory=list)
+    datum: TangentPlane | None = None
+    joint_covariance: Array | None = None
+    """Over all the landmarks that have a covariance, in order."""
+    submaps: SavedSubmaps | None = None
+    """In place of that, for a large map."""
+
+    @property
+    def points(self) -> list[MappedLandmark]:
+        """The landmarks that are not lines. They come first."""
+        return [item for item in self.landmarks if item.kind != LINE]
+
+    @property
+    def lines(self) -> list[MappedLandmark]:
+        return [item for item in self.landmarks if item.kind == LINE]

@@ -1,0 +1,136 @@
+"""One unbroken run of the filter: every measurement, in stamp order, at its own time."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import compose, compose_jacobians, inverse
+from ekf_slam_ros.geometry.spatial import from_planar
+from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.slam.fusion.gps import Receivers
+from ekf_slam_ros.slam.fusion.sightings import LandmarkSensors
+from ekf_slam_ros.slam.fusion.steps import Kind, Reading
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.odometry_history import OdometryHistory
+from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step, scaled
+from ekf_slam_ros.slam.inputs.records import Fix, PoseHint, Sightings
+from ekf_slam_ros.slam.state.journal import Checkpoint, Journal
+from ekf_slam_ros.slam.state.placing import place
+from ekf_slam_ros.slam.state.reported_pose import reported_pose
+from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.state.world import World
+
+KINDS: dict[type, Callable[[Robot, World, Health], Kind]] = {
+    Sightings: LandmarkSensors,
+    Fix: Receivers,
+}
+
+
+class MainLoop:
+    """The filter trails the newest odometry, and the reported pose is carried forward from it."""
+
+    def __init__(self, world: World, name: str, health: Health, history: float = 0) -> None:
+        self.world, self.robot = world, world.start(name)
+        self.robot.journal = Journal() if history else None
+        self.robot.trace = health.traces.get(name)
+        self.kinds = {record: kind(self.robot, world, health) for record, kind in KINDS.items()}
+        self._settings, self._history_length = self.robot.settings, history
+        self.history = OdometryHistory(0.0, self._settings.max_delay)
+        self._placed_at, self._speed = -np.inf, STILL
+
+    def measure(self, reading: Reading) -> None:
+        """EKF-SLAM, for one message. Raises `UnusableInputError` if it is refused as a whole."""
+        reading.late = self.predict(reading.record.stamp)
+        if (journal := self.robot.journal) is not None:
+            journal.add_mount(reading.sensor, reading.mount, reading.record)
+        if reading.late is not None:
+            reading.mount = from_planar(inverse(reading.late.delta)) @ reading.mount
+        for fusion, measurement in self.kinds[type(reading.record)].split(reading):
+            fusion.correct(matches := fusion.match(measurement))
+            if fusion.relocalise(matches):
+                fusion.correct(matches := fusion.match(measurement))
+            for outcome in fusion.extend_map(matches):
+                reading.outcomes[outcome] = reading.outcomes.get(outcome, 0) + 1
+
+    def predict(self, stamp: float) -> Motion | None:
+        """Brings the filter to a stamp, or returns the motion since then if it is past it."""
+        if stamp < max(self._placed_at, self.history.oldest) - 1e-3:
+            raise UnusableInputError("too late", "")  # from before the start, or the given pose
+        if self.history.is_blind_at(stamp):
+            raise UnusableInputError("no odometry", "it falls in a long gap in the odometry")
+        self._advance(stamp)
+        return self._since(stamp)
+
+    def newest(self) -> tuple[Array, Array]:
+        """The pose at the newest odometry, and its covariance."""
+        robot, history = self.robot, self.history
+        is_behind = history.start < history.end
+        ahead = history.pending(robot.calibration.values.tolist()) if is_behind else None
+        return reported_pose(robot, ahead, self._speed)
+
+    def begin(self, stamp: float, base_in_odom: Array) -> None:
+        robot, settings = self.robot, self._settings
+        self.history = OdometryHistory(stamp, settings.max_delay)
+        self._advance(stamp)
+        if robot.journal is not None:
+            robot.journal.begin(stamp)
+        covariance = np.diag(np.square(settings.initial_pose_stddev or (0.0, 0.0, 0.0)))
+        if settings.initial_pose is not None:
+            place(robot, np.array(settings.initial_pose), covariance)
+        elif robot.is_exact:
+            place(robot, base_in_odom, covariance)
+        elif settings.initial_pose_stddev is not None and robot.map.placed:
+            place(robot, np.zeros(3), covariance)
+
+    def move(self, step: Step) -> None:
+        if self.robot.is_exact:
+            step = replace(step, variance=STILL)
+        self.history.append(step)
+        self._speed = scaled(step.arc, 1 / (step.end - step.start))
+        if (journal := self.robot.journal) is not None:
+            journal.add_step(step)
+
+    def catch_up(self) -> None:
+        """Consumes odometry so old that no measurement can still come for it."""
+        horizon = self._settings.max_delay + self._settings.transform_timeout
+        if self.history.end - self.history.start > 2 * horizon:
+            self._advance(self.history.end - horizon)
+
+    def pose_at(self, stamp: float) -> Array:
+        """By the odometry, as near to that time as it reaches. The filter is untouched."""
+        pose, calibration = self.robot.pose, self.robot.calibration.values.tolist()
+        if (since := self._since(stamp)) is not None:
+            return compose(pose, inverse(since.delta))
+        return compose(pose, self.history.until(stamp, calibration).delta)
+
+    def place(self, hint: PoseHint) -> None:
+        """Starts afresh from a given pose. Measurements from before it no longer count."""
+        self._advance(min(hint.stamp, self.history.end))
+        pose, covariance = hint.pose, hint.covariance
+        if (late := self._since(hint.stamp)) is not None:
+            by_pose, _ = compose_jacobians(pose, late.delta)
+            pose, covariance = compose(pose, late.delta), by_pose @ covariance @ by_pose.T
+        place(self.robot, pose, covariance)
+        self._placed_at = self.history.start
+        self.forget_evidence()
+
+    def forget_evidence(self) -> None:
+        for kind in self.kinds.values():
+            kind.forget()
+
+    def _advance(self, stamp: float) -> None:
+        robot, now = self.robot, self.robot.waypoint.stamp
+        if stamp > self.history.start or stamp > now:
+            if robot.journal and 2 * robot.journal.entries > self._history_length:
+                robot.journal.turn_over(Checkpoint.of(now, robot.moving_rows, robot.map))
+            stamp = max(stamp, self.history.start)
+            robot.predict(self.history.consume(stamp, robot.calibration.values.tolist()), stamp)
+
+    def _since(self, stamp: float) -> Motion | None:
+        """The motion from a stamp that the filter has already passed; None if it has not."""
+        if stamp >= self.history.start:
+            return None
+        return self.history.since(stamp, self.robot.calibration.values.tolist())

@@ -1,0 +1,254 @@
+"""The front door: takes records in the order they arrive, and gives poses.
+
+It runs on message stamps, never on a clock, so a replay does just what the live node did.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.pose import compose, compose_jacobians
+from ekf_slam_ros.geometry.spatial import to_planar
+from ekf_slam_ros.settings.definitions import Settings
+from ekf_slam_ros.slam.fusion.gps import Receivers
+from ekf_slam_ros.slam.fusion.steps import Reading
+from ekf_slam_ros.slam.inputs.health import USED, Health
+from ekf_slam_ros.slam.inputs.mounts import Mounts, missing_transform
+from ekf_slam_ros.slam.inputs.odometry_steps import OdometrySteps
+from ekf_slam_ros.slam.inputs.records import Estimate, Fix, LandmarkMap, Odometry, PoseHint, Record
+from ekf_slam_ros.slam.inputs.time_order import (
+    MAX_QUEUED,
+    MeasurementQueue,
+    OdometryClock,
+    RateLimit,
+)
+from ekf_slam_ros.slam.main_loop import MainLoop
+from ekf_slam_ros.slam.state.world import World
+
+MAX_LEAD = 60.0  # s by which a measurement may be ahead of the odometry
+
+
+class Pipeline:
+    """`before_restart` is called when the clock has jumped back, while the old map still stands.
+
+    `history` is how many steps, sightings and fixes to keep for the smoother.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        prior: LandmarkMap,
+        health: Health,
+        before_restart: Callable[[], object] = lambda: None,
+        history: float = 0,
+    ) -> None:
+        self.settings, self.health = settings, health
+        self.mounts = Mounts(settings, health)
+        self._prior, self._history = prior, history
+        self._before_restart = before_restart
+        self._start_hint: PoseHint | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        """Back to the start: the loaded map, if any, and nothing else."""
+        self._clock = OdometryClock()
+        self._odometry_rate = RateLimit()
+        self._rates = {name: RateLimit() for name in self.settings.sensors}
+        self._start_run()
+
+    def end_run(self) -> None:
+        """Comes before a reset, when time has begun anew."""
+        self.flush()
+        self._drop_waiting("time went back", "")
+        self.health.event("time went back", "the clock jumped back; starting afresh")
+        self._before_restart()
+        self.mounts.tree.forget_moving()
+
+    @property
+    def now(self) -> float | None:
+        """The newest odometry's stamp."""
+        return self.loop.history.end if self._running else None
+
+    @property
+    def receivers(self) -> Receivers:
+        return cast(Receivers, self.loop.kinds[Fix])
+
+    def export_map(self) -> LandmarkMap:
+        return self.loop.world.snapshot().export()
+
+    def add_odometry(self, topic: str, message: Odometry) -> list[Estimate]:
+        """The estimate at this message; none or several around a jump in the stamps."""
+        self._odometry_rate.admit(message.stamp)
+        messages, stray, went_back = self._clock.admit(message)
+        self._drop_stray(topic, stray)
+        if went_back:
+            self.end_run()
+            self._start_run()
+        estimates = []
+        for admitted in messages:
+            try:
+                estimates.append(self._follow(admitted))
+                self.health.use(topic)
+            except UnusableInputError as problem:
+                self.health.drop(topic, problem.reason, problem.detail)
+        return estimates
+
+    def add_measurement(self, sensor: str, topic: str, record: Record) -> None:
+        settings, now = self.settings.sensor[sensor], self.now
+        if settings.stamp_on_arrival:
+            if now is None:
+                raise UnusableInputError("no odometry", "there is no odometry stamp to give it yet")
+            record.stamp = now
+        elif record.stamp == 0 and (now is None or now > self.settings.max_delay):
+            raise UnusableInputError("zero stamp", f"stamp it, or set '{sensor}.stamp_on_arrival'")
+        self._rates[sensor].admit(record.stamp)
+        record.stamp += settings.time_offset
+        if now is not None:
+            self._check_timely(record.stamp, now)
+        if isinstance(record, Fix):
+            self.receivers.expect()
+        self._unmounted.append(Reading(sensor, topic, record))
+        if len(self._unmounted) > MAX_QUEUED:
+            self._drop_crowded(self._unmounted.popleft())
+        self._fuse_ready()
+
+    def add_pose_hint(self, topic: str, hint: PoseHint) -> None:
+        if hint.frame not in ("", self.settings.map_frame):
+            hint = self._in_map_frame(hint)
+        if self.now is None:
+            self._start_hint = hint
+        else:
+            recent = 0 <= self.now - hint.stamp <= self.settings.max_delay
+            self.flush()
+            self.loop.place(hint if recent else replace(hint, stamp=self.now))
+        self.health.use(topic)
+
+    def flush(self) -> None:
+        """Fuses now whatever is only being held for stragglers."""
+        self._fuse_ready(flush=True)
+
+    def finish(self, odometry_topic: str) -> None:
+        """Fuses what is still waiting, at the end of the input."""
+        self._drop_stray(odometry_topic, self._clock.flush())
+        self.flush()
+        self._drop_waiting("no odometry", "it is newer than the last odometry")
+
+    def _start_run(self) -> None:
+        self.loop = self._new_loop()
+        self._steps = OdometrySteps(self.settings.odometry, self.health)
+        self._queue: MeasurementQueue[Reading] = MeasurementQueue(self.settings.max_delay)
+        self._unmounted: deque[Reading] = deque()
+        self._start_hint = None
+        self._running = False
+
+    def _new_loop(self) -> MainLoop:
+        return MainLoop(World(self.settings, self._prior), "", self.health, self._history)
+
+    def _measure(self, reading: Reading) -> None:
+        self.loop.measure(reading)
+        self.health.count_sightings(reading.topic, outcomes := reading.outcomes)
+        if outcomes and USED not in outcomes:
+            raise UnusableInputError(max(outcomes, key=outcomes.__getitem__), "")
+
+    def _follow(self, message: Odometry) -> Estimate:
+        base_in_child = self.mounts.base_in_child(message)
+        step = self._steps.step_to(message, base_in_child)
+        base_in_odom = self._steps.child_in_odom
+        if base_in_child is not None:
+            base_in_odom = compose(base_in_odom, base_in_child)
+        if step is None:
+            self._running = True
+            self.loop.begin(message.stamp, base_in_odom)
+            if self._start_hint is not None:
+                self.loop.place(replace(self._start_hint, stamp=message.stamp))
+        else:
+            self.loop.move(step)
+        self._fuse_ready()
+        self.loop.catch_up()
+        pose, covariance = self.loop.newest()
+        if trace := self.loop.robot.trace:
+            trace.odometry.add(message.stamp, *base_in_odom.tolist())
+        twist = np.zeros(3) if message.twist is None else message.twist
+        return Estimate(
+            message.stamp_ns, pose, covariance, base_in_odom, twist, message.twist_variance
+        )
+
+    def _fuse_ready(self, flush: bool = False) -> None:
+        if (now := self.now) is None:
+            return
+        if self._unmounted:
+            self._find_mounts(now, flush)
+        while (item := self._queue.pop(now, flush)) is not None:
+            try:
+                self._measure(item)
+                self.health.use(item.topic)
+            except UnusableInputError as problem:
+                self.health.drop(item.topic, problem.reason, problem.detail)
+
+    def _find_mounts(self, now: float, flush: bool) -> None:
+        for _ in range(len(self._unmounted)):
+            item = self._unmounted.popleft()
+            stamp = item.record.stamp
+            patient = not flush and now - stamp < self.settings.transform_timeout
+            try:
+                self._check_lead(stamp, now)
+                mount = self.mounts.frame_in_base(item.sensor, item.record, patient)
+            except UnusableInputError as problem:
+                self.health.drop(item.topic, problem.reason, problem.detail)
+                continue
+            if mount is None:
+                item.has_waited = True
+                self._unmounted.append(item)
+                continue
+            item.mount = mount
+            arrival = None if item.has_waited and not patient else now  # not a latency
+            if (crowded_out := self._queue.push(stamp, item.sensor, item, arrival)) is not None:
+                self._drop_crowded(crowded_out)
+
+    def _check_timely(self, stamp: float, now: float) -> None:
+        self._check_lead(stamp, now)
+        if now - stamp > self.settings.max_delay:
+            raise UnusableInputError(
+                "too late",
+                f"it is stamped {stamp:.2f}, {now - stamp:.2f} s behind the odometry; raise "
+                "'max_delay', or check that both use the same clock ('use_sim_time')",
+            )
+
+    @staticmethod
+    def _check_lead(stamp: float, now: float) -> None:
+        if stamp - now > MAX_LEAD:
+            raise UnusableInputError(
+                "ahead of odometry",
+                f"it is stamped {stamp:.2f} and the last odometry {now:.2f}; check that odometry "
+                "is running and that both use the same clock ('use_sim_time')",
+            )
+
+    def _in_map_frame(self, hint: PoseHint) -> PoseHint:
+        map_frame = self.settings.map_frame
+        matrix = self.mounts.tree.lookup(map_frame, hint.frame, hint.stamp)
+        if matrix is None:
+            raise missing_transform(map_frame, hint.frame, f"give the pose in '{map_frame}'")
+        frame_in_map = to_planar(matrix)
+        _, turn = compose_jacobians(frame_in_map, hint.pose)
+        pose = compose(frame_in_map, hint.pose)
+        return PoseHint(hint.stamp, map_frame, pose, turn @ hint.covariance @ turn.T)
+
+    def _drop_stray(self, topic: str, messages: list[Odometry]) -> None:
+        for message in messages:
+            detail = f"its stamp, {message.stamp:.2f}, is far from those around it"
+            self.health.drop(topic, "stray stamp", detail)
+
+    def _drop_crowded(self, item: Reading) -> None:
+        detail = f"over {MAX_QUEUED} measurements are waiting for odometry or a transform"
+        self.health.drop(item.topic, "queue full", detail)
+
+    def _drop_waiting(self, reason: str, detail: str) -> None:
+        while (item := self._queue.pop(np.inf, flush=True)) is not None:
+            self._unmounted.append(item)
+        for item in self._unmounted:
+            self.health.drop(item.topic, reason, detail)
+        self._unmounted.clear()

@@ -1,0 +1,1 @@
+"""Might the robot be elsewhere?"""

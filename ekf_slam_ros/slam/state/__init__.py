@@ -1,0 +1,1 @@
+"""What is believed: robots, landmarks and their frames."""

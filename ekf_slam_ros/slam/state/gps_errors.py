@@ -1,0 +1,170 @@
+"""One receiver's error: its size, stated and learnt, and the wandering part in the state."""
+
+import math
+import statistics
+from collections import deque
+
+import numpy as np
+
+from ekf_slam_ros.association.fix_track import FixSample
+from ekf_slam_ros.filters.ekf import NO_ANGLES
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import rotation
+from ekf_slam_ros.models.gps import expect_fix, wander_memory
+from ekf_slam_ros.models.gps_noise import GpsNoise
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.records import Fix
+from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.state.rollback import Rollback
+
+_MIN_VARIANCE = 1e-6  # m^2
+_NEW_SOLUTION = 9.0  # ratio of stated variances that marks a change such as RTK to plain
+_SPIKE = 6.0  # times the usual misstep
+_MAX_SPIKES = 3  # in a row; more are a jump
+_SCALE_ERROR = 0.015
+_COHERENT_TIME = 10.0  # s over which a heading error keeps pushing the track one way
+
+
+class GpsErrors:
+    def __init__(self, name: str, robot: Robot, health: Health) -> None:
+        self._name = name
+        self._settings = robot.settings.sensor[name]
+        self._robot, self._health = robot, health
+        self._block = robot.wander[name]
+        self._learnt = GpsNoise(self._settings.wander_share)
+        self._stated = np.zeros((2, 2))
+        self._stamp: float | None = None
+        self._previous: FixSample | None = None
+        self._missteps: deque[float] = deque(maxlen=25)
+        self._spikes = 0
+        self._past = Rollback()
+        self._covered = 0.0
+        """The largest wander multiple that the state's covariance allows for."""
+
+    @property
+    def noise(self) -> Array:
+        """The white part's covariance."""
+        return self._shares[0] * self._stated + _MIN_VARIANCE * np.eye(2)
+
+    @property
+    def white(self) -> float:
+        return float(self.noise.trace() / 2)
+
+    @property
+    def wander(self) -> float:
+        return float(self.wander_variances.sum() / 2)
+
+    @property
+    def wander_variances(self) -> Array:
+        return self._shares[1] * self._stated.diagonal()
+
+    @property
+    def _shares(self) -> tuple[float, float]:
+        if self._robot.settings.calibrate:
+            return self._learnt.white, self._learnt.wander
+        return 1 - self._settings.wander_share, self._settings.wander_share
+
+    def innovation(self, position: Array, antenna: Array) -> Innovation:
+        robot, wander = self._robot, self._block
+        rows = np.concatenate([robot.block.rows, wander.rows])
+
+        def model(at: Array) -> tuple[Array, Array]:
+            expected, jacobian = expect_fix(at[..., :3], antenna, at[..., 3:])
+            return position - expected, jacobian
+
+        state = robot.state
+        residual, jacobians, rest = robot.filter.linearise(state, rows[None], model, NO_ANGLES)
+        noise = self.noise + (0.0 if rest is None else rest[0])
+        return Innovation.of(state, residual, jacobians[0], rows, noise)
+
+    def advance(self, fix: Fix) -> None:
+        """Lets the wander decay up to this fix, and follows the accuracy it states."""
+        before = self._stated.trace()
+        if fix.covariance is None:
+            self._stated = self._settings.position_stddev**2 * np.eye(2)
+            remedy = f"using '{self._name}.position_stddev'"
+            self._health.note(f"the fixes of '{self._name}' state no covariance; {remedy}")
+        else:
+            self._stated = fix.covariance + _MIN_VARIANCE * np.eye(2)
+        ratio = self._stated.trace() / before if before else math.inf
+        if self._stamp is None or not 1 / _NEW_SOLUTION < ratio < _NEW_SOLUTION:
+            self._learnt, self._past = GpsNoise(self._settings.wander_share), Rollback()
+            self.restart()
+        else:
+            memory = wander_memory(fix.stamp - self._stamp, self._settings.wander_time)
+            kept = memory * math.sqrt(ratio)
+            state, rows = self._robot.state, self._block.rows
+            fresh = (1 - memory**2) * self._shares[1] * self._stated
+            state.assign(self._block.span, kept * state.values(rows), fresh, kept * np.eye(2), rows)
+        self._stamp = fix.stamp
+        self._past.record(fix.stamp, self._robot.state.values(self._block.rows))
+
+    def restart(self, keep_estimate: bool = False) -> None:
+        """Reopens the wander, about zero or about what it was before the trouble began."""
+        wander = np.zeros(2)
+        if keep_estimate and (past := self._past.rewind()) is not None:
+            elapsed = self._robot.waypoint.stamp - past[0]
+            wander = past[1] * wander_memory(elapsed, self._settings.wander_time)
+        self._covered = self._shares[1]
+        self._robot.state.assign(self._block.span, wander, self._covered * self._stated)
+        self._learnt.restart()
+        self._previous = None
+
+    def learn(self, sample: FixSample) -> None:
+        """Learns from a fix, whether or not it will pass the gate."""
+        robot = self._robot
+        track_yaw = robot.pose[2] - robot.waypoint.base_in_track[2]
+        self._compare(sample, track_yaw, robot.pose_covariance[2, 2])
+        if self._shares[1] > self._covered:
+            self._cover()
+
+    def learn_from(self, samples: list[FixSample], track_yaw: float) -> None:
+        """Learns from the fixes that came before the heading was known."""
+        for sample in samples:
+            self._compare(sample, track_yaw, 0.1**2)
+
+    def _compare(self, sample: FixSample, track_yaw: float, yaw_variance: float) -> None:
+        previous, self._previous = self._previous, sample
+        if previous is None or not self._robot.settings.calibrate:
+            self._spikes = 0
+            return
+        elapsed = sample.seen_from.stamp - previous.seen_from.stamp
+        if not 0 < elapsed < _COHERENT_TIME:
+            self._learnt.restart()
+            return
+        now, then = sample.seen_from, previous.seen_from
+        step = rotation(track_yaw) @ (sample.antenna_in_track - previous.antenna_in_track)
+        misstep = sample.position - previous.position - step
+        if self._is_spike(math.hypot(*misstep)):
+            self._previous = previous if self._spikes <= _MAX_SPIKES else None
+            return
+        slopes = np.array([_SCALE_ERROR**2, yaw_variance + _SCALE_ERROR**2])
+        drift = now.drift_since(then, 0.0) + slopes * (step @ step) * _COHERENT_TIME / elapsed
+        memory = wander_memory(elapsed, self._settings.wander_time)
+        along_and_across = rotation(-track_yaw - now.base_in_track[2]) @ misstep
+        self._learnt.observe(along_and_across, drift, self._stated.trace() / 2, elapsed, memory)
+
+    def _is_spike(self, misstep: float) -> bool:
+        """Whether a fix is far wilder than those before it, and so says nothing of their noise."""
+        self._missteps.append(misstep)
+        usual = max(statistics.median_low(self._missteps), math.sqrt(2 * self.white))
+        usual = usual if len(self._missteps) > 4 else min(usual, 1.5)
+        self._spikes = self._spikes + 1 if misstep > _SPIKE * usual else 0
+        return self._spikes > 0
+
+    def _cover(self) -> None:
+        """Makes up for earlier fixes that were trusted more than the receiver deserves.
+
+        They shifted robot and map one way, and the estimate of the wander the other.
+        """
+        robot, state = self._robot, self._robot.state
+        excess = (self._shares[1] - self._covered) * self._stated.trace() / 2
+        self._covered = self._shares[1]
+        shift = np.zeros((state.size, 2))
+        shift[self._block.span] = -np.eye(2)
+        if not robot.map.loaded:
+            headings = [mate.block.start + 2 for mate in robot.map.robots]
+            for heading, pairs in state.positions_by_heading():
+                shift[pairs] = np.eye(2) * (heading in headings)
+        state.add_form(shift.T, np.full(2, excess))

@@ -1,0 +1,182 @@
+"""What the filter was told and what it made of it, kept for the smoother."""
+
+import math
+from array import array
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import compose, difference, inverse, transform_points
+from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY
+from ekf_slam_ros.slam.inputs.odometry_steps import Step
+from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
+from ekf_slam_ros.slam.inputs.records import LandmarkId
+from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.local_map import LocalMap
+
+STEP = np.dtype(
+    [
+        ("end", float),
+        ("start", float),
+        *[(name, float, 3) for name in ("arc", "variance", "steady")],
+    ]
+)
+SIGHTING = np.dtype(
+    [
+        *[(name, float) for name in ("stamp", "trusted", "size")],
+        *[(name, float, 2) for name in ("view", "mount", "origin", "point")],
+        *[(name, float, 3) for name in ("measured", "variance")],
+    ]
+)
+FIX = np.dtype(
+    [
+        *[(name, float) for name in ("stamp", "trusted", "stated")],
+        *[(name, float, 2) for name in ("position", "antenna", "white", "wander")],
+    ]
+)
+_POSE = np.dtype([("stamp", float), ("pose", float, 3)])
+_MOMENT = 1e-3  # s
+
+
+class Table:
+    """Packed records whose first field is a stamp, oldest first."""
+
+    def __init__(self, layout: "np.dtype[np.void]") -> None:
+        self.values, self.layout = array("d"), layout
+        self.labels: list[Landmark | LandmarkId] = []
+        """What each sighting is of."""
+        self._width = layout.itemsize // 8
+
+    def __len__(self) -> int:
+        return len(self.values) // self._width
+
+    def records(self) -> Array:
+        """A copy."""
+        return np.array(self.values).view(self.layout)
+
+    def forget_before(self, stamp: float) -> None:
+        count = bisect_left(self.values[:: self._width], stamp)
+        del self.values[: count * self._width], self.labels[:count]
+
+
+@dataclass
+class Checkpoint:
+    """The filter's belief at one time, which stands in for all that came before."""
+
+    stamp: float
+    landmarks: list[Landmark]
+    mean: Array
+    """The pose, the calibration, and those landmarks."""
+    covariance: Array
+    is_void: bool = False
+
+    @classmethod
+    def of(cls, stamp: float, moving_rows: Indices, local: LocalMap) -> "Checkpoint":
+        if local.submaps.all:
+            return cls(stamp, [], np.zeros(0), np.zeros(0), is_void=True)
+        landmarks = [item for item in local.landmarks if not item.exact]
+        local.state.settle()
+        rows = np.concatenate([moving_rows, *(item.block.rows for item in landmarks)])
+        return cls(stamp, landmarks, local.state.mean[rows], local.state.marginal(rows))
+
+
+@dataclass
+class Journal:
+    steps: Table = field(default_factory=lambda: Table(STEP))
+    poses: Table = field(default_factory=lambda: Table(_POSE))
+    sightings: dict[str, Table] = field(default_factory=dict)
+    teammate_sightings: dict[str, Table] = field(default_factory=dict)
+    """Sightings of teammates, labelled with their names."""
+    fixes: dict[str, Table] = field(default_factory=dict)
+    given_poses: list[tuple[float, Array, Array]] = field(default_factory=list)
+    breaks: list[tuple[float, ...]] = field(default_factory=list)
+    """Start, end, and the variances of `x, y, yaw` that the odometry may have missed."""
+    mounts: dict[str, Array | None] = field(default_factory=dict)
+    """Each sensor's pose on the base, with x as the middle of its view; None if that varies."""
+    start: float = math.inf
+    checkpoint: Checkpoint | None = None
+    """For `start`, once older records have been forgotten."""
+    entries: int = 0
+    """Steps, sightings and fixes since the newest checkpoint."""
+    _next: Checkpoint | None = None
+
+    def begin(self, stamp: float) -> None:
+        self.start, self.given_poses = stamp, [(stamp, np.zeros(3), np.zeros((3, 3)))]
+
+    def add_step(self, step: Step) -> None:
+        self.steps.values.extend((step.end, step.start, *step.arc, *step.variance, *step.steady))
+        self.entries += 1
+
+    def add_pose(self, stamp: float, pose: Array) -> None:
+        self.poses.values.extend((stamp, *pose.tolist()))
+
+    def add_mount(self, sensor: str, mount: Array, record: object) -> None:
+        mount = mount @ OPTICAL_IN_BODY.T if getattr(record, "optical", False) else mount
+        first = self.mounts.setdefault(sensor, mount)
+        if first is not None and first is not mount and abs(first - mount).max() > 1e-6:
+            self.mounts[sensor] = None
+
+    def add_sightings(
+        self,
+        stamp: float,
+        frame: PlanarFrame,
+        sightings: Sequence[int],
+        of: Sequence[Landmark | LandmarkId],
+        trusted: Sequence[bool],
+        of_teammates: bool = False,
+    ) -> None:
+        tables = self.teammate_sightings if of_teammates else self.sightings
+        if frame.sensor not in tables:
+            tables[frame.sensor] = Table(SIGHTING)
+        table, rest = tables[frame.sensor], [math.nan] * (3 - frame.measured.shape[1])
+        origins, points = frame.origins.tolist(), frame.points.tolist()
+        measured, variances = frame.measured.tolist(), frame.variances.tolist()
+        mount, views = frame.sensor_in_base[:2, 3].tolist(), frame.views.tolist()
+        for i, taken in zip(sightings, trusted, strict=True):
+            seen = mount + origins[i] + points[i] + measured[i] + rest + variances[i] + rest
+            table.values.extend((stamp, taken, frame.shapes[i].size, *views[i], *seen))
+        table.labels += of
+        self.entries += len(of)
+
+    def add_fix(
+        self, sensor: str, stamp: float, trusted: bool, stated: float, *pairs: Array
+    ) -> None:
+        """The pairs are those of `FIX`."""
+        table = self.fixes.setdefault(sensor, Table(FIX))
+        table.values.extend((stamp, trusted, stated, *np.concatenate(pairs).tolist()))
+        self.entries += 1
+
+    def add_break(self, since: float, now: float, variances: Array) -> None:
+        """Says that the odometry between those times missed about that much."""
+        since = min(max(since, self.start), now - _MOMENT)
+        self.breaks.append((since, now, *variances.tolist()))
+
+    def add_jump(self, since: float, now: float, before: Array, after: Array) -> None:
+        self.add_pose(now - _MOMENT, before)
+        gap = difference(after, before)
+        self.add_break(since, now, np.array([gap[:2] @ gap[:2]] * 2 + [gap[2] ** 2]))
+
+    def move_frame(self, before: Array, after: Array) -> None:
+        """The whole path so far lay elsewhere, so what placed it there is void."""
+        old_in_new = compose(after, inverse(before))
+        poses = np.frombuffer(self.poses.values).reshape(-1, 4)
+        poses[:, 1:3] = transform_points(old_in_new, poses[:, 1:3])
+        poses[:, 3] += old_in_new[2]
+        self.given_poses, self.checkpoint = [], None
+        if self._next is not None:
+            self._next.is_void = True
+
+    def turn_over(self, checkpoint: Checkpoint) -> None:
+        """Forgets what came before the previous checkpoint."""
+        previous, self._next, self.entries = self._next, checkpoint, 0
+        if previous is None:
+            return
+        self.checkpoint, self.start = None if previous.is_void else previous, previous.stamp
+        self.poses.forget_before(self.start)
+        for table in (self.steps, *self.sightings.values(), *self.fixes.values()):
+            table.forget_before(math.nextafter(self.start, math.inf))
+        self.given_poses = [item for item in self.given_poses if item[0] > self.start]
+        self.breaks = [item for item in self.breaks if item[1] > self.start]

@@ -1,0 +1,258 @@
+"""The filter's side of a sighting: innovations against landmarks, and a landmark's first value."""
+
+import math
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from ekf_slam_ros.association.gates import softened
+from ekf_slam_ros.filters.ekf import NO_ANGLES
+from ekf_slam_ros.filters.innovation import Innovation, stack_jacobians
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import wrap
+from ekf_slam_ros.models.line import expect_lines, place_line
+from ekf_slam_ros.models.sighting import (
+    expect_headings,
+    expect_points,
+    few_point_terms,
+    place_landmark,
+    straight_residuals,
+)
+from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
+from ekf_slam_ros.slam.inputs.health import USED
+from ekf_slam_ros.slam.inputs.planar_frame import MIN_VARIANCE, PlanarFrame
+from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.robot import Robot
+
+CURVED = 0.3  # share of the range; beyond it a residual is no longer linear in range and bearing
+_FEW = 30  # sightings, up to which plain numbers beat arrays
+_SECOND = slice(1, 2)
+
+
+def point_innovation(
+    robot: Robot,
+    frame: PlanarFrame,
+    sightings: Sequence[int] | Indices,
+    landmarks: Sequence[Landmark],
+    use_bearing: bool = True,
+) -> Innovation:
+    """Range and bearing, or range alone, of these sightings against these landmarks."""
+    is_plain = use_bearing and robot.filter.at_mean and len(landmarks) <= _FEW
+    if is_plain and (plain := _few_points(robot, frame, [*sightings], landmarks)):
+        return plain
+    sightings = np.asarray(sightings)
+    rows, variances = _rows(robot, landmarks, (0, 1)), frame.variances.take(sightings, 0)
+    if use_bearing:
+        terms = _point_terms(robot, frame, sightings, rows)
+        return _innovation(robot, rows, variances[:, :2], *terms)
+
+    def ranges(at: Array) -> tuple[Array, Array]:
+        expected, jacobians = expect_points(at[..., :3], frame.origins[sightings], at[..., 3:])
+        return frame.measured[sightings, :1] - expected[..., :1], jacobians[..., :1, :]
+
+    terms = robot.filter.linearise(robot.state, rows, ranges, NO_ANGLES)
+    return _innovation(robot, rows, variances[:, :1], *terms)
+
+
+def shape_innovation(
+    robot: Robot, frame: PlanarFrame, sightings: Indices, landmarks: Sequence[Landmark]
+) -> Innovation:
+    """As `point_innovation`, where some of the landmarks may be lines."""
+    lines = np.array([item.kind == LINE for item in landmarks])
+    if not lines.any():
+        return point_innovation(robot, frame, sightings, landmarks)
+    rows = _rows(robot, landmarks, (0, 1, 2))
+    rows[~lines, 5] = rows[~lines, 4]  # unused: its column of the Jacobian stays zero
+    variances, walls = frame.variances[sightings, :2], sightings[lines]
+    variances[lines, 1] = frame.variances[walls, 2]
+
+    def model(at: Array) -> tuple[Array, Array]:
+        expected, jacobians = expect_lines(at[..., :3], frame.points[walls], at[..., 3:])
+        expected[..., 1] = wrap(expected[..., 1] - frame.measured[walls, 2])
+        return -expected, jacobians
+
+    parts = [(lines, robot.filter.linearise(robot.state, rows[lines], model, _SECOND))]
+    if not lines.all():
+        parts.append((~lines, _point_terms(robot, frame, sightings[~lines], rows[~lines, :5])))
+    residual, jacobians = np.zeros((len(rows), 2)), np.zeros((len(rows), 2, 6))
+    left_over = None if parts[0][1][2] is None else np.zeros((len(rows), 2, 2))
+    for which, (gaps, slopes, rest) in parts:
+        residual[which], jacobians[which, :, : slopes.shape[2]] = gaps, slopes
+        if left_over is not None:
+            left_over[which] = rest
+    return _innovation(robot, rows, variances, residual, jacobians, left_over)
+
+
+def heading_innovation(
+    robot: Robot, frame: PlanarFrame, sightings: Indices, landmarks: Sequence[Landmark]
+) -> Innovation:
+    """The headings of these sightings against those of these markers. The model is linear."""
+    rows = _rows(robot, landmarks, (2,))
+    expected, jacobians = expect_headings(robot.pose, robot.state.values(rows[:, 3]))
+    residual = wrap(frame.measured[sightings, 2:] - expected)
+    return _innovation(robot, rows, frame.variances[sightings, 2], residual, jacobians, None)
+
+
+def _rows(robot: Robot, landmarks: Sequence[Landmark], parts: Sequence[int]) -> Indices:
+    """For each landmark, the robot's rows and then these of its own."""
+    rows = np.empty((len(landmarks), 3 + len(parts)), dtype=int)
+    rows[:, :3] = robot.block.rows
+    rows[:, 3:] = np.add.outer([item.block.start for item in landmarks], parts)
+    return rows
+
+
+def _few_points(
+    robot: Robot, frame: PlanarFrame, sightings: list[int], landmarks: Sequence[Landmark]
+) -> Innovation | None:
+    """None if a residual is too large to be linear."""
+    origins, measured = frame.origins.tolist(), frame.measured.tolist()
+    stated, touched = frame.variances.tolist(), robot.block.rows.tolist()
+    seen, variances = [], []
+    for index, landmark in zip(sightings, landmarks, strict=True):
+        touched += landmark.block.start, landmark.block.start + 1
+        seen.append(origins[index] + measured[index])
+        variances += stated[index][:2]
+    rows = np.array(touched)
+    gaps, slopes = few_point_terms(robot.state.values(rows).tolist(), seen)
+    for along, across, sighting in zip(gaps[::2], gaps[1::2], seen, strict=True):
+        if math.hypot(along / sighting[2], across) > CURVED:
+            return None
+    jacobian = stack_jacobians(np.fromiter(slopes, float, len(slopes)).reshape(-1, 2, 5))
+    residual = np.array(gaps).reshape(-1, 2)
+    return Innovation.of(robot.state, residual, jacobian, rows, _diagonal(variances))
+
+
+def _diagonal(variances: list[float] | Array) -> Array:
+    matrix = np.zeros((len(variances), len(variances)))
+    matrix.ravel()[:: len(variances) + 1] = variances
+    return matrix
+
+
+def _point_terms(
+    robot: Robot, frame: PlanarFrame, sightings: Indices, rows: Indices
+) -> tuple[Array, Array, Array | None]:
+    origins, measured = frame.origins.take(sightings, 0), frame.measured.take(sightings, 0)[:, :2]
+
+    def polar(at: Array) -> tuple[Array, Array]:
+        expected, jacobians = expect_points(at[..., :3], origins, at[..., 3:])
+        residual = measured - expected
+        residual[..., 1] = wrap(residual[..., 1])
+        return residual, jacobians
+
+    def straight(at: Array) -> tuple[Array, Array]:
+        return straight_residuals(at[..., :3], origins[far], at[..., 3:], measured[far])
+
+    linearise, state = robot.filter.linearise, robot.state
+    residual, jacobians, left_over = linearise(state, rows, polar, _SECOND)
+    pairs = zip(residual.tolist(), measured.tolist(), strict=True)
+    if far := [i for i, ((a, b), (r, _)) in enumerate(pairs) if math.hypot(a / r, b) > CURVED]:
+        residual[far], jacobians[far], rest = linearise(state, rows[far], straight, NO_ANGLES)
+        if left_over is not None:
+            left_over[far] = rest
+    return residual, jacobians, left_over
+
+
+def _innovation(
+    robot: Robot,
+    rows: Indices,
+    variances: Array,
+    residual: Array,
+    jacobians: Array,
+    left_over: Array | None,
+) -> Innovation:
+    touched = np.concatenate([robot.block.rows, rows[:, 3:].ravel()])
+    noise = _diagonal(variances.ravel())
+    if left_over is not None:
+        noise += stack_jacobians(left_over, pose_size=0)
+    return Innovation.of(robot.state, residual, stack_jacobians(jacobians), touched, noise)
+
+
+def fuse_sightings(
+    robot: Robot,
+    sensor: str,
+    innovation: Innovation,
+    landmarks: Sequence[Hashable],
+    part: str = "place",
+    own_travel: float = 0.0,
+) -> bool:
+    """Corrects the state, with what these landmarks' earlier sightings showed of their errors.
+
+    A teammate may stand in for a landmark, and its `own_travel` then changes the view too.
+    """
+    settings = robot.settings.sensor[sensor]
+    if robot.persistent is not None and settings.persistent_share:
+        keys = [(landmark, sensor, part) for landmark in landmarks]
+        clock = robot.waypoint.travel + own_travel, settings.persistent_travel
+        innovation = robot.persistent.split(innovation, keys, settings.persistent_share, *clock)
+    if robot.trace is not None:
+        quantities = ("range", "bearing") if part == "place" else (part,)
+        robot.trace.add_innovation(robot.waypoint.stamp, sensor, quantities, innovation)
+    innovation = softened(innovation) if settings.persistent_share else innovation
+    return robot.filter.correct(robot.state, innovation)
+
+
+def note_match(robot: Robot, landmarks: Sequence[Landmark], by_id: bool = False) -> None:
+    robot.last_match, frame = robot.waypoint.stamp, robot.map.submaps.now
+    robot.oldest_matched = min([item.born for item in landmarks])
+    for landmark in landmarks:
+        landmark.fused_at, landmark.block.used = robot.last_match, frame
+        if by_id and not landmark.is_identified:
+            robot.map.identify(landmark)
+
+
+def record_named(robot: Robot, frame: PlanarFrame, outcomes: list[str]) -> list[str]:
+    """The smoother gets every sighting with an id, as it can judge them better afterwards."""
+    if robot.journal is not None:
+        named = {index: key for index, key in enumerate(frame.ids) if key is not None}
+        taken = [outcomes[index] == USED for index in named]
+        robot.journal.add_sightings(robot.waypoint.stamp, frame, [*named], [*named.values()], taken)
+    return outcomes
+
+
+def seed_landmark(
+    robot: Robot, landmark: Landmark, frame: PlanarFrame, index: int, first_row: int = 0
+) -> None:
+    """Sets a landmark's rows, from `first_row` on, to what one sighting says."""
+    size = min(landmark.block.size, 3 if frame.has_heading(index) else 2)
+    origin, seen = frame.origins[index], frame.measured[index, :size]
+    sources, variances = robot.block.rows, frame.variances[index, :size]
+    value, slopes, noise = robot.filter.place(
+        robot.state, sources, lambda pose, z: place_landmark(pose, origin, z), seen, variances
+    )
+    settings = robot.settings.sensor[frame.sensor]
+    if robot.persistent is not None and settings.persistent_share:
+        keys = [(landmark, frame.sensor, part) for part in ("place", "heading")]
+        clock = robot.waypoint.travel, settings.persistent_travel
+        errors = robot.persistent.rows(keys[: size - 1], *clock).ravel()[:size]
+        by_seen = place_landmark(robot.pose, origin, seen)[2]
+        by_error = -by_seen * np.sqrt(settings.persistent_share * variances)
+        value = value + by_error @ robot.state.values(errors)
+        sources, slopes = np.append(sources, errors), np.hstack([slopes, by_error])
+        noise = noise * (1 - settings.persistent_share)
+    part = slice(first_row, size)
+    span = slice(landmark.block.start + first_row, landmark.block.start + size)
+    robot.state.assign(span, value[part], noise[part, part], slopes[part], sources)
+
+
+def add_shaped_landmark(robot: Robot, frame: PlanarFrame, index: int, sensor: str) -> Landmark:
+    """Maps an anonymous sighting."""
+    shape = frame.shapes[index]
+    landmark = robot.map.add_landmark(robot, None, 3 if shape.kind == LINE else 2)
+    landmark.kind, landmark.sensor = shape.kind, sensor
+    landmark.radius = shape.size if shape.kind == CYLINDER else math.nan
+    if shape.kind != LINE:
+        seed_landmark(robot, landmark, frame, index)
+        return landmark
+    normal = frame.measured[index, 2]
+    across = np.array([math.cos(normal), math.sin(normal)])
+    line, by_pose, noise = robot.filter.place(
+        robot.state,
+        robot.block.rows,
+        lambda pose, seen: place_line(pose, frame.points[index] + seen[0] * across, seen[1]),
+        np.array([0.0, normal]),
+        frame.variances[index, ::2],
+    )
+    noise += MIN_VARIANCE * np.eye(3)
+    robot.state.assign(landmark.block.span, line, noise, by_pose, robot.block.rows)
+    landmark.extend(-shape.size, shape.size)
+    return landmark

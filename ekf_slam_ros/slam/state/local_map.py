@@ -1,0 +1,165 @@
+"""Landmarks that are tied to one frame, and the robots that move in it.
+
+A lone robot has one local map. A team has several, until they are joined.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ekf_slam_ros.filters.atlas import Atlas
+from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
+from ekf_slam_ros.filters.submaps import MAPPED, Submaps
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.slam.inputs.records import LandmarkId, LandmarkMap
+from ekf_slam_ros.slam.state.landmark import Landmark, Status
+from ekf_slam_ros.slam.state.map_loading import install
+
+if TYPE_CHECKING:
+    from ekf_slam_ros.slam.state.robot import Robot
+
+
+class LocalMap:
+    """`placed` says that its frame is the map frame. `anchored` says that GPS or a loaded landmark
+    has borne that out; until then what is mapped in this run hangs on the robot's start, and moves
+    along when that turns out to be elsewhere.
+    """
+
+    def __init__(self, state: StochasticMap, pivot: Block, numbers: Iterator[int]) -> None:
+        self.state, self._numbers = state, numbers
+        self.submaps = Submaps(state, pivot)
+        self.robots: list[Robot] = []
+        self.landmarks: list[Landmark] = []
+        self.by_id: dict[LandmarkId, Landmark] = {}
+        self.loaded: list[Landmark] = []
+        self.as_loaded: Atlas | None = None
+        self.placed = self.anchored = False
+        self.may_grow = True
+        self.origin = np.zeros(2)
+        """Where it was last pinned to the map frame."""
+        self._owners: dict[Block, Landmark] = {}
+        self._anonymous: tuple[object, list[Landmark], Indices, Array] | None = None
+
+    def load(self, prior: LandmarkMap) -> None:
+        for entry in prior.landmarks:
+            landmark = Landmark(entry.id, Block(len(entry.mean), self.submaps.robot))
+            landmark.status = Status.FIXED if entry.covariance is None else Status.CONFIRMED
+            landmark.kind, landmark.radius = entry.kind, entry.radius
+            landmark.extent, landmark.block.reach = entry.extent, max(map(abs, entry.extent))
+            self._register(landmark)
+        self.loaded = self.landmarks[:]
+        install(prior, [item.block for item in self.landmarks], self.state, self.submaps)
+        self.as_loaded = self.submaps.frozen_atlas() if prior.submaps else None
+
+    def rank(self) -> tuple[bool, bool, bool, bool, int]:
+        """Of two that meet, the higher keeps its frame."""
+        is_given = bool(self.loaded) or not self.may_grow
+        return is_given, self.placed, self.anchored, not self.robots, len(self.landmarks)
+
+    def absorb(self, other: "LocalMap") -> None:
+        """Takes over all that is now in this frame. Of an id in both, ours keeps it."""
+        if not self.robots:
+            self.submaps.turn_with(other.submaps.robot)
+        for robot in other.robots:
+            robot.map = self
+        self.robots += other.robots
+        self.submaps.absorb(other.submaps)
+        self.landmarks += other.landmarks
+        self.by_id = other.by_id | self.by_id
+        self._owners |= other._owners
+
+    def position(self, landmark: Landmark) -> Array:
+        return self.submaps.atlas.means([landmark.block])[0][:2]
+
+    def positions(self, landmarks: Sequence[Landmark]) -> Array:
+        starts = np.array([item.block.start for item in landmarks], dtype=int)
+        if starts.max(initial=0) < self.state.size:
+            return self.state.mean[starts[:, None] + (0, 1)]
+        means = self.submaps.atlas.means([item.block for item in landmarks])
+        return np.reshape([mean[:2] for mean in means], (-1, 2))
+
+    def worst_variance(self, landmarks: Sequence[Landmark]) -> float:
+        """Of their positions, summed over both axes."""
+        moments = self.submaps.atlas.marginals([item.block for item in landmarks])
+        return max(float(own[:2, :2].trace()) for _, own in moments)
+
+    def shape_variance(self, landmarks: Sequence[Landmark]) -> float:
+        """How unsure the map is of the distances between these open landmarks."""
+        state, worst = self.state, 0.0
+        for other in landmarks[1:]:
+            rows = np.concatenate([landmarks[0].block.rows[:2], other.block.rows[:2]])
+            offset = state.mean[rows[2:]] - state.mean[rows[:2]]
+            along = np.concatenate([-offset, offset]) / max(float(np.linalg.norm(offset)), 1e-9)
+            worst = max(worst, float(along @ state.marginal(rows) @ along))
+        return worst
+
+    def recall(self, landmarks: Iterable[Landmark]) -> None:
+        """Must come before any use of a landmark's rows, since its submap may be closed."""
+        self.submaps.recall([item.block for item in landmarks])
+
+    def end_frame(self) -> None:
+        self.submaps.is_one_map = self.anchored
+        self.submaps.tidy()
+
+    def add_landmark(self, finder: "Robot", key: LandmarkId | None, size: int) -> Landmark:
+        """A landmark with rows of its own, for the caller to assign."""
+        landmark = Landmark(key, self.state.add(size, self.submaps.robot), finder.waypoint.stamp)
+        landmark.is_identified, landmark.finder = key is not None, finder.name
+        self._register(landmark)
+        self.submaps.add(landmark.block, MAPPED)
+        return landmark
+
+    def remove_landmarks(self, gone: Sequence[Landmark]) -> None:
+        if gone:
+            for landmark in gone:
+                landmark.status = Status.REMOVED
+                del self._owners[landmark.block]
+                if landmark.id is not None and self.by_id.get(landmark.id) is landmark:
+                    del self.by_id[landmark.id]
+            self.landmarks = [item for item in self.landmarks if item.alive]
+            self.submaps.remove([item.block for item in gone])
+
+    def extend(self, line: Landmark, low: float, high: float) -> None:
+        """Lets a line reach at least that far either way."""
+        line.extend(low, high)
+        if self._anonymous is not None and line in self._anonymous[1]:
+            self._anonymous[3][self._anonymous[1].index(line)] = line.reach
+
+    def identify(self, landmark: Landmark) -> None:
+        landmark.is_identified, self._anonymous = True, None
+
+    def may_be_unnamed(self, landmark: Landmark) -> bool:
+        return not landmark.is_identified and (self.placed or not landmark.loaded)
+
+    def anonymous(self) -> tuple[list[Landmark], Indices, Array]:
+        """The open landmarks that an anonymous sighting may be of, oldest first, with their
+        first rows and their reach."""
+        version = self.placed, self.submaps.changes, self.state.compactions
+        if self._anonymous is None or self._anonymous[0] != version:
+            usable = [*filter(self.may_be_unnamed, self.open_landmarks())]
+            starts = np.array([item.block.start for item in usable], dtype=int)
+            self._anonymous = version, usable, starts, np.array([item.reach for item in usable])
+        return self._anonymous[1:]
+
+    def open_landmarks(self) -> list[Landmark]:
+        """Those in the state, oldest first."""
+        opened = filter(None, map(self._owners.get, self.state.blocks))
+        return sorted(opened, key=lambda item: item.number)
+
+    def is_published(self, landmark: Landmark) -> bool:
+        """Landmarks not yet tied to a loaded map are not."""
+        adrift = bool(self.loaded) and not self.placed
+        return landmark.loaded or (landmark.status is Status.CONFIRMED and not adrift)
+
+    def exported_landmarks(self) -> list[Landmark]:
+        """The published map, lines last."""
+        return sorted(filter(self.is_published, self.landmarks), key=lambda i: i.kind == LINE)
+
+    def _register(self, landmark: Landmark) -> None:
+        landmark.number = next(self._numbers)
+        self.landmarks.append(landmark)
+        self._owners[landmark.block] = landmark
+        if landmark.id is not None:
+            self.by_id[landmark.id] = landmark

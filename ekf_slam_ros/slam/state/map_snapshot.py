@@ -1,0 +1,63 @@
+"""The map as it stands. Taking a snapshot only copies; the rest can run beside the filter."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ekf_slam_ros.filters.atlas import Atlas
+from ekf_slam_ros.filters.conditional import Conditional
+from ekf_slam_ros.filters.stochastic_map import Block
+from ekf_slam_ros.filters.submaps import Submap, Submaps
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.slam.inputs.records import LandmarkMap, MappedLandmark, SavedSubmap, SavedSubmaps
+from ekf_slam_ros.slam.state.landmark import Landmark
+
+
+def exported(atlas: Atlas, landmarks: Sequence[Landmark]) -> list[MappedLandmark]:
+    moments = atlas.marginals([item.block for item in landmarks])
+    return [
+        MappedLandmark(i.id, mean, None if i.exact else own, i.kind, i.radius, i.extent)
+        for i, (mean, own) in zip(landmarks, moments, strict=True)
+    ]
+
+
+class MapSnapshot:
+    def __init__(
+        self, landmarks: list[Landmark], submaps: Submaps, datum: TangentPlane | None
+    ) -> None:
+        self._landmarks, self._datum, self._atlas = landmarks, datum, submaps.frozen_atlas()
+        self._is_dense = not submaps.closed
+        self._submaps = [replace(s, members=s.members[:]) for s in submaps.all if s.pin]
+
+    def export(self) -> LandmarkMap:
+        result = LandmarkMap(exported(self._atlas, self._landmarks), self._datum)
+        uncertain = [item.block for item in self._landmarks if not item.exact]
+        if len(uncertain) > 1 and self._is_dense:
+            result.joint_covariance = self._atlas.joint(uncertain)[1]
+        elif len(uncertain) > 1:
+            result.submaps = self._saved(uncertain)
+        return result
+
+    def _saved(self, uncertain: list[Block]) -> SavedSubmaps:
+        pins = [submap.pin for submap in self._submaps if submap.pin]
+        numbers = {b: n for n, b in enumerate([*(item.block for item in self._landmarks), *pins])}
+        opened = [*filter(self._atlas.is_open, uncertain + pins)]
+        return SavedSubmaps(
+            np.reshape(self._atlas.means(pins), (-1, 3)),
+            [self._saved_submap(submap, numbers) for submap in self._submaps],
+            [numbers[block] for block in opened],
+            self._atlas.joint(opened)[1],
+        )
+
+    def _saved_submap(self, submap: Submap, numbers: dict[Block, int]) -> SavedSubmap:
+        kept = [block for block in submap.members if block in numbers]
+        saved = SavedSubmap(submap.level, [numbers[block] for block in kept])
+        if kept and not self._atlas.is_open(kept[0]):
+            assert submap.closed is not None
+            belief = submap.closed.belief
+            assert isinstance(belief, Conditional)
+            rows = np.array([b in numbers for b in submap.members for _ in range(b.size)])
+            saved.pins = [numbers[pin] for pin in submap.closed.pins]
+            saved.gain, saved.noise = belief.gain[rows], belief.noise[rows][:, rows]
+        return saved

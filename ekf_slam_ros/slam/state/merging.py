@@ -1,0 +1,65 @@
+"""Two landmarks that are really one, joined by a constraint so that what both knew is kept."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ekf_slam_ros.filters.innovation import Innovation, stack_jacobians
+from ekf_slam_ros.geometry.pose import quarter_turn, wrap
+from ekf_slam_ros.models.line import end_points, expect_lines, tangent
+from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.robot import Robot
+
+_RELINEARISATIONS = 4  # closing a long loop turns part of the map too far for one linear step
+_FAR = 25.0  # squared deviations
+
+Pairs = Sequence[tuple[Landmark, Landmark]]
+
+
+def sameness(robot: Robot, pairs: Pairs, variance: float) -> Innovation:
+    """The measurement that each pair coincides, to within that variance of position."""
+    robot.map.recall(item for pair in pairs for item in pair)
+    mean = robot.state.mean
+    rows = np.array([[np.resize(item.block.rows, 3) for item in pair] for pair in pairs])
+    residual, jacobians = np.zeros((len(pairs), 2)), np.zeros((len(pairs), 2, 7))
+    variances = np.full((len(pairs), 2), variance)
+    for index, (first, second) in enumerate(pairs):
+        one, other = mean[first.block.span], mean[second.block.span]
+        if first.kind == LINE:  # the first stands in for a robot that sees its own middle
+            middle = np.array([[0.0, -sum(first.extent) / 2]])
+            (expected,), (jacobians[index, :, 1:],) = expect_lines(one, middle, other[None])
+            residual[index] = -expected[0], -wrap(expected[1])
+            variances[index, 1] /= (min(np.ptp(first.extent), np.ptp(second.extent)) / 2) ** 2
+        else:  # the gap as the robot sees it, which says nothing of how the whole map is turned
+            residual[index] = other[:2] - one[:2]
+            jacobians[index, :, 0] = quarter_turn(residual[index])
+            jacobians[index, :, 1:3], jacobians[index, :, 4:6] = np.eye(2), -np.eye(2)
+    touched = np.append(robot.block.start + 2, rows)
+    jacobian = stack_jacobians(jacobians, pose_size=1)
+    return Innovation.of(robot.state, residual, jacobian, touched, np.diag(variances.ravel()))
+
+
+def merge_landmarks(robot: Robot, pairs: Pairs, variance: float) -> list[Landmark]:
+    """Pulls each pair together. Returns the ones now spare, for the caller to remove."""
+    innovation = sameness(robot, pairs, variance)
+    for _ in range(_RELINEARISATIONS):
+        if (innovation.residual.ravel() ** 2 < _FAR * innovation.noise.diagonal()).all():
+            break
+        robot.filter.correct(robot.state, innovation, mean_only=True)
+        innovation = sameness(robot, pairs, variance)
+    if not robot.filter.correct(robot.state, innovation):
+        return []
+    spare = []
+    for pair in pairs:
+        kept, other = sorted(pair, key=lambda item: (not item.exact, item.id is None, item.born))
+        kept.hits, kept.trust = kept.hits + other.hits, max(kept.trust, other.trust)
+        kept.confirm()
+        kept.fused_at = max(kept.fused_at, other.fused_at)
+        if kept.kind == LINE and not kept.exact:
+            line, ends = (robot.state.mean[item.block.span] for item in (kept, other))
+            along = (end_points(ends, other.extent) - line[:2]) @ tangent(line[2])
+            robot.map.extend(kept, along.min(), along.max())
+        other.merged_into = kept
+        spare.append(other)
+    return spare

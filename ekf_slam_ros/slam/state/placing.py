@@ -1,0 +1,70 @@
+"""Puts a robot elsewhere, by the user's word or by what recovery has found."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ekf_slam_ros.filters.reframe import relocate
+from ekf_slam_ros.filters.stochastic_map import Block
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.robot import Robot
+
+_MAX_START_VARIANCE = (1e8, 1e8, math.pi**2)
+
+
+def move_robot(
+    robot: Robot,
+    pose: Array,
+    covariance: Array,
+    carried: Sequence[Landmark] | None = (),
+    since: float | None = None,
+    found_by: Sequence[Block] = (),
+    anchor: bool = False,
+) -> None:
+    """The robot went astray after `since`, by default its last correction, and has mapped the
+    `carried` landmarks from there. With None it was never where it thought: its path, its
+    teammates and all that was not loaded go along. `anchor` says that the new pose is in the map
+    frame for good.
+    """
+    local, now = robot.map, robot.waypoint.stamp
+    movers = {mover: mover.pose for mover in (local.robots if carried is None else [robot])}
+    landmarks = [item for item in carried or () if item.finder == robot.name]
+    if carried is None:
+        landmarks, local.origin = [i for i in local.landmarks if not i.loaded], pose[:2].copy()
+    blocks = local.submaps.carriers([item.block for item in landmarks])
+    blocks += [mover.block for mover in movers if mover is not robot]
+    relocate(robot.state, robot.block, pose, covariance, blocks, found_by)
+    for mover, before in movers.items():
+        if mover.journal is not None and carried is None:
+            mover.journal.move_frame(before, mover.pose)
+        elif mover.journal is not None:
+            since = max(robot.last_match, robot.last_fix) if since is None else since
+            mover.journal.add_jump(since, now, before, pose)
+        mover.doubts, mover.epoch = {}, object()
+    if anchor:
+        local.placed = local.anchored = True
+
+
+def place(robot: Robot, pose: Array, covariance: Array) -> None:
+    """Takes the user's word for where the robot is."""
+    local, now = robot.map, robot.waypoint.stamp
+    covariance = covariance + np.diag([0.0, 0.0, robot.settings.odometry.heading_stddev**2])
+    if robot.is_exact:
+        covariance = np.zeros((3, 3))
+    variances = covariance.diagonal().clip(1e-30)
+    shrink = np.sqrt(np.minimum(variances, _MAX_START_VARIANCE) / variances)
+    covariance = covariance * np.outer(shrink, shrink)
+    stays = local.anchored or (local.placed and (local.landmarks or local.robots[1:]))
+    move_robot(robot, pose, covariance, () if stays else None, since=now)
+    local.placed = robot.has_given_pose = True
+    if robot.journal is not None:
+        robot.journal.given_poses.append((now, pose, covariance))
+
+
+def reopen(robot: Robot, variances: Array, since: float) -> None:
+    """Makes the pose that much less sure, for what the odometry has missed since then."""
+    robot.state.add_variance(robot.block, variances)
+    if robot.journal is not None:
+        robot.journal.add_break(since, robot.waypoint.stamp, variances)

@@ -1,0 +1,42 @@
+"""The pose as it is published: carried to the newest odometry, with all that may be wrong."""
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array, Triple
+from ekf_slam_ros.geometry.pose import as_complex, as_pairs
+from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
+from ekf_slam_ros.slam.state.robot import Robot
+
+_FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
+
+
+def reported_pose(robot: Robot, motion: Motion | None, speed: Triple) -> tuple[Array, Array]:
+    """The pose and its covariance after any further motion. The state is untouched."""
+    if motion is None:
+        pose, covariance = robot.pose, robot.pose_covariance
+    else:
+        pose, jacobian, noise = robot.moved(motion)
+        covariance = jacobian.dot(robot.state.marginal(robot.moving_rows)).dot(jacobian.T) + noise
+    for doubt in robot.doubts.values():
+        covariance += np.diag(doubt)
+    covariance = covariance + _FLOOR if robot.map.placed else UNKNOWN_VARIANCE * np.eye(3)
+    add_unobservable(covariance, robot, pose, speed)
+    return pose, covariance
+
+
+def add_unobservable(
+    covariances: Array, robot: Robot, poses: Array, speeds: Array | Triple
+) -> None:
+    """Errors that no measurement shows: of the base's heading, the clock and the overall scale."""
+    odometry = robot.settings.odometry
+    if odometry.heading_stddev:
+        covariances[..., 2, 2] += odometry.heading_stddev**2
+    if odometry.time_stddev:
+        speeds = np.asarray(speeds)
+        velocity = as_pairs(as_complex(speeds) * np.exp(1j * poses[..., 2]))
+        late = odometry.time_stddev * np.concatenate([velocity, speeds[..., 2:]], axis=-1)
+        covariances += late[..., None] * late[..., None, :]
+    if odometry.scale_stddev and not robot.map.anchored:
+        stretch = odometry.scale_stddev * (poses[..., :2] - robot.map.origin)
+        covariances[..., :2, :2] += stretch[..., None] * stretch[..., None, :]

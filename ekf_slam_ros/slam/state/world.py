@@ -1,0 +1,62 @@
+"""What all robots share: the one state, the datum, and the local maps."""
+
+from itertools import count
+
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.filters.compressed_map import CompressedMap
+from ekf_slam_ros.settings.definitions import Settings
+from ekf_slam_ros.slam.inputs.records import LandmarkMap
+from ekf_slam_ros.slam.state.local_map import LocalMap
+from ekf_slam_ros.slam.state.map_snapshot import MapSnapshot
+from ekf_slam_ros.slam.state.robot import Robot, RobotRows
+
+
+class World:
+    def __init__(self, settings: Settings, prior: LandmarkMap) -> None:
+        if (given := len(prior.landmarks)) > (limit := settings.map.max_landmarks):
+            raise UserError(f"the map has {given} landmarks; 'map.max_landmarks' is {limit}")
+        self.settings, self.prior, self.datum = settings, prior, prior.datum
+        self.state, self._numbers = CompressedMap(), count()
+        self.rows = {name: RobotRows(self.state, own) for name, own in settings.members.items()}
+        self._nobody = self.state.add_robot() if settings.robots else self.rows[""].pose
+        """The pivot of landmarks that no robot moves among."""
+        first = LocalMap(self.state, self._nobody, self._numbers)
+        if settings.mode == "localization":
+            self.state.held_from, first.may_grow = self.state.size, False
+        first.load(prior)
+        first.placed = first.anchored = bool(settings.robots)
+        self.maps = [first] if not settings.robots or first.loaded or not first.may_grow else []
+
+    @property
+    def home(self) -> LocalMap:
+        """The one that is published and saved."""
+        return max(self.maps, key=LocalMap.rank)
+
+    def start(self, name: str) -> Robot:
+        """Starts a robot, or starts it anew. Only the first one starts at the origin."""
+        if self.settings.robots:
+            self._leave(name)
+            self.maps.append(LocalMap(self.state, self.rows[name].pose, self._numbers))
+        *others, local = self.maps
+        is_free = not (self.prior.landmarks or self.datum or any(i.placed for i in others))
+        local.anchored = self.settings.mode == "mapping"
+        local.placed = local.anchored or (is_free and name == next(iter(self.rows)))
+        local.robots.append(Robot(name, self.settings.members[name], self.rows[name], local))
+        return local.robots[-1]
+
+    def await_earth(self) -> None:
+        """The map frame will be the Earth's, so no start or given pose is in it."""
+        for local in self.maps:
+            local.placed = False
+
+    def snapshot(self, local: LocalMap | None = None) -> MapSnapshot:
+        local = local or self.home
+        datum = self.datum if local.placed or local.loaded else None
+        return MapSnapshot(local.exported_landmarks(), local.submaps, datum)
+
+    def _leave(self, name: str) -> None:
+        for local in [own for own in self.maps if any(r.name == name for r in own.robots)]:
+            staying = local.robots = [robot for robot in local.robots if robot.name != name]
+            local.submaps.turn_with(staying[0].block if staying else self._nobody)
+            if not (staying or local.landmarks) and local.may_grow:
+                self.maps.remove(local)

@@ -1,0 +1,229 @@
+"""Joins maps: when both are in the map frame, or have seen enough of each other."""
+
+import math
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from ekf_slam_ros.association.constellation import find_constellation, is_repetitive
+from ekf_slam_ros.association.dead_reckoning import Waypoint
+from ekf_slam_ros.association.gates import distances, gate
+from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV, locate_by_points
+from ekf_slam_ros.filters.stochastic_map import Block
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import between, compose
+from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.recovery.patterns import MAX_SEARCHED, OVERWHELMING, PATTERN
+from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.local_map import LocalMap
+from ekf_slam_ros.slam.state.merging import merge_landmarks, sameness
+from ekf_slam_ros.slam.state.placing import move_robot
+from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.state.world import World
+from ekf_slam_ros.slam.team.teammate_fusion import TeammateSighting
+
+_KEPT = 6  # kept of one robot by another
+_NEW_PLACE = 0.3  # m that the one seen must move for a third sighting to be kept
+_MAX_COMMON = 12
+_SURE_HEADING = 0.15  # rad
+_FLOOR = 0.05**2  # variance
+_PATTERN_STDDEV = 0.1  # m
+_WIDENING, _SIGHTING_WIDENING = 100.0, 4.0  # landmarks are fused afterwards, and sightings are not
+_SAME = 0.005**2  # variance
+_BATCH = 20  # pairs of landmarks merged at once
+
+Pair = tuple[Landmark, Landmark]
+
+
+@dataclass
+class _Side:
+    """A marker as one robot knew it, in that robot's track frame."""
+
+    robot: Robot
+    marker: Array
+    then: Waypoint
+    reach: float
+
+    def now(self) -> tuple[Array, float, float]:
+        """Its pose in the robot's map, and the variances of place and heading gained since."""
+        robot, now = self.robot, self.robot.waypoint
+        pose = compose(robot.pose, between(now.base_in_track, self.marker))
+        turned = now.heading_drift - self.then.heading_drift
+        return pose, now.drift_since(self.then, self.reach), turned
+
+
+@dataclass
+class _Correspondences:
+    """Things whose place is known on two maps."""
+
+    ours: list[Array] = field(default_factory=list)
+    theirs: list[Array] = field(default_factory=list)
+    variances: list[tuple[float, float]] = field(default_factory=list)
+    """Of the place, and of the heading or else NaN."""
+    blocks: dict[Block, None] = field(default_factory=dict)
+    """What they hang on, on the other local map."""
+
+    def add(self, ours: Array, theirs: Array, block: Block, place: float, heading: float) -> None:
+        self.ours.append(np.append(ours, 0.0)[:3])
+        self.theirs.append(np.append(theirs, 0.0)[:3])
+        self.variances.append((place + _FLOOR, heading))
+        self.blocks[block] = None
+
+
+class Joiner:
+    def __init__(self, world: World, health: Health) -> None:
+        self._world, self._health = world, health
+        self._sightings: dict[tuple[str, str], deque[tuple[_Side, _Side, float, float]]]
+        self._sightings = defaultdict(lambda: deque(maxlen=_KEPT))
+        self._sighted = 0
+        self._tried: dict[frozenset[LocalMap], object] = {}
+
+    def note(self, sighting: TeammateSighting) -> None:
+        """Keeps a sighting from one local map of a robot on another."""
+        observer, target, frame = sighting.observer, sighting.target, sighting.frame
+        posed = frame.has_heading(0)
+        seen = np.append(frame.points[0], frame.measured[0, 2] if posed else 0.0)
+        views = (observer, seen, frame.measured[0, 0]), (target, sighting.marker, 0.0)
+        sides = [
+            _Side(r, compose(r.waypoint.base_in_track, at), r.waypoint, far) for r, at, far in views
+        ]
+        kept = self._sightings[observer.name, target.name]
+        if len(kept) > 1 and math.dist(kept[-2][1].marker[:2], sides[1].marker[:2]) < _NEW_PLACE:
+            del kept[-2]
+        heading = frame.variances[0, 2] if posed else math.nan
+        kept.append((sides[0], sides[1], frame.point_variances[0], heading))
+        self._sighted += 1
+
+    def review(self, started: Sequence[Robot]) -> list[Robot]:
+        """Joins two maps, if any can be. Returns the robots that have changed local map."""
+        world = self._world
+        active = [i for i in world.maps if all(robot in started for robot in i.robots)]
+        for host, local in combinations(sorted(active, key=LocalMap.rank, reverse=True), 2):
+            movers = [robot for robot in started if robot.map is local]
+            news = len(host.landmarks), len(local.landmarks), self._sighted, local.placed
+            if movers and self._tried.get(key := frozenset((host, local))) != news:
+                self._tried[key] = news
+                if self._join(movers[0], host, started):
+                    self._tried.clear()
+                    names = ", ".join(robot.name for robot in movers)
+                    others = [r.name for r in started if r.map is host and r not in movers]
+                    joined = ", ".join(others) or "the map"
+                    self._health.event("joined", f"{names} joined {joined}")
+                    return movers
+        return []
+
+    def _join(self, robot: Robot, host: LocalMap, started: Sequence[Robot]) -> bool:
+        local = robot.map
+        pairs = [(host.by_id[key], own) for key, own in local.by_id.items() if key in host.by_id]
+        if not local.placed:
+            pairs = pairs or _matched_pattern(local, host)
+            common = self._common_landmarks(pairs[-_MAX_COMMON:], local, host)
+            shared = len(common.ours)
+            self._add_sightings(common, local, host, started)
+            if not _move(robot, common, shared):
+                return False
+        mapped = local.landmarks[:]
+        host.absorb(local)
+        self._world.maps.remove(local)
+        _merge(robot, pairs[::-1])
+        if not host.may_grow:
+            host.remove_landmarks([item for item in mapped if item.alive])
+        return True
+
+    def _common_landmarks(
+        self, pairs: Sequence[Pair], local: LocalMap, host: LocalMap
+    ) -> _Correspondences:
+        common, state = _Correspondences(), self._world.state
+        theirs, ours = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        host.recall(theirs)
+        local.recall(ours)
+        variance = host.shape_variance(theirs) + local.shape_variance(ours)
+        for other, own in pairs:
+            heading = math.nan
+            if other.block.size == own.block.size == 3:
+                heading = _heading_variance(other, host)
+                heading += _heading_variance(own, local)
+            means = (state.values(item.block.rows) for item in (own, other))
+            common.add(next(means), next(means), other.block, variance, heading)
+        return common
+
+    def _add_sightings(
+        self, common: _Correspondences, local: LocalMap, host: LocalMap, started: Sequence[Robot]
+    ) -> None:
+        found = [sighting for kept in self._sightings.values() for sighting in kept]
+        found.sort(key=lambda sighting: -sighting[0].then.stamp)
+        for *sides, place, heading in found:
+            own, other = sides if sides[0].robot.map is local else sides[::-1]
+            is_between = own.robot.map is local and other.robot.map is host
+            is_current = own.robot in started and other.robot in started
+            if is_between and is_current and len(common.ours) < _MAX_COMMON:
+                (ours, moved, turned), (theirs, its_moved, its_turned) = own.now(), other.now()
+                variances = place + moved + its_moved, heading + turned + its_turned
+                common.add(ours, theirs, other.robot.block, *variances)
+
+
+def _heading_variance(marker: Landmark, local: LocalMap) -> float:
+    """Against the local map's frame, or against a robot there if that is surer."""
+    rows = [marker.block.start + 2, *(robot.block.start + 2 for robot in local.robots)]
+    spread = local.state.marginal(np.array(rows))
+    relative = spread[0, 0] + spread.diagonal() - 2 * spread[0]
+    return float(min(spread[0, 0], *relative[1:], math.inf))
+
+
+def _matched_pattern(local: LocalMap, host: LocalMap) -> list[Pair]:
+    """The local map's newest points without ids, if they are unmistakably some of the host's."""
+
+    def points(side: LocalMap) -> list[Landmark]:
+        return [item for item in side.exported_landmarks() if item.kind != LINE and item.id is None]
+
+    if len(host.landmarks) > MAX_SEARCHED or not (ours := points(local)[-PATTERN:]):
+        return []
+    theirs = points(host)
+    pattern = local.positions(ours)
+    found = find_constellation(pattern, _PATTERN_STDDEV, host.positions(theirs))
+    if found is None or found.score < OVERWHELMING or is_repetitive(pattern, _PATTERN_STDDEV):
+        return []
+    return [(theirs[j], ours[i]) for i, j in zip(found.ours, found.theirs, strict=True)]
+
+
+def _move(robot: Robot, common: _Correspondences, shared: int) -> bool:
+    """Carries the robot's local map into the other's frame, if the matches leave no doubt of it."""
+    if not common.ours:
+        return False
+    in_base = np.array([between(robot.pose, pose) for pose in common.ours])
+    theirs, (places, turns) = np.array(common.theirs), np.transpose(common.variances)
+    headings = [
+        (int(i), theirs[i, 2] - in_base[i, 2], turns[i] + 1e-6)
+        for i in np.flatnonzero(np.isfinite(turns))
+    ]
+    located = locate_by_points(in_base[:, :2], theirs[:, :2], places, headings)
+    needed = (2 if shared == len(places) else 3) - bool(headings)
+    if (
+        located is None
+        or located.support < max(needed, len(places) // 2 + 1)
+        or (turn := located.covariance[2, 2]) > _SURE_HEADING**2
+    ):
+        return False
+    widening = min(_WIDENING if shared > 1 else _SIGHTING_WIDENING, MAX_HEADING_STDDEV**2 / turn)
+    covariance = widening * located.covariance
+    move_robot(robot, located.base_in_map, covariance, None, found_by=[*common.blocks])
+    return True
+
+
+def _merge(robot: Robot, pairs: Sequence[Pair]) -> None:
+    """Makes one landmark of each pair. Where they disagree, the first stands."""
+    local, limit = robot.map, gate(2, robot.settings.gate_probability)
+    for first in range(0, len(pairs), _BATCH):
+        batch = pairs[first : first + _BATCH]
+        surprises = distances(sameness(robot, batch, _FLOOR))
+        fitting = [pair for pair, value in zip(batch, surprises, strict=True) if value <= limit]
+        spare = set(merge_landmarks(robot, fitting, _SAME) if fitting else [])
+        for pair in batch:
+            kept, gone = pair[::-1] if pair[0] in spare else pair
+            local.remove_landmarks([gone])
+            if kept.id is not None:
+                local.by_id[kept.id] = kept

@@ -1,0 +1,104 @@
+"""All robots, each with a pipeline and a clock of its own, so that none waits for another."""
+
+from collections.abc import Callable
+
+from ekf_slam_ros.geometry.frame_tree import FrameTree
+from ekf_slam_ros.settings.definitions import Settings
+from ekf_slam_ros.slam.fusion.steps import Reading
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.records import LandmarkMap, Sightings
+from ekf_slam_ros.slam.main_loop import MainLoop
+from ekf_slam_ros.slam.pipeline import Pipeline
+from ekf_slam_ros.slam.state.world import World
+from ekf_slam_ros.slam.team.teammates import Teammates
+
+
+class Team:
+    """A lone robot is a team of one, with an empty name. The arguments are `Pipeline`'s."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        prior: LandmarkMap,
+        health: Health,
+        before_restart: Callable[[], object] = lambda: None,
+        history: float = 0,
+    ) -> None:
+        self.settings, self.health = settings, health
+        self._prior, self._before_restart = prior, before_restart
+        self.pipelines: dict[str, Pipeline] = {}
+        if not settings.robots:
+            self.pipelines[""] = Pipeline(settings, prior, health, before_restart, history)
+            return
+        self._start_world()
+        frames = FrameTree()
+        for name, own in settings.robot.items():
+            self.pipelines[name] = _Member(self, name, own, history)
+        for pipeline in self.pipelines.values():
+            pipeline.mounts.share(frames, [other.mounts for other in self.pipelines.values()])
+
+    @property
+    def world(self) -> World:
+        return self._world if self.settings.robots else self.pipelines[""].loop.world
+
+    @property
+    def is_running(self) -> bool:
+        return any(pipeline.now is not None for pipeline in self.pipelines.values())
+
+    def export_map(self) -> LandmarkMap:
+        return self.world.snapshot().export()
+
+    def flush(self) -> None:
+        for pipeline in self.pipelines.values():
+            pipeline.flush()
+
+    def finish(self, odometry_topics: dict[str, str]) -> None:
+        for name, topic in odometry_topics.items():
+            self.pipelines[name].finish(topic)
+        if self.settings.robots:
+            self.teammates.fuse_ready(flush=True)
+        for name, pipeline in self.pipelines.items():
+            if pipeline.now is not None and pipeline.loop.robot.map is not self.world.home:
+                self.health.of(name).note("it never joined the team, so its landmarks are left out")
+
+    def reset(self) -> None:
+        if self.settings.robots:
+            self._start_world()
+        for pipeline in self.pipelines.values():
+            pipeline.reset()
+
+    def restart(self) -> None:
+        """Resets because time began anew for all."""
+        for pipeline in self.pipelines.values():
+            pipeline.end_run()
+            pipeline.mounts.common.forget_moving()
+        if self.settings.robots:
+            self._before_restart()
+        self.reset()
+
+    def _start_world(self) -> None:
+        self._world = World(self.settings, self._prior)
+        self.teammates = Teammates(self._world, self.pipelines, self.health)
+
+
+class _Member(Pipeline):
+    """When its own clock jumps back it starts anew and joins again, and the map stays."""
+
+    def __init__(self, team: Team, name: str, settings: Settings, history: float) -> None:
+        self._team, self._name = team, name
+        super().__init__(settings, team.world.prior, team.health.of(name), history=history)
+
+    def _new_loop(self) -> MainLoop:
+        return MainLoop(self._team.world, self._name, self.health, self._history)
+
+    def _measure(self, reading: Reading) -> None:
+        if isinstance(reading.record, Sightings):
+            reading.record = self._team.teammates.sift(self._name, reading)
+        try:
+            super()._measure(reading)
+        finally:
+            self._team.teammates.fuse_ready()
+
+    def _fuse_ready(self, flush: bool = False) -> None:
+        self._team.teammates.fuse_ready()
+        super()._fuse_ready(flush)

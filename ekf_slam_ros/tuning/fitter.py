@@ -1,0 +1,162 @@
+"""Fits noise and biases to what one run of the filter recorded."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ekf_slam_ros.association.gates import gate
+from ekf_slam_ros.settings.definitions import prefix_of
+from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
+from ekf_slam_ros.smoothing import evidence as kinds
+from ekf_slam_ros.smoothing.evidence import Evidence, Readings
+from ekf_slam_ros.smoothing.graph import Graph
+from ekf_slam_ros.smoothing.optimise import Optimum, approach, optimise
+from ekf_slam_ros.tuning import biases
+from ekf_slam_ros.tuning.biases import Offsets
+from ekf_slam_ros.tuning.likelihood import Fit, Likelihood
+from ekf_slam_ros.tuning.noise import NoiseModel, Values
+from ekf_slam_ros.tuning.speeds import Speeds
+
+_BUDGET = 9000  # readings; more add time and no precision that matters
+_MIN_READINGS = 20
+_OUTLIER = 1 - 1e-6  # probability
+_WORTHWHILE = 15.0  # twice the log-likelihood that further parameters must gain
+_TOLERANCE = 1e-4
+
+
+@dataclass
+class Findings:
+    noise: Fit
+    offsets: Offsets
+    """Of every bias that was tried, significant or not."""
+    switches: list[str]
+    """The parameters that may have been turned off."""
+    unscaled: list[str]
+    """The sensor whose ranges were taken to be right on average, if one had to be."""
+    likelihood: Likelihood
+
+
+class Fitter:
+    """`recorded` are the values that the filter ran with, `given` the user's."""
+
+    def __init__(
+        self, builder: FactorBuilder, recorded: Values, given: Values, usual: Values
+    ) -> None:
+        evidence = builder.evidence()
+        plenty = [item for item in evidence.readings if len(item.stamps) >= _MIN_READINGS]
+        self._evidence = replace(evidence, readings=_thinned(plenty))
+        self._recorded, self._given, self.values = recorded, given, dict(recorded)
+        self._guess, self._speeds = builder.guess(), Speeds(evidence.steps)
+        self._model = NoiseModel(self._evidence, builder.logs, self._speeds)
+        self._usual = {**usual}
+        for group in self._model.extras.values():
+            self._usual |= group
+
+        ranging = [*{r.sensor: 0 for r in plenty if r.kind in (kinds.POINTS, kinds.RANGES)}]
+        surveyed = sum(item.loaded for item in builder.landmarks) > 1
+        has_scale = surveyed or evidence.exact_path or any(r.kind == kinds.FIXES for r in plenty)
+        self.unscaled = [] if has_scale else ranging[:1]
+        scaled = ranging[len(self.unscaled) :]
+        self._biases = biases.candidates(self._evidence, self._speeds, scaled)
+
+    @property
+    def sensors(self) -> set[str]:
+        """Those that gave enough to learn from."""
+        return {item.sensor for item in self._evidence.readings}
+
+    def learn(self, first: bool, tick: Callable[[], object]) -> Findings:
+        """Noise and biases in turn, since each is judged by the other."""
+        if first:
+            self._fit_noise(self._inliers(approach), steps=6)
+        for _ in range(3 if first else 2):
+            tick()
+            self._fit_biases(all_of_them=True)
+        tick()
+        self._try_extras(self._inliers(_optimise))
+        tick()
+        offsets = self._fit_biases(all_of_them=False)
+        likelihood = self._inliers(_optimise)
+        noise = self._fit_noise(likelihood)
+        tick()
+        return Findings(noise, offsets, [*self._model.extras], self.unscaled, likelihood)
+
+    def match_scales(self, values: Values) -> None:
+        """Takes values that were learnt robot by robot, and fits their ranges to each other's."""
+        self.values = dict(values)
+        self._biases = [name for name in self._biases if name.endswith("range_scale")]
+        for _ in range(2 if self._biases else 0):
+            self._fit_biases(all_of_them=True)
+
+    def _current(self) -> Evidence:
+        return biases.corrected(self._evidence, self._recorded, self.values)
+
+    def _solve(self, method: Callable[[Graph], Optimum]) -> Optimum:
+        optimum = method(Graph(self._model.apply(self._current(), self.values), self._guess))
+        self._guess = optimum.graph.guess(optimum.values)
+        return optimum
+
+    def _sound(self, method: Callable[[Graph], Optimum]) -> Evidence:
+        """Solves, and leaves out the readings that are wild, even if the noise is set too low."""
+        optimum, evidence, kept = self._solve(method), self._current(), []
+        terms = optimum.graph.terms(optimum.values)[1:]
+        for readings, item in zip(evidence.readings, terms, strict=False):
+            squares = item.residuals**2
+            understated = np.maximum(np.median(squares, axis=0) / gate(1, 0.5), 1.0)
+            limit = gate(squares.shape[1], _OUTLIER)
+            kept.append(readings.select((squares / understated).sum(axis=1) <= limit))
+        return replace(evidence, readings=kept)
+
+    def _inliers(self, method: Callable[[Graph], Optimum]) -> Likelihood:
+        return Likelihood(self._model, self._sound(method), self._guess, self._usual)
+
+    def _fitted(self, values: Values) -> list[str]:
+        extras = self._model.extras.items()
+        return self._model.basic + [n for switch, group in extras if values[switch] for n in group]
+
+    def _fit_noise(self, likelihood: Likelihood, steps: int = 8) -> Fit:
+        fit = likelihood.maximise(self.values, self._fitted(self.values), steps)
+        self.values = fit.values
+        return fit
+
+    def _try_extras(self, likelihood: Likelihood) -> None:
+        """Turns on the further parameters that the bag calls for, and off the others."""
+        best = self._fit_noise(likelihood, steps=4)
+        for switch, group in self._model.extras.items():
+            is_on = self.values[switch] > 0
+            other = self.values | ({switch: 0.0} if is_on else group)
+            if is_on and likelihood.cost(other) > best.cost + 20 * _WORTHWHILE:
+                continue
+            robot = switch.rpartition(".")[0].rpartition(".")[0]
+            own = [name for name in self._fitted(other) if name.startswith(prefix_of(robot))]
+            fit = likelihood.maximise(other, own, steps=4)
+            if fit.cost < best.cost + (_WORTHWHILE if is_on else -_WORTHWHILE):
+                best, self.values = fit, fit.values
+
+    def _fit_biases(self, all_of_them: bool) -> Offsets:
+        graph = Graph(self._model.apply(self._sound(_optimise), self.values), self._guess)
+        offsets = biases.estimate(
+            graph, graph.start, self._speeds, self._biases, self.values, self._given
+        )
+        taken = offsets if all_of_them else offsets.significant()
+        found = dict(zip(taken.names, taken.mean.tolist(), strict=True))
+        self.values |= {name: self._given[name] + found.get(name, 0.0) for name in self._biases}
+        for sensor in set(self.unscaled) - self._evidence.wall_sensors:  # walls set the scale
+            as_given = biases.corrected(self._evidence, self._recorded, self._given)
+            scale = biases.keeping_scale(as_given, sensor, self._given, self.values)
+            self.values[f"{sensor}.range_scale"] = scale
+        return offsets
+
+
+def _optimise(graph: Graph) -> Optimum:
+    return optimise(graph, _TOLERANCE)
+
+
+def _thinned(readings: list[Readings]) -> list[Readings]:
+    """Every so many frames of the busier sensors. Persistence goes by travel, so it still holds."""
+    result, left = [], _BUDGET
+    for place, item in enumerate(sorted(readings, key=lambda item: len(item.stamps))):
+        every = int(np.ceil(len(item.stamps) / (left / (len(readings) - place))))
+        result.append(item.select(np.unique(item.stamps, return_inverse=True)[1] % every == 0))
+        left -= len(result[-1].stamps) if left > _BUDGET / 4 else 0
+    return result
