@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from scoring.board import Board, pooled, regressions, tables
 from scoring.cases import DATA, ROOT, Case, recordings, simulations
-from scoring.figures import score
+from scoring.figures import VERDICTS, score
 
 RECORD = ROOT / "benchmarks" / "scoreboard.json"
 RESULTS = ROOT / "docs" / "results.md"
@@ -60,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     (out / "scoreboard.md").write_text(tables(board), encoding="utf-8")
     print(tables(board))
     if arguments.record:
-        _write(kept := {**_read(RECORD), **board}, RECORD)
+        _write(kept := {**(_read(RECORD) if RECORD.exists() else {}), **board}, RECORD)
         text = _TABLES.sub(lambda _: f"\n{tables(kept)}\n", RESULTS.read_text(encoding="utf-8"))
         RESULTS.write_text(text, encoding="utf-8")
     worse = [*regressions(board, earlier)]
@@ -83,7 +83,7 @@ def _scored(cases: Sequence[Case], out: Path) -> Board:
 def _read(path: Path) -> Board:
     board = json.loads(path.read_text(encoding="utf-8-sig"))
     rows = board.values() if isinstance(board, dict) else [None]
-    if not all(isinstance(row, dict) and "verdict" in row for row in rows):
+    if not all(isinstance(row, dict) and row.get("verdict") in VERDICTS for row in rows):
         raise ValueError("it is not a scoreboard.json")
     return board
 

@@ -20,13 +20,13 @@ from ekf_slam_ros.geometry.tangent_plane import on_earth
 from ekf_slam_ros.io.maps.store import MapStore
 from ekf_slam_ros.io.messages.router import Router
 from ekf_slam_ros.io.text.params_file import NODE_NAME
-from ekf_slam_ros.ros.diagnostics import Diagnostics
-from ekf_slam_ros.ros.landmark_output import LandmarkOutput
 from ekf_slam_ros.ros.messages import interface, publisher
 from ekf_slam_ros.ros.node_parameters import declare_settings
 from ekf_slam_ros.ros.optimizer import Optimizer
-from ekf_slam_ros.ros.pose_output import PoseOutput
-from ekf_slam_ros.ros.robot_markers import RobotMarkers
+from ekf_slam_ros.ros.outputs.diagnostics import Diagnostics
+from ekf_slam_ros.ros.outputs.landmark_output import LandmarkOutput
+from ekf_slam_ros.ros.outputs.pose_output import PoseOutput
+from ekf_slam_ros.ros.outputs.robot_markers import RobotMarkers
 from ekf_slam_ros.ros.running import ros_session
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 from ekf_slam_ros.ros.worker import Worker

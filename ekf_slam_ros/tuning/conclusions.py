@@ -11,7 +11,7 @@ from ekf_slam_ros.geometry.spatial import from_planar, to_planar
 from ekf_slam_ros.settings.definitions import Settings, prefix_of
 from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings, slots
 from ekf_slam_ros.settings.values import checked
-from ekf_slam_ros.slam.state.calibration import CALIBRATION_STDDEV
+from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.tuning.biases import MOUNT, PRIORS
 from ekf_slam_ros.tuning.fitter import Findings

@@ -30,6 +30,9 @@ def tuned_scores(name, folder):
 def test_tuned_recordings(tmp_path, figure):
     names = ("mrclam6_robot1", "mrclam6_robot2", "mrclam6_robot3", "woods")
     scores = np.array([tuned_scores(name, tmp_path) for name in names])
+    for name, row in zip(names, scores, strict=True):
+        for what, value in zip(("path", "map", "smoothed", "inside", "NEES"), row, strict=True):
+            figure(f"tuned {name}, {what}", value)
     path, landmarks, smoothed = scores[:3, :3].mean(axis=0)
     assert figure("tuned mrclam6, path", path) <= 0.18
     assert figure("tuned mrclam6, map", landmarks) <= 0.06

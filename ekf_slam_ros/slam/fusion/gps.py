@@ -18,7 +18,7 @@ from ekf_slam_ros.slam.fusion.steps import Fusion, Reading
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import Fix
 from ekf_slam_ros.slam.recovery.gps import GpsRecovery
-from ekf_slam_ros.slam.state.gps_errors import GpsErrors
+from ekf_slam_ros.slam.state.errors.gps_errors import GpsErrors
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.slam.state.world import World
 

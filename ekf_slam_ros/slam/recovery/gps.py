@@ -9,7 +9,7 @@ from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import quarter_turn, rotation, wrap
 from ekf_slam_ros.slam.inputs.health import Health
-from ekf_slam_ros.slam.state.gps_errors import GpsErrors
+from ekf_slam_ros.slam.state.errors.gps_errors import GpsErrors
 from ekf_slam_ros.slam.state.placing import move_robot, reopen
 from ekf_slam_ros.slam.state.robot import Robot
 

@@ -11,10 +11,10 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.trace import Trace
-from ekf_slam_ros.slam.state.calibration import Calibration
+from ekf_slam_ros.slam.state.errors.calibration import Calibration
+from ekf_slam_ros.slam.state.errors.persistent_errors import PersistentErrors
 from ekf_slam_ros.slam.state.journal import Journal
 from ekf_slam_ros.slam.state.local_map import LocalMap
-from ekf_slam_ros.slam.state.persistent_errors import PersistentErrors
 
 
 class RobotRows:

@@ -13,7 +13,7 @@ from tf2_msgs.msg import TFMessage
 from ekf_slam_ros.geometry.pose import compose, inverse
 from ekf_slam_ros.io.messages import message_fields as build
 from ekf_slam_ros.ros.messages import LATCHED, fill, publisher
-from ekf_slam_ros.ros.packed_path import PackedPath
+from ekf_slam_ros.ros.outputs.packed_path import PackedPath
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE, Estimate
 from ekf_slam_ros.slam.pipeline import Pipeline
 

@@ -7,7 +7,7 @@ from collections import Counter
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from ekf_slam_ros.ros.pose_output import PoseOutput
+from ekf_slam_ros.ros.outputs.pose_output import PoseOutput
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.pipeline import Pipeline

@@ -15,7 +15,7 @@ from ekf_slam_ros.geometry.ellipse import ellipse_outline
 from ekf_slam_ros.io.messages import message_fields as build
 from ekf_slam_ros.io.messages.message_fields import Fields
 from ekf_slam_ros.ros.messages import LATCHED, fill, publisher
-from ekf_slam_ros.ros.pose_output import PoseOutput
+from ekf_slam_ros.ros.outputs.pose_output import PoseOutput
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE, Estimate
 
 _TRAIL, _TRAIL_STEP = 150, 0.3  # points, and m between them

@@ -8,7 +8,7 @@ from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, Settings
-from ekf_slam_ros.slam.state.rollback import Rollback
+from ekf_slam_ros.slam.state.errors.rollback import Rollback
 
 CALIBRATION_STDDEV = (0.05, 0.1, 0.01)
 _MEMORY = 5000.0  # m over which the calibration may change by that much again

@@ -15,8 +15,8 @@ from ekf_slam_ros.models.gps import expect_fix, wander_memory
 from ekf_slam_ros.models.gps_noise import GpsNoise
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import Fix
+from ekf_slam_ros.slam.state.errors.rollback import Rollback
 from ekf_slam_ros.slam.state.robot import Robot
-from ekf_slam_ros.slam.state.rollback import Rollback
 
 _MIN_VARIANCE = 1e-6  # m^2
 _NEW_SOLUTION = 9.0  # ratio of stated variances that marks a change such as RTK to plain

@@ -1,0 +1,1 @@
+"""The sensors' errors that are rows of the state."""
