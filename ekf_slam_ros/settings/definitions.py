@@ -226,7 +226,7 @@ class Settings:
         0.9999, "Share of good measurements the outlier gate passes", low=0.5, high=1, live=True
     )
     max_delay: float = _setting(
-        1.0, "Measurements that track the odometry by more are dropped", "s", low=0.01, high=30
+        1.0, "Measurements that trail the odometry by more are dropped", "s", low=0.01, high=30
     )
     transform_timeout: float = _setting(
         0.3, "How long a measurement waits for its sensor's transform", "s", low=0, high=30

@@ -19,6 +19,7 @@ def compare(out, *words):
         return {row["method"]: row for row in csv.DictReader(file)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "breaks", "holds"),
     [("wrong_heading", "EKF", "invariant EKF"), ("long_step", "invariant EKF", "UKF")],
@@ -28,6 +29,7 @@ def test_a_scenario_breaks_one_filter_and_not_another(scenario, breaks, holds, t
     assert float(table[breaks]["NEES"]) > 3 > 1.5 > float(table[holds]["NEES"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scenario", "low", "high"), [("small", 10, 1e4), ("large", 0, 0.1)])
 def test_wrong_noise_shows_in_every_method(scenario, low, high, tmp_path):
     table = compare(tmp_path, f"noise_too_{scenario}")
@@ -35,6 +37,7 @@ def test_wrong_noise_shows_in_every_method(scenario, low, high, tmp_path):
     assert all(low < float(row["NEES"]) < high for row in table.values())
 
 
+@pytest.mark.slow
 def test_a_bag_with_and_without_truth(tmp_path, capsys):
     drive = simulate(SMALL, 0)
     write_bag(tmp_path / "bag", drive_messages(drive))

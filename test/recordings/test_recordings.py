@@ -19,6 +19,8 @@ from ekf_slam_ros.settings.definitions import SensorSettings
 from ekf_slam_ros.settings.parsing import parse_settings
 from support.data import example, recording, replay_recording, table
 
+pytestmark = pytest.mark.slow
+
 
 def scores(name, result):
     folder = recording(name)

@@ -1,6 +1,7 @@
 """`tune` from the defaults on the real recordings, then `replay --smooth` with what it wrote."""
 
 import numpy as np
+import pytest
 
 from ekf_slam_ros.cli.main import main
 from ekf_slam_ros.io.bags.reader import open_bag
@@ -10,6 +11,8 @@ from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import coverage, map_error, nees, path_error
 from ekf_slam_ros.settings.parsing import parse_settings
 from support.data import recording, table
+
+pytestmark = pytest.mark.slow
 
 
 def tuned_scores(name, folder):

@@ -37,6 +37,7 @@ def start_on_a_map(peer, count):
     return places, peer.listen("/ekf_slam/landmarks", MARKER_ARRAY)
 
 
+@pytest.mark.slow
 def test_a_large_map_comes_in_small_messages_at_a_bounded_rate(peer):
     places, heard = start_on_a_map(peer, 200)
     started = time.monotonic()
@@ -49,6 +50,7 @@ def test_a_large_map_comes_in_small_messages_at_a_bounded_rate(peer):
     assert {int(m.text) for m in markers if m.ns == "labels"} == set(places)
 
 
+@pytest.mark.slow
 def test_a_huge_map_is_drawn_as_dots(peer):
     places, heard = start_on_a_map(peer, 3100)
     peer.wait(lambda: len(heard) >= 16)

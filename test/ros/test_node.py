@@ -95,6 +95,7 @@ def test_a_drive_ends_where_replay_does_and_every_output_agrees(peer, figure):
     peer.wait(lambda: late_joiner)
 
 
+@pytest.mark.slow
 def test_a_real_recording_ends_where_replay_does(peer, figure):
     def plain(value):
         if isinstance(value, list):

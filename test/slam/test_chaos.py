@@ -57,6 +57,7 @@ def world(tmp_path_factory):
     return drive, path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_chaos(seed, world, tmp_path, monkeypatch, shrink_submaps):
     if seed % 3 == 0:

@@ -11,6 +11,8 @@ from ekf_slam_ros.sim.drive import START_TIME, simulate
 from ekf_slam_ros.sim.scenarios import SCENARIOS, Gps, rectangle
 from support.runs import GPS_ONLY, OUTDOORS, during, errors, run
 
+pytestmark = pytest.mark.slow
+
 LONG = replace(GPS_ONLY, route=rectangle(40.0, 25.0, laps=2, speed=1.5))
 
 

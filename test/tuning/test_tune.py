@@ -35,6 +35,7 @@ def worst_noise(found, scenario):
     return max(abs(found[k] / v - 1) for k, v in true.items() if k != "markers.yaw_stddev")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [10.0, 0.1])
 def test_noise_time_offset_and_mount_are_recovered(factor, figure):
     scenario, ticks = SCENARIOS["miscalibrated"], []
@@ -50,6 +51,7 @@ def test_noise_time_offset_and_mount_are_recovered(factor, figure):
     assert len(ticks) == STAGES
 
 
+@pytest.mark.slow
 def test_a_long_loop_of_many_landmarks(figure):
     drive = simulate(CORRIDORS, 0)
     assert len(drive.landmarks) > 550
@@ -91,6 +93,7 @@ def with_persistent_errors(seed):
     return replace(drive, scenario=SMALL)
 
 
+@pytest.mark.slow
 def test_persistent_errors_are_learnt_and_make_the_covariance_honest(figure):
     drives = [with_persistent_errors(seed) for seed in range(16)]
     found = tuned(drives[0]).parameters
@@ -109,6 +112,7 @@ def test_persistent_errors_are_learnt_and_make_the_covariance_honest(figure):
     assert figure("NEES with persistent errors, ignored", scores[1]) > 1.3 * scores[0]
 
 
+@pytest.mark.slow
 def test_calibrating_costs_a_sound_robot_little_and_helps_a_poor_one(figure):
     ratios = []
     for calibration in ((1.0, 1.0, 0.0), (1.05, 0.9, 0.01)):
@@ -138,6 +142,7 @@ SET_UPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SET_UPS)
 def test_every_set_up_gives_a_file_with_the_range_noise(name, tmp_path):
     world = replace(SMALL, odometry_noise=(0, 0, 0, 0)) if name == "mapping" else SMALL

@@ -191,6 +191,7 @@ def test_a_stored_map_is_not_traded_for_an_empty_one_nor_a_broken_one_overwritte
     assert path.read_text() == TYPED + "  - {id: 9"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_hundred_kills_during_saves_never_break_the_map(path):
     maps, random, seen = [random_map(seed, 60) for seed in (0, 1)], np.random.default_rng(0), set()

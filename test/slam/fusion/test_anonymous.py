@@ -72,6 +72,7 @@ def audited(drive, monkeypatch):
         return run(drive), verdicts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", ["point lists", "orchard scans"])
 def test_clutter_and_missed_detections(world, monkeypatch, figure):
     verdicts, miscounts = [], []
@@ -200,6 +201,7 @@ def test_finds_itself_in_an_anonymous_map(mode, start, tmp_path):
     assert len(result.map.points) == 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["carried", "slip"])
 @pytest.mark.parametrize("mode", ["slam", "localization"])
 def test_recovers_among_anonymous_landmarks(mode, trouble, tmp_path):

@@ -139,6 +139,7 @@ def test_the_map_and_the_candidates_are_capped():
     assert len(bench.pipeline.loop.kinds[Sightings]._markers._tracks) == MAX_TRACKS
 
 
+@pytest.mark.slow
 def test_eight_hours_hold_memory_flat(figure):
     """With GPS, stray ids, moving frames and a camera whose transform is missing."""
     bench, blocks = Bench(), []

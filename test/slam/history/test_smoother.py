@@ -127,6 +127,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_smoothing_and_the_ukf_serve_every_sensor_and_mode(case, tmp_path):
     scenario, given = CASES[case]
@@ -149,6 +150,7 @@ def test_mapping_mode_keeps_the_odometry_as_the_path(name):
     assert map_error(result.map, drive.true_map(), fit=False) < 0.02
 
 
+@pytest.mark.slow
 def test_the_smoothed_covariance_is_honest(figure):
     drives = [simulate(SMALL, seed) for seed in range(20)]
     scores = [nees(run(d, smooth=True).smoothed[1:], d.truth).mean() / 3 for d in drives]

@@ -32,6 +32,7 @@ ELSEWHERE = replace(SMALL, start=(12.0, -7.0, 2.5))
 LAPS = replace(SMALL, route=circle(6.0, laps=3, speed=1.5))
 
 
+@pytest.mark.slow
 def test_wrong_ids_and_thrown_fixes(figure):
     ratios = []
     for seed in range(6):
@@ -66,6 +67,7 @@ def upset(kind, scenario, seed):
     return slipping(drive, 30.0, duration, 20.0), None, 30.0 + duration
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["reset", "quick slip", "slow slip", "carried"])
 @pytest.mark.parametrize("senses", ["markers", "gps", "both"])
 def test_recovers_within_ten_seconds(senses, kind, figure):
@@ -85,6 +87,7 @@ def test_recovers_within_ten_seconds(senses, kind, figure):
     assert figure(f"recovery, worst excess error, {senses}, {kind}", max(worse)) <= 0.5
 
 
+@pytest.mark.slow
 def test_an_overconfident_filter_does_not_lock_itself_out():
     for seed in range(4):
         drive = simulate(replace(SCENARIOS["loop"], odometry_noise=(0.1, 0.05, 0.05, 0.1)), seed)
@@ -150,6 +153,7 @@ def test_absolute_markers_far_apart_anchor_the_relative_ones(tmp_path):
         assert np.array_equal(after.mean, before.mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["slam", "localization"])
 def test_a_second_run_on_a_saved_map_stays_honest(mode, tmp_path, figure):
     scores, path = [], str(tmp_path / "map.yaml")

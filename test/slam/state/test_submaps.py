@@ -42,6 +42,7 @@ def deviations(result):
     return np.sqrt([item.covariance.trace() for item in result.map.landmarks])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_submaps_lose_little(case, shrink_submaps, figure):
     scenario, given = CASES[case]
@@ -61,6 +62,7 @@ def test_submaps_lose_little(case, shrink_submaps, figure):
     assert 0.8 < deviations(ours).mean() / deviations(exact).mean() < 1.25
 
 
+@pytest.mark.slow
 def test_the_covariance_stays_honest_over_many_laps(shrink_submaps, figure):
     shrink_submaps(rows=60, sizes=(6, 4))
     laps = replace(
@@ -103,6 +105,7 @@ def test_a_saved_map_comes_back_whole(saved):
     assert path_error(again.trajectory[10:], drive.truth) < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ids", [True, False])
 def test_mapping_goes_on_from_a_saved_map(saved, ids, tmp_path):
     first, path = saved
@@ -156,6 +159,7 @@ def test_a_map_with_all_its_correlations_is_cut_into_submaps(shrink_submaps, tmp
     assert np.allclose(deviations(again)[20:], deviations(first)[20:], rtol=0.2, atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ids", [True, False])
 @pytest.mark.parametrize("mode", ["slam", "localization"])
 def test_a_large_survey_stays_exact(mode, ids, shrink_submaps, tmp_path):

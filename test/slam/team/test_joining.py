@@ -33,6 +33,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_robots_join_and_share_one_map(case):
     result, drives = run_team(*CASES[case])

@@ -74,6 +74,7 @@ def test_teammates_bring_back_a_robot_that_slipped():
     assert worst_error(result, drives, since=35) < 2.5
 
 
+@pytest.mark.slow
 def test_misread_ids_neither_join_nor_move_a_robot():
     drives, random = simulate_team(TRIO, 0), np.random.default_rng(0)
     for frame in [frame for drive in drives.values() for frame in drive.frames]:

@@ -70,6 +70,7 @@ def test_each_robot_gets_its_pose_path_and_transform(peer, tmp_path):
     peer.diagnosis("c filter", "no pose yet")
 
 
+@pytest.mark.slow
 def test_robots_with_tf_topics_of_their_own_and_the_same_frame_names(peer):
     team = changed(SHORT, "b", camera=replace(SHORT.members["b"].camera, position=(-0.5, 0.3, 0.0)))
     drives = simulate_team(team, 0)
@@ -84,6 +85,7 @@ def test_robots_with_tf_topics_of_their_own_and_the_same_frame_names(peer):
     assert all(children(own) == {("map", "odom")} for own in heard.values())
 
 
+@pytest.mark.slow
 def test_a_shared_parameter_changes_live_for_those_without_their_own(peer):
     peer.start(SHORT.parameters() | {"b.markers.max_range": 50.0})
     value = {"name": "markers.max_range", "value": {"type": 3, "double_value": 0.1}}
@@ -99,6 +101,7 @@ def test_a_shared_parameter_changes_live_for_those_without_their_own(peer):
     assert ignoring == [True, False, True]
 
 
+@pytest.mark.slow
 def test_the_live_simulator_drives_a_team(peer):
     poses = peer.listen("/c/ekf_slam/pose", POSE)
     peer.start(TEAMS["team"].parameters(), "-p", "use_sim_time:=true")
@@ -118,6 +121,7 @@ def test_the_live_simulator_drives_a_team(peer):
             simulator.kill()
 
 
+@pytest.mark.slow
 def test_a_link_cut_for_30_s_holds_up_nobody_and_the_robot_recovers(tmp_path, figure):
     heard, drives = hosts.drive_with_a_cut(tmp_path, "b", 8, 38, 55), simulate_team(hosts.TEAM, 0)
 

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from ekf_slam_ros.cli.main import main
 from ekf_slam_ros.io.bags.reader import open_bag
@@ -20,6 +21,7 @@ from support.data import example, recording
 from support.teams import CAMERA, TRIO, changed, placed, run_team
 
 
+@pytest.mark.slow
 def test_a_team_without_landmarks_is_honest_and_smoothing_helps(figure):
     scores = []
     team = changed(replace(TRIO, layout=None), *"abc", rate=5.0)
@@ -36,6 +38,7 @@ def test_a_team_without_landmarks_is_honest_and_smoothing_helps(figure):
     assert smoothed_error < filter_error
 
 
+@pytest.mark.slow
 def test_leapfrog_through_the_commands(tmp_path, figure):
     assert main(["simulate", "leapfrog", "--out", str(tmp_path)]) == 0
     command = ["replay", str(tmp_path / "bag"), "--params", str(tmp_path / "params.yaml"), "--out"]
@@ -64,6 +67,7 @@ def test_leapfrog_through_the_commands(tmp_path, figure):
     assert '<table id="robots">' in (tmp_path / "team" / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_one_robots_gps_bounds_the_error_of_all():
     result, drives = run_team(TEAMS["team"])
     for name, run in result.runs.items():
@@ -71,6 +75,7 @@ def test_one_robots_gps_bounds_the_error_of_all():
         assert np.sqrt(run.trajectory[-1, 4] + run.trajectory[-1, 7]) < 1.2
 
 
+@pytest.mark.slow
 def test_tune_learns_each_robots_own_noise_and_timing():
     pair = replace(TRIO, members={name: TRIO.members[name] for name in "ab"})
     pair = changed(pair, "a", "b", route=slalom(bends=8), rate=5.0)
@@ -84,6 +89,7 @@ def test_tune_learns_each_robots_own_noise_and_timing():
     assert np.allclose([a.time_offset, b.time_offset], [0.0, -0.1], atol=0.02)
 
 
+@pytest.mark.slow
 def test_five_real_robots(figure):
     folder = recording("mrclam6_team")
     with open_bag(folder / "bag") as bag:
