@@ -103,7 +103,7 @@ def ours(world: World, **changes: object) -> Outcome:
         pipeline.add_odometry("odom", odometry)
         pipeline.add_measurement("markers", "detections", sightings)
         pipeline.flush()  # a frame stamped like the odometry would wait for the next
-        pose, covariances[index] = pipeline.loop.newest()
+        pose, covariances[index], _ = pipeline.loop.newest()
         return pose
 
     inputs = (

@@ -16,7 +16,7 @@ from ekf_slam_ros.io.maps.store import MapStore
 from ekf_slam_ros.io.messages import fields
 from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.settings.parsing import parse_settings
-from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.health import NO_LOCK, Health
 from ekf_slam_ros.slam.inputs.records import Fix, Odometry, Sightings, landmark_id
 from ekf_slam_ros.slam.pipeline import Pipeline
 
@@ -93,6 +93,8 @@ class Slam:
     ) -> None:
         """In degrees, with the error per axis in metres if it is known."""
         try:
+            if latitude == longitude == 0:
+                raise UnusableInputError("no fix", NO_LOCK)
             if not on_earth(latitude, longitude) or not (stddev is None or 0 < stddev < 1e3):
                 raise UnusableInputError("bad fix", "its place or its deviation is impossible")
             stated = None if stddev is None else stddev**2 * np.eye(2)
@@ -107,7 +109,7 @@ class Slam:
         if (now := self._pipeline.now) is None:
             return None
         self._pipeline.flush()
-        pose, covariance = self._pipeline.loop.newest()
+        pose, covariance, _ = self._pipeline.loop.newest()
         x, y, yaw = pose.tolist()
         return Pose(now, x, y, yaw, covariance)
 

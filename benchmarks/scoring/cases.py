@@ -16,9 +16,8 @@ from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io.bags.reader import Bag, open_bag
 from ekf_slam_ros.io.maps.map_file import load_map
 from ekf_slam_ros.sim.bags import MemoryBag
-from ekf_slam_ros.sim.catalogue import simulate_named
-from ekf_slam_ros.sim.scenarios import SCENARIOS
-from ekf_slam_ros.sim.team import TEAMS, team_messages
+from ekf_slam_ros.sim.catalogue import NAMES, simulate_named
+from ekf_slam_ros.sim.team import team_messages
 from ekf_slam_ros.slam.inputs.records import LandmarkMap
 from ekf_slam_ros.tuning.tuner import tune
 
@@ -136,4 +135,4 @@ def recordings(tuned: bool) -> Iterator[Recording]:
 
 
 def simulations(seeds: range) -> Iterator[Simulation]:
-    return (Simulation(name, seed) for name in [*SCENARIOS, *TEAMS] for seed in seeds)
+    return (Simulation(name, seed) for name in NAMES for seed in seeds)

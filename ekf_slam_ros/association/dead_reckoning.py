@@ -1,11 +1,15 @@
 """Where odometry alone puts the robot: a frame that no correction or recovery disturbs."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose
 from ekf_slam_ros.models.motion import Motion
+
+CREEP = 0.02  # m/s or rad/s; a gyro's drift, and no more
+_MAX_STANDSTILLS = 100
 
 
 @dataclass(slots=True)
@@ -36,3 +40,20 @@ class Waypoint:
         lever = reach + math.dist(self.base_in_track[:2], earlier.base_in_track[:2])
         turned = abs(self.heading_drift - earlier.heading_drift)
         return abs(self.position_drift - earlier.position_drift) + turned * lever**2
+
+
+class Standstills:
+    """The latest times at which the odometry stood still."""
+
+    def __init__(self) -> None:
+        self._spans: deque[list[float]] = deque(maxlen=_MAX_STANDSTILLS)
+
+    def note(self, motion: Motion, start: float, end: float) -> None:
+        if motion.distance + motion.turning < CREEP * (end - start):
+            if self._spans and self._spans[-1][1] == start:
+                self._spans[-1][1] = end
+            else:
+                self._spans.append([start, end])
+
+    def within(self, start: float, end: float) -> float:
+        return sum(max(0.0, min(end, last) - max(start, first)) for first, last in self._spans)

@@ -12,7 +12,8 @@ from ekf_slam_ros.geometry.pose import rotation, wrap
 
 MAX_SAMPLES = 60
 _OUTLIER = 5.0  # times the median gap
-_MIN_FOR_HEADING = 5
+_MIN_FOR_HEADING = 3  # two show it, and a third that they are not wild
+_MIN_FOR_JITTER = 5
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class FixSample:
 class TrackFit:
     antenna: Array
     """In the map, at the newest sample."""
+    antenna_in_track: Array
     track_yaw: float
     """The track frame's heading in the map."""
     yaw_variance: float
@@ -68,7 +70,7 @@ def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
 
     yaw, information, averaging, misfit, excess = _solve(track, fixes, covariance)
     scale = excess
-    if excess > 1 and len(track) >= _MIN_FOR_HEADING:  # it jitters more than it says: allow for it
+    if excess > 1 and len(track) >= _MIN_FOR_JITTER:  # it jitters more than it says: allow for it
         jitter = np.mean(np.abs(np.diff(misfit)) ** 2) / 4
         covariance += jitter * np.eye(len(track))
         yaw, information, averaging, _, scale = _solve(track, fixes, covariance)
@@ -78,7 +80,14 @@ def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
     enough = len(track) >= _MIN_FOR_HEADING
     yaw_variance = max(1.0, scale) / information if enough else math.inf
     drift = samples[-1].seen_from.heading_drift - samples[0].seen_from.heading_drift
-    return TrackFit(np.array([antenna.real, antenna.imag]), yaw, yaw_variance, drift, excess)
+    return TrackFit(
+        np.array([antenna.real, antenna.imag]),
+        samples[-1].antenna_in_track,
+        yaw,
+        yaw_variance,
+        drift,
+        excess,
+    )
 
 
 def _solve(

@@ -1,12 +1,13 @@
 """What each id has lately been seen to do, whatever the filter made of it.
 
-A track is a running majority vote on where an id is in the track frame. IdTracks confirm new
+A track is a running majority vote on where an id is in the track frame. Tracks confirm new
 landmarks, expose misread ids, and are the evidence for finding a lost robot.
 """
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from ekf_slam_ros.association.dead_reckoning import Waypoint
 
@@ -20,7 +21,10 @@ _RIVAL_TIME = 3.0  # s
 @dataclass(slots=True)
 class IdTrack:
     point: tuple[float, float]
-    variance: float
+    variances: tuple[float, float]
+    """Along and across the ray."""
+    direction: float
+    """The ray's, in the track frame."""
     reach: float
     seen_from: Waypoint
     since: float
@@ -30,6 +34,10 @@ class IdTrack:
     """Agreeing sightings that the gate refused since it last passed one."""
     heading: tuple[float, float] | None = None
     """The marker's heading in the track frame, and its variance."""
+
+    @property
+    def variance(self) -> float:
+        return max(self.variances)
 
     def variance_at(self, now: Waypoint) -> float:
         return self.variance + now.drift_since(self.seen_from, self.reach)
@@ -48,6 +56,9 @@ class IdTracks:
 
     def get(self, key: Hashable) -> IdTrack | None:
         return self._tracks.get(key)
+
+    def newest_first(self) -> Iterator[tuple[Any, IdTrack]]:
+        return reversed(self._tracks.items())
 
     def observe(self, key: Hashable, seen: IdTrack, fused: bool) -> IdTrack | None:
         """Counts a sighting. Returns the id's track, unless the sighting voted against it."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ekf_slam_ros.filters.innovation import Innovation
-from ekf_slam_ros.filters.stochastic_map import StochasticMap
+from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arc import chord
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import wrap
@@ -109,6 +109,20 @@ class InvariantEkf(Ekf):
             np.add(partner, np.dot(halves, factors[count::2]), factors[count + 2 * place + 1])
         state.add_form(factors, _signs(count, len(groups)))
         state.shift(correction)
+
+
+def correct_first_rows(state: StochasticMap, innovation: Innovation, pose: Block) -> bool:
+    """Corrects the pose in the innovation's first rows, and nothing else (Schmidt's filter)."""
+    if (whitened := innovation.whitened()) is None:
+        return False
+    rows, slopes = innovation.rows, innovation.jacobian
+    gain = innovation.with_pose.T @ whitened[0].T @ whitened[0]
+    value = state.values(pose.rows) + gain @ innovation.residual.ravel()
+    if not np.isfinite(value).all():
+        return False
+    value[2], kept = wrap(value[2]), np.eye(3, len(rows)) - gain @ slopes
+    state.assign(pose.span, value, gain @ innovation.noise @ gain.T, kept, rows)
+    return True
 
 
 @lru_cache(maxsize=256)

@@ -23,6 +23,8 @@ class Innovation:
     """Covariance of the flattened measurements."""
     spread: Array
     """H P H^T: the part of the residual's covariance that comes from the state."""
+    with_pose: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    """H P, in the first three `rows`, where most measurements have the robot's pose."""
     _whitened: tuple[Array, Array] | None = field(default=None, init=False)
 
     @classmethod
@@ -30,8 +32,8 @@ class Innovation:
         cls, state: StochasticMap, residual: Array, jacobian: Array, rows: Indices, noise: Array
     ) -> "Innovation":
         """`rows` may repeat, as when two sightings are of one landmark."""
-        spread = jacobian.dot(state.marginal(rows)).dot(jacobian.T)
-        return cls(residual, jacobian, rows, noise, spread)
+        cross = jacobian.dot(state.marginal(rows))
+        return cls(residual, jacobian, rows, noise, cross.dot(jacobian.T), cross[:, :3])
 
     @property
     def covariance(self) -> Array:
@@ -57,7 +59,12 @@ class Innovation:
         flat = self.entries(measurements).ravel()
         square = (flat[:, None], flat)
         residual, jacobian = self.residual[measurements], self.jacobian[flat]
-        return Innovation(residual, jacobian, self.rows, self.noise[square], self.spread[square])
+        noise, spread = self.noise[square], self.spread[square]
+        return Innovation(residual, jacobian, self.rows, noise, spread, self.with_pose[flat])
+
+    def against(self, state: StochasticMap) -> "Innovation":
+        """The same, now that the state's covariance has changed."""
+        return Innovation.of(state, self.residual, self.jacobian, self.rows, self.noise)
 
 
 def stack_jacobians(each: Array, pose_size: int = 3) -> Array:

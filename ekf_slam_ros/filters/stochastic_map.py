@@ -77,6 +77,10 @@ class StochasticMap:
         return self._blocks.values()
 
     @property
+    def angles(self) -> Indices:
+        return self._angles
+
+    @property
     def spare_rows(self) -> int:
         return sum(size * len(starts) for (size, _), starts in self._spare.items())
 

@@ -15,7 +15,7 @@ from ekf_slam_ros.geometry.arrays import Array
 _TOTALS = 2.0 ** np.arange(17)  # variances
 _WHITE_SHARES = np.append(0.5 ** np.arange(1, 10), [0.75, 0.9, 0.98])
 _BLOCK_TIME = 3.0  # s
-_BLOCK_FIXES = 5
+_BLOCK_FIXES = 3
 _VOTE = 4.0  # the most log-likelihood that one block can hold against a guess
 _MEMORY = 0.98  # per block
 _OUTLIER = 25.0  # squared deviations
@@ -34,6 +34,8 @@ class GpsNoise:
         self._block_time, self._block_fixes = 0.0, 0
         self.white, self.wander = 1 - wander_share, wander_share
         """The variances to use, as multiples of the stated one."""
+        self.worst = wander_share
+        """The wander that a pose should be reported with, while little is known of it."""
         self.restart()
 
     def restart(self) -> None:
@@ -80,19 +82,21 @@ class GpsNoise:
 
         self._block_time += elapsed
         self._block_fixes += 1
-        if self._block_time >= _BLOCK_TIME and self._block_fixes >= _BLOCK_FIXES:
-            self._vote()
-
-    def _vote(self) -> None:
         relative = np.exp(self._block - self._block.max())
-        self._score = _MEMORY * self._score + np.log(relative + math.exp(-_VOTE))
-        self._block[:], self._block_time, self._block_fixes = 0.0, 0.0, 0
-        belief = self._score + self._prior
+        score = _MEMORY * self._score + np.log(relative + math.exp(-_VOTE))
+        if self._block_time >= _BLOCK_TIME and self._block_fixes >= _BLOCK_FIXES:
+            self._score, self._block[:], self._block_time, self._block_fixes = score, 0.0, 0.0, 0
+        if self._score.any() or self._block_fixes >= 2:
+            self._choose(score + self._prior)
+
+    def _choose(self, belief: Array) -> None:
         weights = np.exp(belief - belief.max())
         weights /= weights.sum()
         self.white = _quantile(self._white, weights, 0.5)
         # Steps show the wander only faintly, and too little of it does more harm than too much.
         self.wander = _quantile(self._wander, weights, 0.75)
+        # An error of twice the deviation that is allowed for is still no gross one.
+        self.worst = max(self.wander, _quantile(self._wander, weights, 0.99) / 2**2)
 
 
 def _quantile(values: Array, weights: Array, share: float) -> float:

@@ -35,7 +35,7 @@ def _colored(report: Report) -> list[tuple[RobotReport, str]]:
 
 
 def uncertainty_figure(report: Report) -> Figure:
-    """The reported deviations of position and heading over time."""
+    """The reported deviations of position and heading over time, shaded while in doubt."""
     figure = _stacked(("position [m]", "heading [°]"))
     for robot, color in _colored(report):
         rows = thinned(robot.placed, _POINTS)
@@ -44,6 +44,9 @@ def uncertainty_figure(report: Report) -> Figure:
             axes.plot(rows[:, 0] - report.start, series, color=color, lw=0.9)
     for axes in figure.axes:
         axes.set_ylim(0, None)
+        for spell in report.summary.get("doubts", ()):
+            times = spell["start"] - report.start, spell["end"] - report.start
+            axes.axvspan(*times, color=COLORS[2], alpha=0.25)
     return figure
 
 

@@ -36,7 +36,7 @@ class Finding:
 
 def verdict(report: Report) -> tuple[Finding, list[Finding]]:
     """The headline, and what it rests on, worst first."""
-    findings = [*_inputs(report.summary), *_events(report.summary)]
+    findings = [*_inputs(report.summary), *_events(report.summary), *_doubts(report)]
     for robot in report.robots:
         findings += [*_placing(robot), *_noise(robot), *_wheels(robot, report), *_truth(robot)]
     findings += [
@@ -97,6 +97,21 @@ def _events(summary: dict[str, Any]) -> Iterator[Finding]:
             yield Finding(CHECK, f"{subject} {words} {times}." + advice * (count > 2))
     if count := events.get("loop closed"):
         yield Finding(GOOD, f"Loops closed by the landmarks' pattern: {count}.")
+
+
+def _doubts(report: Report) -> Iterator[Finding]:
+    """Brief doubt is how outliers are ridden out, and needs no look."""
+    if not (spells := report.summary.get("doubts")):
+        return
+    lengths = [spell["end"] - spell["start"] for spell in spells]
+    longest = spells[int(np.argmax(lengths))]
+    times = "once" if len(spells) == 1 else f"{len(spells)} times"
+    text = (
+        f"The pose was in doubt {times}, for {sum(lengths):.1f} s in all, and longest from "
+        f"{longest['start'] - report.start:.0f} s on: {longest['text']}."
+    )
+    is_much = sum(lengths) > _MANY * report.duration * len(report.robots)
+    yield Finding(CHECK if is_much else GOOD, text)
 
 
 def _noise(robot: RobotReport) -> Iterator[Finding]:

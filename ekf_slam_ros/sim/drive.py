@@ -43,8 +43,10 @@ class Drive:
     """Rows of `x, y, yaw`; the id is the row's number."""
     frames: list[Frame] = field(default_factory=list)
     fixes: Array = field(default_factory=lambda: np.zeros((0, 4)))
-    """Rows of `t, east, north, stated deviation`."""
+    """Rows of `t, east, north, stated deviation`. NaN is sent as latitude and longitude 0."""
     scans: list[tuple[float, Array]] = field(default_factory=list)
+    leaps: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """By row, how far the odometry's position leaps, which its speeds do not show."""
 
     def true_map(self, with_yaw: bool = False) -> LandmarkMap:
         means = self.landmarks[:, : 3 if with_yaw else 2]

@@ -46,6 +46,8 @@ def drive_messages(drive: Drive) -> list[Message]:
     messages = [Message(stamps[0], "/tf_static", TRANSFORMS, {"transforms": links})]
 
     poses, speeds = integrate(np.zeros(3), drive.arcs), drive.arcs * drive.scenario.rate
+    for row, leap in drive.leaps.items():
+        poses[row:, :2] += leap
     for stamp, pose, speed in zip(stamps, poses, speeds, strict=True):
         messages.append(odometry_message(stamp, pose.tolist(), speed.tolist()))
     sighted = marker_message if camera and camera.has_ids else pose_array_message
@@ -105,10 +107,11 @@ def fix_message(
     datum: TangentPlane, stamp: float, east: float, north: float, stddev: float
 ) -> Message:
     names = ("latitude", "longitude", "altitude")
+    place = (0.0, 0.0, 0.0) if np.isnan(east) else datum.to_geodetic(east, north)
     fields = {
         "header": build.header(nanoseconds(stamp), "gps"),
         "status": {"status": 0, "service": 1},
-        **dict(zip(names, datum.to_geodetic(east, north), strict=True)),
+        **dict(zip(names, place, strict=True)),
         "position_covariance": np.diag([1.0, 1.0, 4.0]).ravel() * stddev**2,
         "position_covariance_type": 2 if stddev else 0,
     }

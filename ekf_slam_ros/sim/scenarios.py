@@ -168,6 +168,19 @@ def grid_field(size: int) -> Scenario:
     return Scenario(route[:-1], lambda *_: grid, camera, rate=2.0, odometry_noise=noise)
 
 
+def plantation(jitter: float, rows: int = 9, trees: int = 14) -> Scenario:
+    """Trees without ids, so evenly planted that many places look alike."""
+    speed, side = 2.0, 3.0 * trees
+    route = list[Leg]()
+    for alley in range(rows // 2):
+        route += [
+            (side / speed, speed, 0.0),
+            (6.3, 4 * math.pi / 6.3, (-1) ** alley * math.pi / 6.3),
+        ]
+    camera = Camera(0.05, 0.01, max_range=6.0, has_ids=False, missed=0.2, clutter=0.2)
+    return Scenario(route[:-1], planted(rows, trees, jitter), camera)
+
+
 _LOOP = Scenario(circle(15.0, laps=3, speed=2.0), beside_path(4.7, 94.0), Camera(max_range=6.0))
 
 SCENARIOS = {
@@ -216,6 +229,7 @@ SCENARIOS = {
         planted(rows=4, trees=8),
         laser=Laser(missed=0.2, clutter=0.2),
     ),
+    "false_loop": plantation(jitter=0.3),
     "office": Scenario(
         rectangle(10.0, 5.0, laps=2, speed=0.5 * math.pi / 2),
         lambda *_: np.array([(3.0, -1.0), (12.8, 4.0), (7.0, 9.2), (-2.8, 5.0)]),

@@ -17,13 +17,13 @@ from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.odometry_history import OdometryHistory
 from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step, scaled
 from ekf_slam_ros.slam.inputs.records import Fix, PoseHint, Sightings
+from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.state.journal import Checkpoint, Journal
 from ekf_slam_ros.slam.state.placing import place
 from ekf_slam_ros.slam.state.reported_pose import reported_pose
-from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.slam.state.world import World
 
-KINDS: dict[type, Callable[[Robot, World, Health], Kind]] = {
+KINDS: dict[type, Callable[[World, Arbiter], Kind]] = {
     Sightings: LandmarkSensors,
     Fix: Receivers,
 }
@@ -36,7 +36,8 @@ class MainLoop:
         self.world, self.robot = world, world.start(name)
         self.robot.journal = Journal() if history else None
         self.robot.trace = health.traces.get(name)
-        self.kinds = {record: kind(self.robot, world, health) for record, kind in KINDS.items()}
+        self.arbiter = Arbiter(self.robot, health)
+        self.kinds = {record: kind(world, self.arbiter) for record, kind in KINDS.items()}
         self._settings, self._history_length = self.robot.settings, history
         self.history = OdometryHistory(0.0, self._settings.max_delay)
         self._placed_at, self._speed = -np.inf, STILL
@@ -49,9 +50,10 @@ class MainLoop:
         if reading.late is not None:
             reading.mount = from_planar(inverse(reading.late.delta)) @ reading.mount
         for fusion, measurement in self.kinds[type(reading.record)].split(reading):
-            fusion.correct(matches := fusion.match(measurement))
-            if fusion.relocalise(matches):
-                fusion.correct(matches := fusion.match(measurement))
+            fusion.note_fit(matches := fusion.match(measurement))
+            if self.arbiter.review():  # a rival pose has won
+                matches = fusion.match(measurement)
+            fusion.correct(matches)
             for outcome in fusion.extend_map(matches):
                 reading.outcomes[outcome] = reading.outcomes.get(outcome, 0) + 1
 
@@ -64,12 +66,12 @@ class MainLoop:
         self._advance(stamp)
         return self._since(stamp)
 
-    def newest(self) -> tuple[Array, Array]:
-        """The pose at the newest odometry, and its covariance."""
+    def newest(self) -> tuple[Array, Array, list[Array]]:
+        """The pose at the newest odometry, its covariance, and its rivals."""
         robot, history = self.robot, self.history
         is_behind = history.start < history.end
         ahead = history.pending(robot.calibration.values.tolist()) if is_behind else None
-        return reported_pose(robot, ahead, self._speed)
+        return self.arbiter.cover(*reported_pose(robot, ahead, self._speed), ahead)
 
     def begin(self, stamp: float, base_in_odom: Array) -> None:
         robot, settings = self.robot, self._settings
@@ -115,11 +117,7 @@ class MainLoop:
             pose, covariance = compose(pose, late.delta), by_pose @ covariance @ by_pose.T
         place(self.robot, pose, covariance)
         self._placed_at = self.history.start
-        self.forget_evidence()
-
-    def forget_evidence(self) -> None:
-        for kind in self.kinds.values():
-            kind.forget()
+        self.arbiter.forget()
 
     def _advance(self, stamp: float) -> None:
         robot, now = self.robot, self.robot.waypoint.stamp

@@ -169,12 +169,12 @@ class Pipeline:
             self.loop.move(step)
         self._fuse_ready()
         self.loop.catch_up()
-        pose, covariance = self.loop.newest()
+        pose, covariance, rivals = self.loop.newest()
         if trace := self.loop.robot.trace:
             trace.odometry.add(message.stamp, *base_in_odom.tolist())
         twist = np.zeros(3) if message.twist is None else message.twist
         return Estimate(
-            message.stamp_ns, pose, covariance, base_in_odom, twist, message.twist_variance
+            message.stamp_ns, pose, covariance, base_in_odom, twist, message.twist_variance, rivals
         )
 
     def _fuse_ready(self, flush: bool = False) -> None:

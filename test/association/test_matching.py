@@ -51,12 +51,16 @@ def test_a_constellation_is_found_where_it_is_and_nowhere_else(seed):
     grove = np.argsort(np.linalg.norm(forest - 40, axis=1))[:8]
     seen = np.concatenate([forest[grove], random.uniform(35, 45, (2, 2))])
     pattern = transform_points(inverse(pose), seen) + random.normal(0, 0.08, seen.shape)
-    placement = find_constellation(pattern, 0.1, forest)
+    placement = max(find_constellation(pattern, 0.1, forest), key=lambda found: found.score)
     assert np.array_equal(grove[placement.ours], placement.theirs)
     assert len(placement.ours) >= 7
-    assert find_constellation(pattern, 0.1, random.uniform(0, 80, (300, 2))) is None
+    elsewhere = find_constellation(pattern, 0.1, random.uniform(0, 80, (300, 2)))
+    assert all(found.score < placement.score - 5 for found in elsewhere)
 
 
 def test_a_perfect_grid_is_nowhere_in_particular():
+    """A perfect fit of eight trees is no news where any eight would fit."""
     grid = np.mgrid[:8, :8].reshape(2, -1).T * (3.0, 4.0)
-    assert find_constellation(grid[[0, 1, 2, 8, 9, 10, 16, 17]], 0.05, grid) is None
+    found = find_constellation(grid[[0, 1, 2, 8, 9, 10, 16, 17]], 0.05, grid)
+    assert found
+    assert all(len(placement.ours) == 8 and placement.score < 1 for placement in found)

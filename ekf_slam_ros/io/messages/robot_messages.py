@@ -9,6 +9,7 @@ from ekf_slam_ros.geometry.spatial import spatial_pose
 from ekf_slam_ros.geometry.tangent_plane import on_earth
 from ekf_slam_ros.io.messages import fields
 from ekf_slam_ros.io.messages.fields import Note
+from ekf_slam_ros.slam.inputs.health import NO_LOCK
 from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE, Fix, Odometry, PoseHint, Transform
 
 ODOMETRY = "nav_msgs/msg/Odometry"
@@ -48,6 +49,8 @@ def read_fix(message: Any) -> Fix:
         raise UnusableInputError("no fix", f"its status is {status}; a fix has 0 or more")
     if not on_earth(latitude, longitude):
         raise UnusableInputError("bad fix", f"{latitude}, {longitude} is not a place on Earth")
+    if latitude == longitude == 0:
+        raise UnusableInputError("no fix", NO_LOCK)
     covariance = np.array(message.position_covariance, dtype=float).reshape(3, 3)[:2, :2]
     stated = None
     if message.position_covariance_type != 0:

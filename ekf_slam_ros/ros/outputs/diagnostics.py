@@ -53,8 +53,8 @@ class Diagnostics:
                 awaited = "teammates, shared landmarks, GPS or initialpose"
                 return WARN, f"not joined: waiting for {awaited}"
             return WARN, "not placed in the map: waiting for mapped landmarks, GPS or initialpose"
-        if robot.doubts:
-            return WARN, f"the pose is in doubt because of: {', '.join(robot.doubts)}"
+        if robot.doubt:
+            return WARN, f"the pose is in doubt: {robot.doubt[1]}"
         return OK, "running"
 
     def _filter_values(self) -> dict[str, object]:

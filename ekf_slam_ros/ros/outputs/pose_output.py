@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
+from geometry_msgs.msg import Pose, PoseArray, PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -30,12 +30,13 @@ class PoseOutput:
         self._odometry = publisher(node, Odometry, f"{home}/odometry", 100)
         self._fix = publisher(node, NavSatFix, f"{home}/fix", 100)
         self._path = publisher(node, Path, f"{home}/path", LATCHED)
+        self._rivals = publisher(node, PoseArray, f"{home}/rivals", LATCHED)
         self._tf = publisher(node, TFMessage, "/tf", 100)
         self._own_tf = publisher(node, TFMessage, f"{robot}/tf", 100) if robot else None
         self._trail = PackedPath(self._settings.map_frame, self._settings.path_length)
         self._pose_message, self._tf_message = PoseWithCovarianceStamped(), TFMessage()
         self._odometry_message, self._links = Odometry(), (TransformStamped(), TransformStamped())
-        self._tf_stamp_ns = 0
+        self._tf_stamp_ns, self._has_rivals = 0, False
         self.forget(time_went_back=True)
         period = 1 / self._settings.transform_rate
         self._timer = node.create_timer(period, self._keep_transform_alive)
@@ -66,6 +67,10 @@ class PoseOutput:
             fields = {"header": header, "pose": uncertain, "twist": speeds}
             self._odometry_message.child_frame_id = self._pipeline.mounts.base_frame
             self._odometry.publish(fill(self._odometry_message, fields))
+        if estimate.rivals or self._has_rivals:  # once more, to clear them
+            self._has_rivals = bool(estimate.rivals)
+            poses = [fill(Pose(), build.planar_pose(rival)) for rival in estimate.rivals]
+            self._rivals.publish(fill(PoseArray(poses=poses), {"header": header}))
         if self._fix.get_subscription_count():
             self._publish_fix(estimate)
         if math.dist(self._trail.end, estimate.base_in_map[:2]) >= _PATH_STEP:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ekf_slam_ros.association.candidates import Candidate, Candidates
-from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Indices
 from ekf_slam_ros.geometry.pose import between, transform_points
 from ekf_slam_ros.perception.scan_features import CORNER, LINE
@@ -14,13 +13,13 @@ from ekf_slam_ros.slam.fusion.matching import STRICT, Association, Leniency, ass
 from ekf_slam_ros.slam.fusion.pairing import Nearby, nearby_landmarks
 from ekf_slam_ros.slam.fusion.steps import Fusion
 from ekf_slam_ros.slam.fusion.submap_prefetch import SubmapPrefetch
-from ekf_slam_ros.slam.inputs.health import USED, Health
+from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
-from ekf_slam_ros.slam.recovery.patterns import PlaceFinder
+from ekf_slam_ros.slam.recovery.arbiter import Arbiter
+from ekf_slam_ros.slam.recovery.patterns import PatternSource
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.landmark_updates import add_shaped_landmark, fuse_sightings, note_match
 from ekf_slam_ros.slam.state.placing import reopen
-from ekf_slam_ros.slam.state.robot import Robot
 
 MAX_USED = 30
 """Sightings per frame; the nearest are taken."""
@@ -42,30 +41,35 @@ class _Matches:
 
 
 class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
-    def __init__(self, name: str, robot: Robot, health: Health) -> None:
-        self._robot, self._health = robot, health
+    def __init__(self, name: str, arbiter: Arbiter) -> None:
+        robot, health = self._robot, self._health = arbiter.robot, arbiter.health
         robot.state.worthwhile = np.inf  # every frame asks for every landmark's variance
         self._candidates = Candidates()
         self._manager = MapManager(name, robot, health)
-        self._places = PlaceFinder(name, robot, health)
+        self._source = PatternSource(name, arbiter)
         self._prefetch = SubmapPrefetch(robot)
         self._name = name
         self._reach = 0.0
         self._last_view = np.full(3, 1e6)  # so that the first frame counts as far from any other
+        self._frame: PlanarFrame | None = None
         self._stride = 0.0
         """The motion since the last frame; above 1, the two are far apart."""
 
     def match(self, frame: PlanarFrame) -> _Matches:
         robot = self._robot
         here = robot.waypoint.base_in_track
-        self._stride = float((np.abs(between(self._last_view, here)) / _FAR_APART).max())
-        self._last_view = here
+        if frame is not self._frame:
+            self._stride = float((np.abs(between(self._last_view, here)) / _FAR_APART).max())
+            self._last_view, self._frame = here, frame
         ranges = np.hypot(*frame.points.T)
         sightings = np.argsort(ranges)[:MAX_USED]
         self._reach = max(0.999 * self._reach, ranges[sightings].max(initial=0.0))
         self._prefetch.look_ahead(self._reach)
         nearby = nearby_landmarks(robot, self._reach)
         return _Matches(frame, sightings, nearby, self._associate(frame, sightings, nearby))
+
+    def note_fit(self, matches: _Matches) -> None:
+        self._source.note_matches(matches.frame, matches.found.matched)
 
     def correct(self, matches: _Matches) -> None:
         robot, found, innovation = self._robot, matches.found, matches.found.innovation
@@ -81,7 +85,6 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
             found.matched, found.doubtful = {}, found.doubtful | found.matched.keys()
 
     def extend_map(self, matches: _Matches) -> list[str]:
-        """New landmarks may also form a pattern that closes a loop."""
         frame, sightings, found = matches.frame, matches.sightings, matches.found
         outcomes = ["frame too full"] * len(frame.ids)
         for index in sightings:
@@ -92,8 +95,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         self._manager.note_matches(frame, found.matched)
         for index, outcome in self._map_new(frame, unmatched, held=len(found.matched) > 1):
             outcomes[index] = outcome
-        self._manager.tidy(frame, matches.nearby, found.twins)
-        self._places.review(len(found.matched), len(sightings))
+        self._source.note_missed(self._manager.tidy(frame, matches.nearby, found.twins))
         return outcomes
 
     def _record(self, frame: PlanarFrame, seen: dict[int, Landmark]) -> None:
@@ -113,9 +115,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
                 if second.innovation and len(set(second.matched.values())) >= needed:
                     self._health.event("reopened", "the landmarks fit a pose that was ruled out")
                     reopen(robot, leniency.pose_variances, robot.last_match)
-                    stale, found = second.innovation, second
-                    parts = stale.residual, stale.jacobian, stale.rows, stale.noise
-                    found.innovation = Innovation.of(robot.state, *parts)
+                    found = replace(second, innovation=second.innovation.against(robot.state))
                     break
         if robot.map.loaded and not robot.map.anchored:
             self._spare_loaded_map(found, len(sightings))
@@ -168,6 +168,6 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
                 self._record(frame, {index: landmark})
                 self._manager.note_birth(landmark, tentative)
             if frame.shapes[index].kind != LINE:
-                self._places.note(frame.points[index], frame.point_variances[index], landmark)
+                self._source.note_new(frame.points[index], frame.point_variances[index], landmark)
             outcomes.append((index, outcome))
         return outcomes

@@ -8,32 +8,34 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ekf_slam_ros.association.fix_track import FixSample
-from ekf_slam_ros.association.gates import distances, gate
+from ekf_slam_ros.association.gates import distances, gate, softened
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.slam.fusion.steps import Fusion, Reading
-from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.health import STALE
 from ekf_slam_ros.slam.inputs.records import Fix
-from ekf_slam_ros.slam.recovery.gps import GpsRecovery
+from ekf_slam_ros.slam.inputs.repeats import Repeats
+from ekf_slam_ros.slam.recovery.arbiter import Arbiter
+from ekf_slam_ros.slam.recovery.gps import GpsSource
 from ekf_slam_ros.slam.state.errors.gps_errors import GpsErrors
-from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.slam.state.world import World
 
 _FIRST_SLACK = 10.0  # m
+_WORST_FIX = 1e3  # m; a fix that states more is dropped
 _MAX_DISTANCE = 1e6  # m from the datum
 
 
 class Receivers:
-    def __init__(self, robot: Robot, world: World, health: Health) -> None:
-        self._robot, self._world = robot, world
-        self._each = {k: GpsFusion(k, robot, world, health) for k in robot.settings.sensors}
+    def __init__(self, world: World, arbiter: Arbiter) -> None:
+        self._robot, self._world = arbiter.robot, world
+        self._each = {k: GpsFusion(k, world, arbiter) for k in self._robot.settings.sensors}
 
     @property
     def is_aligning(self) -> bool:
-        return any(own.lone or own.recovery.unaligned for own in self._each.values())
+        return any(own.lone or own.source.unaligned for own in self._each.values())
 
     @property
     def height(self) -> float:
@@ -53,10 +55,6 @@ class Receivers:
         receiver = self._each[reading.sensor]
         yield receiver, receiver.placed(reading.record, reading.mount[:2, 3])
 
-    def forget(self) -> None:
-        for receiver in self._each.values():
-            receiver.recovery.forget()
-
 
 @dataclass(slots=True)
 class _Placed:
@@ -68,10 +66,10 @@ class _Placed:
 
 
 class GpsFusion(Fusion[_Placed, _Placed]):
-    def __init__(self, name: str, robot: Robot, world: World, health: Health) -> None:
-        self._name, self._robot, self._world = name, robot, world
-        self._errors = GpsErrors(name, robot, health)
-        self.recovery = GpsRecovery(name, robot, self._errors, health)
+    def __init__(self, name: str, world: World, arbiter: Arbiter) -> None:
+        self._name, self._robot, self._world = name, arbiter.robot, world
+        self._errors, self._repeats = GpsErrors(name, self._robot, arbiter.health), Repeats()
+        self.source = GpsSource(name, self._errors, arbiter)
         self.lone: deque[tuple[Fix, FixSample]] = deque(maxlen=5)
         self.up = 0.0
 
@@ -79,38 +77,42 @@ class GpsFusion(Fusion[_Placed, _Placed]):
         """The fix in the map frame. Until that is the Earth's, the robot follows the fixes."""
         robot, errors, now = self._robot, self._errors, self._robot.waypoint
         in_track = transform_points(now.base_in_track, antenna)
+        place, stddev = (fix.latitude, fix.longitude), math.sqrt(errors.white)
+        if self._repeats.is_stale("", place, now, stddev, stddev / max(math.hypot(*antenna), 1e-9)):
+            raise UnusableInputError("stale", STALE)
         errors.advance(fix)
         if self._world.datum is None:
             self._world.await_earth()
-        if not robot.map.placed and not self.recovery.unaligned:
+        if not robot.map.placed and (not self.source.unaligned or self._refutes_start(fix)):
             self._confirm_first(fix, in_track)
+        self.lone.clear()
         sample = FixSample(self._in_map(fix), in_track, now, errors.white, errors.wander)
         if robot.map.anchored:
             errors.learn(sample)
-        else:
-            self.recovery.align(sample, antenna)
         return _Placed(fix, sample, antenna)
 
     def match(self, placed: _Placed) -> _Placed:
+        placed.innovation = None
         if self._robot.map.placed:
             innovation = self._errors.innovation(placed.sample.position, placed.antenna)
             if distances(innovation)[0] <= gate(2, self._robot.settings.gate_probability):
                 placed.innovation = innovation
         return placed
 
+    def note_fit(self, placed: _Placed) -> None:
+        if placed.innovation is None and self._robot.map.placed:
+            refused = self._errors.innovation(placed.sample.position, placed.antenna)
+            self._robot.test_grip(refused, is_fused=False)
+        self.source.note(placed.sample, placed.antenna, placed.innovation is not None)
+
     def correct(self, placed: _Placed) -> None:
         robot, innovation = self._robot, placed.innovation
-        if not (innovation and robot.filter.correct(robot.state, innovation)):
+        if not (innovation and robot.correct(softened(innovation), holds_map=bool(robot.doubt))):
             placed.innovation = None
             return
         robot.last_fix = robot.waypoint.stamp
         if robot.trace is not None:
             robot.trace.add_innovation(robot.last_fix, self._name, ("east", "north"), innovation)
-        self.recovery.note_fused(innovation, placed.sample.position, placed.antenna)
-
-    def relocalise(self, placed: _Placed) -> bool:
-        is_refused = self._robot.map.placed and placed.innovation is None
-        return is_refused and self.recovery.recover(placed.sample, placed.antenna)
 
     def extend_map(self, placed: _Placed) -> list[str]:
         robot, errors, fix = self._robot, self._errors, placed.fix
@@ -127,6 +129,13 @@ class GpsFusion(Fusion[_Placed, _Placed]):
             raise UnusableInputError("outlier", f"the fix is {gap:.1f} m from the estimate")
         return []
 
+    def _refutes_start(self, fix: Fix) -> bool:
+        """Whether it is farther from the last than any fix is off, as when a receiver begins with
+        the place where it was switched off."""
+        assert self._world.datum is not None
+        place = self._world.datum.to_map(fix.latitude, fix.longitude, fix.altitude)
+        return math.dist(place, (*self.source.unaligned[-1].position, self.up)) > _WORST_FIX
+
     def _confirm_first(self, fix: Fix, in_track: Array) -> None:
         """Starts from the first fix that a later one agrees with, so a wild one is no datum."""
         robot, errors = self._robot, self._errors
@@ -136,9 +145,8 @@ class GpsFusion(Fusion[_Placed, _Placed]):
             gap = np.linalg.norm(plane.to_map(fix.latitude, fix.longitude, altitude))
             reach = 1.5 * math.dist(in_track, sample.antenna_in_track) + _FIRST_SLACK
             if gap <= reach + 2 * math.sqrt(errors.white + errors.wander):
-                self._world.datum = self._world.datum or plane
-                self.recovery.unaligned = [replace(sample, position=self._in_map(earlier))]
-                self.lone.clear()
+                self._world.offer_datum(plane)
+                self.source.unaligned = [replace(sample, position=self._in_map(earlier))]
                 return
         now = robot.waypoint
         self.lone.append((fix, FixSample(np.zeros(2), in_track, now, errors.white, errors.wander)))

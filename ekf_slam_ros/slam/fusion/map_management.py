@@ -71,10 +71,12 @@ class MapManager:
 
     def tidy(
         self, frame: PlanarFrame, nearby: Nearby, twins: list[tuple[Landmark, Landmark]]
-    ) -> None:
+    ) -> list[Landmark]:
+        """Returns the established landmarks that should have been seen, and were not."""
         if not self._robot.map.may_grow:
-            return
-        gone = self._count_misses(frame, nearby)
+            return []
+        missed = self._missed(frame, nearby)
+        gone = self._charge(missed)
         self._trials = {k: n - 1 for k, n in self._trials.items() if k.status is Status.TENTATIVE}
         gone += [item for item, left in self._trials.items() if left < 0 and item not in gone]
         for first, second in twins:
@@ -85,9 +87,9 @@ class MapManager:
                 gone += merge_landmarks(self._robot, [(first, second)], self._tolerance)
                 self._health.events["landmarks merged"] += 1
         self._robot.map.remove_landmarks(gone)
+        return [item for item in missed if not _is_young(item)]
 
-    def _count_misses(self, frame: PlanarFrame, nearby: Nearby) -> list[Landmark]:
-        """Charges the landmarks that should have been seen. Returns those with no trust left."""
+    def _missed(self, frame: PlanarFrame, nearby: Nearby) -> list[Landmark]:
         if not nearby.landmarks:
             return []
         here = self._robot.waypoint.base_in_track
@@ -104,12 +106,15 @@ class MapManager:
             telling = ~young & sure & (moved | ~self._visibility.is_known(cells))
             self._visibility.learn(cells[telling], seen[telling])
             missed = ~seen & sure & (young | moved) & self._visibility.is_reliable(cells)
+        return [nearby.landmarks[index] for index in np.flatnonzero(missed)]
+
+    def _charge(self, missed: list[Landmark]) -> list[Landmark]:
+        """Returns those with no trust left."""
         # A lost robot misses everything: only landmarks mapped alongside can say that one has gone.
         births = sorted(item.born for item in set(self._present))
         witnessed_since = births[1] if len(births) > 1 else math.inf
         gone = []
-        for index in np.flatnonzero(missed):
-            landmark = nearby.landmarks[index]
+        for landmark in missed:
             ours = landmark.id is None and landmark.sensor in ("", self._name)
             ours &= not landmark.exact
             if ours and (_is_young(landmark) or witnessed_since <= landmark.fused_at):

@@ -2,19 +2,22 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import compress
 
 import numpy as np
 
+from ekf_slam_ros.association.chances import DRIFTS
 from ekf_slam_ros.association.gates import distances, gate, jointly_compatible, surely_compatible
-from ekf_slam_ros.association.id_tracks import IdTrack, IdTracks
+from ekf_slam_ros.association.id_tracks import EXPIRY, IdTrack
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Mask
+from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.slam.fusion.steps import Fusion
-from ekf_slam_ros.slam.inputs.health import USED, Health
+from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
-from ekf_slam_ros.slam.recovery.markers import MarkerRecovery
+from ekf_slam_ros.slam.recovery.arbiter import Arbiter
+from ekf_slam_ros.slam.recovery.markers import MarkerSource
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.landmark_updates import (
     fuse_sightings,
@@ -24,10 +27,7 @@ from ekf_slam_ros.slam.state.landmark_updates import (
     record_named,
     seed_landmark,
 )
-from ekf_slam_ros.slam.state.robot import Robot
 
-_INSISTENT = 2  # refusals after which a sighting may be right and the filter too sure
-_OVERCONFIDENCE = 100.0  # factor by which the filter's variance may then be too small
 _MOVED_MISSES = 10
 _MOVED_TIME = 3.0  # s
 _VOUCHING_TIME = 1.0  # s for which a fused measurement speaks for the pose
@@ -39,16 +39,24 @@ class _Matches:
     mapped: dict[int, Landmark]
     fitting: list[int]
     innovation: Innovation | None = None
+    refused: Innovation | None = None
+    """Of the whole frame, if none of it fits."""
     tracks: dict[int, IdTrack | None] = field(default_factory=dict)
+    is_held: bool = False
+    """Whether its one sighting fits, but waits for a second."""
 
 
 class MarkerFusion(Fusion[PlanarFrame, _Matches]):
     """Serves all sensors with ids, since they see the same landmarks."""
 
-    def __init__(self, robot: Robot, health: Health) -> None:
-        self._robot, self._health = robot, health
-        self._tracks = IdTracks()
-        self._recovery = MarkerRecovery(robot, self._tracks, health)
+    def __init__(self, arbiter: Arbiter) -> None:
+        self._robot, self._health, self._source = (
+            arbiter.robot,
+            arbiter.health,
+            MarkerSource(arbiter),
+        )
+        self._tracks = self._source.tracks
+        self._has_held = False
         self._heading_misses: Counter[Landmark] = Counter()
 
     def match(self, frame: PlanarFrame) -> _Matches:
@@ -56,16 +64,31 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
         usable = mapped = {i: by_id[key] for i, key in enumerate(frame.ids) if key in by_id}
         robot.map.recall(mapped.values())
         if not robot.map.placed:
-            usable = {i: item for i, item in mapped.items() if self._recovery.may_fuse(item)}
+            usable = {i: item for i, item in mapped.items() if self._source.may_fuse(item)}
         if not usable:
             return _Matches(frame, mapped, [])
         fitting, landmarks = [*usable], [*usable.values()]
-        innovation = point_innovation(robot, frame, fitting, landmarks)
+        whole = innovation = point_innovation(robot, frame, fitting, landmarks)
         distinct = len(set(landmarks)) == len(landmarks)
-        if not (distinct and surely_compatible(innovation, robot.settings.gate_probability)):
+        if self._source.admitted or not (
+            distinct and surely_compatible(innovation, robot.settings.gate_probability)
+        ):
             chosen, innovation = self._gate(innovation, landmarks, distinct)
             fitting = [fitting[i] for i in chosen]
-        return _Matches(frame, mapped, fitting, innovation if fitting else None)
+        if not fitting:
+            return _Matches(frame, mapped, [], refused=whole)
+        if len(fitting) == 1 and self._must_wait(frame, fitting[0], innovation):
+            return _Matches(frame, mapped, [], is_held=True)
+        return _Matches(frame, mapped, fitting, innovation)
+
+    def note_fit(self, matches: _Matches) -> None:
+        mapped, fitting = matches.mapped, matches.fitting
+        matches.tracks = self._follow(matches.frame, fitting)
+        if matches.refused is not None:
+            self._robot.test_grip(matches.refused, is_fused=False)
+        taken = [mapped[index] for index in fitting]
+        is_whole = len(taken) == len(mapped) or matches.is_held
+        self._source.note(taken, [] if is_whole else [i for i in mapped.values() if i not in taken])
 
     def correct(self, matches: _Matches) -> None:
         frame, innovation = matches.frame, matches.innovation
@@ -76,11 +99,7 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
                 self._correct_headings(frame, dict(zip(matches.fitting, landmarks, strict=True)))
         else:
             matches.fitting = []
-        matches.tracks = self._follow(frame, matches.fitting)
-
-    def relocalise(self, matches: _Matches) -> bool:
-        fused = [matches.mapped[index] for index in matches.fitting]
-        return self._recovery.review([*matches.mapped.values()], fused)
+        self._source.admitted.clear()
 
     def extend_map(self, matches: _Matches) -> list[str]:
         frame, mapped, tracks = matches.frame, matches.mapped, matches.tracks
@@ -90,8 +109,12 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
                 continue
             if frame.ids.count(key) > 1:
                 outcomes[index] = "id seen twice"
+            elif index in mapped and matches.is_held:
+                outcomes[index] = "unconfirmed"
             elif index in mapped:
                 outcomes[index] = self._refused(frame, index, mapped[index], tracks.get(index))
+            elif self._robot.doubt and len(mapped) > len(matches.fitting):
+                outcomes[index] = "unconfirmed"
             else:
                 outcomes[index] = self._unmapped(frame, index, tracks.get(index))
         return record_named(self._robot, frame, outcomes)
@@ -106,8 +129,7 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
             is_whole = len(kept) == len(landmarks)
             return kept.tolist(), innovation if is_whole else innovation.select(kept)
         passed = surprise <= limit
-        closing = np.zeros_like(passed) if passed.all() else self._closing(innovation, landmarks)
-        closing &= ~passed
+        closing = np.array([item in self._source.admitted for item in landmarks]) & ~passed
         passed |= closing
         if not distinct:
             for index, landmark in enumerate(landmarks):
@@ -115,25 +137,29 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
                 passed[index] &= index == min(twins, key=lambda i: float(surprise[i]))
         chosen = np.flatnonzero(passed)
         innovation = innovation.select(chosen) if len(chosen) < len(landmarks) else innovation
-        allowance = _OVERCONFIDENCE if closing.any() else 1.0
-        lenient = replace(innovation, spread=allowance * innovation.spread)
-        kept = jointly_compatible(lenient, probability)
+        if closing.any():
+            return chosen.tolist(), innovation
+        kept = jointly_compatible(innovation, probability)
         return chosen[kept].tolist(), innovation.select(kept)
 
-    def _closing(self, innovation: Innovation, landmarks: list[Landmark]) -> Mask:
-        """Which sightings keep coming, of landmarks long unseen, and fit if we were too sure.
+    def _must_wait(self, frame: PlanarFrame, index: int, innovation: Innovation) -> bool:
+        """Whether a lone sighting would move the robot by more than the sensor's noise.
 
-        Without this a filter that has drifted would refuse the very sightings that mend it.
+        The gate cannot tell it from a misread one then, and those are likelier than a false alarm
+        may be. Two in a row are not.
         """
         limit = gate(2, self._robot.settings.gate_probability)
-        plausible: Mask = distances(innovation, _OVERCONFIDENCE) <= limit
-        for index, (landmark, unsure) in enumerate(
-            zip(landmarks, _unsure(innovation), strict=True)
-        ):
-            track = self._tracks.get(landmark.id)
-            insistent = track is not None and track.misses >= _INSISTENT
-            plausible[index] &= insistent and unsure and not self._recovery.was_tracked(landmark)
-        return plausible
+        has_held, self._has_held = self._has_held, False
+        if self._source.admitted or distances(innovation, 0.0)[0] <= limit:
+            return False
+        track, now = self._tracks.get(frame.ids[index]), self._robot.waypoint
+        if track is not None and now.stamp - track.seen_from.stamp <= EXPIRY:
+            point = transform_points(now.base_in_track, frame.points[index]).tolist()
+            variance = frame.point_variances[index] + track.variance_at(now)
+            self._has_held = not track.agrees(point, variance)
+        else:
+            self._has_held = not has_held
+        return self._has_held
 
     def _correct_headings(self, frame: PlanarFrame, fused: dict[int, Landmark]) -> None:
         """Headings are gated apart: a small tag's often flips while its position is sound."""
@@ -159,11 +185,12 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
         now = self._robot.waypoint
         x, y, yaw = now.base_in_track.tolist()
         cos, sin, tracks = math.cos(yaw), math.sin(yaw), {}
-        parts = frame.points.tolist(), frame.point_variances.tolist(), frame.measured.tolist()
-        for index, (key, (u, v), variance, seen) in enumerate(zip(frame.ids, *parts, strict=True)):
+        parts = frame.points.tolist(), frame.variances.tolist(), frame.measured.tolist()
+        for index, (key, (u, v), noise, seen) in enumerate(zip(frame.ids, *parts, strict=True)):
             if (is_fused := index in fused) or frame.ids.count(key) == 1:
                 point = x + cos * u - sin * v, y + sin * u + cos * v
-                track = IdTrack(point, variance, seen[0], now, now.stamp)
+                variances = noise[0], noise[1] * seen[0] ** 2
+                track = IdTrack(point, variances, yaw + seen[1], seen[0], now, now.stamp)
                 if len(seen) == 3 and math.isfinite(seen[2]):
                     track.heading = yaw + seen[2], frame.variances[index, 2]
                 tracks[index] = self._tracks.observe(key, track, is_fused)
@@ -174,7 +201,7 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
     ) -> str:
         """Maps a landmark anew if it keeps being seen elsewhere while the pose is vouched for."""
         robot = self._robot
-        if not self._recovery.may_fuse(landmark):
+        if not self._source.may_fuse(landmark):
             return "robot not placed"
         now = robot.waypoint.stamp
         if (
@@ -184,7 +211,7 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
             or now - max(robot.last_match, robot.last_fix) > _VOUCHING_TIME
             or not robot.map.may_grow
             or landmark.exact
-            or self._recovery.is_disputed
+            or robot.doubt
             or self._tracks.is_misread(track)
             or not self._is_out_of_reach(frame, index, landmark)
         ):
@@ -197,7 +224,7 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
     def _is_out_of_reach(self, frame: PlanarFrame, index: int, landmark: Landmark) -> bool:
         """Whether no drift of ours explains the sighting, or we are sure enough not to have any."""
         innovation = point_innovation(self._robot, frame, [index], [landmark])
-        beyond = distances(innovation, 10 * _OVERCONFIDENCE)[0] > gate(2, 0.9999)
+        beyond = distances(innovation, 10 * max(DRIFTS))[0] > gate(2, 0.9999)
         return bool(beyond or not _unsure(innovation)[0])
 
     def _unmapped(self, frame: PlanarFrame, index: int, track: IdTrack | None) -> str:
@@ -207,7 +234,6 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
         if (
             track is None
             or track.votes < robot.settings.map.confirm_frames
-            or self._recovery.is_disputed
             or self._tracks.is_misread(track)
         ):
             return "unconfirmed"

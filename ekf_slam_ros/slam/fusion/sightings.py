@@ -1,5 +1,6 @@
 """Flattens a frame of sightings, and sorts it into markers, ranges and landmarks without ids."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,9 +8,10 @@ from ekf_slam_ros.slam.fusion.anonymous import AnonymousFusion
 from ekf_slam_ros.slam.fusion.beacons import BeaconFusion
 from ekf_slam_ros.slam.fusion.markers import MarkerFusion
 from ekf_slam_ros.slam.fusion.steps import Fusion, Reading
-from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame, flatten
-from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.inputs.records import Sightings
+from ekf_slam_ros.slam.inputs.repeats import Repeats
+from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.state.world import World
 
 _BATCH = 50  # sightings with ids per update; gating more at once costs far more than it gains
@@ -17,18 +19,19 @@ _Parts = Iterator[tuple[Fusion[PlanarFrame, Any], PlanarFrame]]
 
 
 class LandmarkSensors:
-    def __init__(self, robot: Robot, _: World, health: Health) -> None:
-        self._robot, self._health = robot, health
-        self.forget()
-
-    def forget(self) -> None:
-        self._markers = MarkerFusion(self._robot, self._health)
-        self._beacons = BeaconFusion(self._robot, self._health)
+    def __init__(self, _: World, arbiter: Arbiter) -> None:
+        self._robot, self._arbiter, self._repeats = arbiter.robot, arbiter, Repeats()
+        self._markers, self._beacons = MarkerFusion(arbiter), BeaconFusion(arbiter)
         self._anonymous: dict[str, AnonymousFusion] = {}
 
     def split(self, reading: Reading) -> _Parts:
         name, settings = reading.sensor, self._robot.settings.sensor[reading.sensor]
-        frame, reading.outcomes = flatten(reading.record, reading.mount, settings)
+        seen = self._fresh(name, reading.record)
+        frame, reading.outcomes = flatten(seen, reading.mount, settings)
+        if stale := len(reading.record.ids) - len(seen.ids):
+            reading.outcomes["stale"] = stale
+            if not seen.ids:  # an empty frame would say that the landmarks have gone
+                return
         frame.sensor = name
         if reading.late is not None:
             frame.blur(*reading.late.drift)
@@ -40,6 +43,22 @@ class LandmarkSensors:
             yield from self._by_id(name, frame)
         self._robot.map.end_frame()
 
+    def _fresh(self, name: str, seen: Sightings) -> Sightings:
+        """Less those that repeat their id's last sighting. Without ids, only a whole frame can."""
+        settings, points = self._robot.settings.sensor[name], seen.points.tolist()
+        turn = settings.bearing_stddev if settings.use_bearing else math.inf
+        terms, is_stale = (
+            (self._robot.waypoint, settings.range_stddev, turn),
+            self._repeats.is_stale,
+        )
+        is_frozen = None in seen.ids and is_stale(name, points, *terms)
+        fresh = [
+            index
+            for index, key in enumerate(seen.ids)
+            if not (is_frozen if key is None else is_stale((name, key), points[index], *terms))
+        ]
+        return seen if len(fresh) == len(points) else seen.subset(fresh)
+
     def _by_id(self, name: str, frame: PlanarFrame) -> _Parts:
         named = [index for index, key in enumerate(frame.ids) if key is not None]
         named.sort(key=lambda index: str(frame.ids[index]))  # keeps an id seen twice together
@@ -47,6 +66,6 @@ class LandmarkSensors:
             yield self._markers, frame.subset(named[first : first + _BATCH])
         anonymous = [index for index, key in enumerate(frame.ids) if key is None]
         if anonymous and name not in self._anonymous:
-            self._anonymous[name] = AnonymousFusion(name, self._robot, self._health)
+            self._anonymous[name] = AnonymousFusion(name, self._arbiter)
         if name in self._anonymous:
             yield self._anonymous[name], frame.subset(anonymous) if named else frame

@@ -18,11 +18,11 @@ class Fusion(ABC, Generic[Measurement, Matches]):
         """Decides what it is a measurement of, and which parts of it fit the state."""
 
     @abstractmethod
-    def correct(self, matches: Matches) -> None: ...
+    def note_fit(self, matches: Matches) -> None:
+        """Tells its source of recovery what fits and what does not."""
 
-    def relocalise(self, matches: Matches) -> bool:
-        """Weighs other poses. True if the robot has moved, and should be matched again."""
-        return False
+    @abstractmethod
+    def correct(self, matches: Matches) -> None: ...
 
     @abstractmethod
     def extend_map(self, matches: Matches) -> list[str]:
@@ -49,6 +49,3 @@ class Kind(Protocol):
 
     def split(self, reading: Reading) -> Iterator[tuple[Fusion[Any, Any], Any]]:
         """The measurements in a record, each with what fuses it."""
-
-    def forget(self) -> None:
-        """Drops its evidence of where the robot is, since that has been put elsewhere."""

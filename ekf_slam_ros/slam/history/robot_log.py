@@ -21,7 +21,7 @@ class RobotLog:
         assert journal is not None
         self.name, self.settings, self.shift = robot.name, robot.settings, 0.0
         self.stamp, self.pose = robot.waypoint.stamp, robot.pose.copy()
-        self.calibration, self.epoch = robot.calibration.values, robot.epoch
+        self.calibration, self.epoch = robot.calibration.lasting, robot.epoch
         self.calibration_variance = robot.calibration.prior_variance
         self.start, self.checkpoint = journal.start, journal.checkpoint
         self.steps, self._poses = journal.steps.records(), journal.poses.records()

@@ -10,11 +10,14 @@ from typing import Any
 from ekf_slam_ros.slam.inputs.trace import Trace
 
 USED = "used"
+NO_LOCK = "latitude and longitude are 0, as before a lock"
+STALE = "it repeats an earlier one to the digit, although the robot has moved"
 _WARN_EVERY = 10.0  # s, per topic and reason
 _MAX_NOTES = 1000
 _EXPLANATIONS = {
     "outlier": "it does not fit the landmark or robot with its id",
     "id seen twice": "one frame holds the same id twice",
+    "stale": STALE,
     "map full": "the map holds 'map.max_landmarks' landmarks",
     "zero range": "its position is all zeros",
     "not finite": "its position holds NaN, inf or a huge number",
@@ -42,6 +45,9 @@ class Health:
         self.traces: dict[str, Trace] = {}
         """By robot, for those whose run is to be reported."""
         self.notes: list[str] = []
+        self.doubts: list[dict[str, Any]] = []
+        """The spells in which a pose was in doubt, as in `summary.json`."""
+        self._doubting: dict[str, dict[str, Any]] = {}
         self._warn, self._about = warn, ""
         self._warned: dict[tuple[str, str], float] = {}
 
@@ -69,6 +75,18 @@ class Health:
         self.events[kind] += 1
         self._throttled((self._about, kind), self._about + detail)
 
+    def doubt(self, stamp: float, reason: tuple[str, str] | None) -> None:
+        """Follows whether the pose is in doubt, and if so the cause and its explanation."""
+        spell = self._doubting.pop(self._about, None)
+        if spell is None and reason is not None:
+            self.doubts.append(spell := {"start": stamp})
+            del self.doubts[:-_MAX_NOTES]
+        if spell is not None:
+            spell["end"] = stamp
+            if reason is not None:
+                spell["cause"], spell["text"] = reason[0], self._about + reason[1]
+                self._doubting[self._about] = spell
+
     def note(self, text: str) -> None:
         """Said once."""
         text = self._about + text
@@ -84,7 +102,8 @@ class Health:
                 topics[name]["sightings"] = _split(topic.sightings)
             if topic.details:
                 topics[name]["explanations"] = dict(topic.details)
-        return {"topics": topics, "events": dict(+self.events), "notes": list(self.notes)}
+        lists = {"doubts": [*map(dict, self.doubts)], "notes": list(self.notes)}
+        return {"topics": topics, "events": dict(+self.events), **lists}
 
     def _explain(self, topic: str, what: str, reason: str, detail: str) -> None:
         if detail:

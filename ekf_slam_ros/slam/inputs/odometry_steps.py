@@ -17,6 +17,10 @@ from ekf_slam_ros.slam.inputs.records import Odometry
 _SLACK = 0.5  # m or rad by which a step may always differ from the one expected
 _SPEED_CHANGE = 5.0  # m/s or rad/s by which a robot may change speed between two messages
 _ACCELERATION = 2.0  # m/s^2, on top of that
+_TRACTION = 5.0  # m/s^2; about what rubber gives, with half the weight on driven wheels
+_LEAST_JUMP = 0.3  # m; coarse odometry steps by that much, and it makes no pose grossly wrong
+_ROUGH = 6.0  # times the usual miss, which jittery stamps and coarse poses make large
+_ROUGH_MEMORY = 50  # steps
 _COAST = 1.0  # s for which a speed is trusted to have lasted
 _STEADY_TIME = 1.0  # s
 STILL: Triple = (0.0, 0.0, 0.0)
@@ -49,7 +53,10 @@ class OdometrySteps:
     def __init__(self, settings: OdometrySettings, health: Health) -> None:
         self._settings, self._health = settings, health
         self._last_stamp: float | None = None
-        self._velocity = STILL
+        self._velocity = self._sound_velocity = STILL
+        """Over the last step, and over the last one that was no jump."""
+        self._roughness = 0.0
+        """The mean square by which steps miss what the speed predicts."""
         self._mean_speed = [0.0, 0.0, 0.0]
         self.child_in_odom = np.zeros(3)
 
@@ -97,14 +104,19 @@ class OdometrySteps:
         assert message.pose is not None
         arc = pose_to_arc(between(self.child_in_odom, message.pose))
         before, self._velocity = self._velocity, scaled(arc, 1 / duration)
-        if self._is_possible(arc, duration, message, before):
+        speeds = [before, self._sound_velocity, STILL]
+        speeds += [] if message.twist is None else [message.twist.tolist()]
+        if not self._is_leap(arc, duration, speeds) and self._is_possible(
+            arc, duration, message, speeds
+        ):
+            self._sound_velocity = self._velocity
             return arc, STILL
         self._health.event(
             "odometry jump",
             f"odometry jumped {math.hypot(*arc[:2]):.2f} m and {arc[2]:.2f} rad in "
             f"{duration:.3f} s; skipped that step and kept the pose in the map",
         )
-        velocity = before if message.twist is None else message.twist.tolist()
+        velocity = self._sound_velocity if message.twist is None else message.twist.tolist()
         if np.abs(velocity).max() > self._settings.max_speed:
             velocity = STILL
         unseen = max(duration, 0.1)
@@ -112,14 +124,25 @@ class OdometrySteps:
         doubt = scaled((moved**2, moved**2, turned**2), unseen**2)
         return scaled(velocity, min(duration, _COAST)), doubt
 
-    def _is_possible(self, arc: Triple, duration: float, message: Odometry, before: Triple) -> bool:
-        """Whether the step is near standing still, the previous speed or the stated speed."""
+    def _is_leap(self, arc: Triple, duration: float, speeds: list[Triple]) -> bool:
+        """Whether the position moved as no force could have moved it, nor this odometry's noise."""
+        x, y, _ = arc
+        miss = min([math.hypot(x - u * duration, y - v * duration) for u, v, _ in speeds])
+        usual = max(_LEAST_JUMP, _ROUGH * math.sqrt(self._roughness))
+        allowed = usual + _TRACTION * duration**2 / 2
+        self._roughness += (min(miss, usual) ** 2 - self._roughness) / _ROUGH_MEMORY
+        return miss > allowed
+
+    def _is_possible(
+        self, arc: Triple, duration: float, message: Odometry, speeds: list[Triple]
+    ) -> bool:
+        """Whether the step is near what one of these speeds predicts."""
         distance = math.hypot(arc[0], arc[1])
         if distance > _SLACK + self._settings.max_speed * duration:
             return False
         if (
             max(distance, abs(arc[2])) <= _SLACK
-            or math.dist(arc, scaled(before, duration)) <= _SLACK
+            or math.dist(arc, scaled(speeds[0], duration)) <= _SLACK
         ):
             return True
         assert message.pose is not None
@@ -128,7 +151,7 @@ class OdometrySteps:
         return any(
             max(abs(arc[axis] - speed[axis] * duration) for axis in range(3))
             <= _SLACK + change * duration
-            for speed in (before, STILL, before if message.twist is None else message.twist)
+            for speed in speeds
         )
 
     def _variance(self, arc: Triple, message: Odometry, duration: float, doubt: Triple) -> Triple:

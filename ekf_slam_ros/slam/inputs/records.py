@@ -125,6 +125,8 @@ class Estimate:
     base_in_odom: Array
     twist: Array
     twist_variance: Array
+    rivals: Sequence[Array] = ()
+    """Other poses at which the robot may be. The covariance covers them."""
 
 
 @dataclass(slots=True)

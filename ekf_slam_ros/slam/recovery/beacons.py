@@ -1,29 +1,22 @@
-"""Finds the robot from ranges to mapped beacons."""
+"""What ranges to mapped beacons say of where the robot is."""
 
-import math
 from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
 
+from ekf_slam_ros.association.chances import COMMIT, MISREAD
 from ekf_slam_ros.association.dead_reckoning import Waypoint
 from ekf_slam_ros.association.locate import locate_by_ranges
+from ekf_slam_ros.association.rivals import Cue, Proposal, Rival, weigh
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import inverse, transform_points
-from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
+from ekf_slam_ros.slam.recovery import ways
+from ekf_slam_ros.slam.recovery.arbiter import Arbiter, Source
 from ekf_slam_ros.slam.state.landmark import Landmark
-from ekf_slam_ros.slam.state.placing import move_robot
-from ekf_slam_ros.slam.state.robot import Robot
 
-_KEPT = 60
-_KEEP_EVERY = 0.3  # s, per beacon
-_ENOUGH = 12
-_RECENT = 20  # ranges by which the pose is judged
-_LOST_SHARE = 0.4  # of those refused
-_RETRY = 1.0  # s
-_WIDENING = 4.0
-_DOUBT = "beacons"
+_KEPT = 48
 
 
 @dataclass
@@ -33,49 +26,73 @@ class _Range:
     distance: float
     variance: float
     seen_from: Waypoint
+    fits: bool
 
 
-class BeaconRecovery:
-    def __init__(self, robot: Robot, health: Health) -> None:
-        self._robot, self._health, self._last_try = robot, health, -math.inf
+class BeaconSource(Source):
+    pause = 1.0
+
+    def __init__(self, arbiter: Arbiter) -> None:
+        super().__init__("beacons", arbiter)
+
+    def forget(self) -> None:
         self._ranges: deque[_Range] = deque(maxlen=_KEPT)
-        self.misses: deque[float] = deque(maxlen=_RECENT)
+        self._confirmed = self._robot.waypoint
+        """Just before the run of ranges in which most were refused."""
+        self._excess = 0
 
-    def review(self) -> None:
-        robot, misses = self._robot, [gap for gap in self.misses if gap]
-        robot.doubts.pop(_DOUBT, None)
-        if len(misses) >= _LOST_SHARE * _RECENT:
-            robot.doubts[_DOUBT] = np.array([max(misses) ** 2, max(misses) ** 2, 1.0])
-        if (not robot.map.placed or _DOUBT in robot.doubts) and not robot.is_exact:
-            self._find_robot()
-
-    def remember(self, frame: PlanarFrame, index: int, beacon: Landmark) -> None:
+    def note(self, frame: PlanarFrame, index: int, beacon: Landmark, fits: bool) -> None:
+        """Keeps one range to each beacon for as long as a wrong one lasts."""
         now = self._robot.waypoint
         latest = next((item for item in reversed(self._ranges) if item.beacon is beacon), None)
-        if latest is None or now.stamp - latest.seen_from.stamp >= _KEEP_EVERY:
-            origin = transform_points(now.base_in_track, frame.origins[index])
-            distance, variance = frame.measured[index, 0], frame.variances[index, 0]
-            self._ranges.append(_Range(beacon, origin, distance, variance, now))
+        if latest is not None and now.stamp - latest.seen_from.stamp < MISREAD.lifetime:
+            return
+        origin = transform_points(now.base_in_track, frame.origins[index])
+        distance, variance = frame.measured[index, 0], frame.variances[index, 0]
+        self._ranges.append(_Range(beacon, origin, distance, variance, now, fits))
+        # A wrong pose still fits up to two beacons in three, where their circles cross.
+        self._excess = min(max(0, self._excess + (-1 if fits else 2)), _KEPT // 4)
+        if not self._excess:
+            self._confirmed = now
+        elif self._excess > 2:
+            self._arbiter.alert(self)
 
-    def _find_robot(self) -> None:
-        robot, now = self._robot, self._robot.waypoint
-        if len(self._ranges) < _ENOUGH or now.stamp - self._last_try < _RETRY:
-            return
-        self._last_try = now.stamp
-        origins = np.array([item.origin_in_track for item in self._ranges])
-        located = locate_by_ranges(
-            transform_points(inverse(now.base_in_track), origins),
-            np.array([robot.map.position(item.beacon) for item in self._ranges]),
-            np.array([item.distance for item in self._ranges]),
-            np.array([item.variance + now.drift_since(item.seen_from, 0) for item in self._ranges]),
+    def propose(self) -> list[Rival]:
+        robot, then = self._robot, self._confirmed
+        ranges = [item for item in reversed(self._ranges) if item.seen_from.stamp > then.stamp]
+        if all(item.fits for item in ranges):
+            return []
+        ranges.sort(key=lambda item: item.fits)
+        cues, noticed = [*map(self._cue, ranges)], min(item.seen_from.stamp for item in ranges)
+        found = [
+            ways.slipped(robot, then, robot.waypoint, noticed),
+            *ways.carried(robot, then.stamp, noticed),
+        ]
+        found += ways.drifted(ways.drift_from(robot, ranges[0].beacon), then.stamp)
+        own = robot.pose if robot.map.placed or not robot.map.loaded else None
+        if own is None:  # their ids say that it is on this map
+            found = [ways.somewhere_among(np.array([cue.in_map for cue in cues]), COMMIT)]
+        elif robot.map.loaded and not robot.map.anchored:
+            found.append(ways.started_elsewhere())
+        columns = zip(
+            *((c.in_base, c.in_map, c.distance, c.noise[0, 0]) for c in cues), strict=True
         )
-        if located is None:
-            return
-        self._health.event(
-            "relocalised" if robot.map.placed else "placed",
-            f"ranges to {located.support} beacons placed the robot",
-        )
-        anchor, covariance = bool(robot.map.loaded), _WIDENING * located.covariance
-        carried = None if anchor and not robot.map.anchored else ()
-        move_robot(robot, located.base_in_map, covariance, carried, anchor=anchor)
-        self.misses.clear()
+        proposals = [Proposal(*fit) for fit in locate_by_ranges(*map(np.array, columns))]
+        others = [s for s in self._arbiter.sources if s is not self]
+        backing = [cue for source in others for cue in source.backing(noticed)]
+        return weigh(own, found, proposals, cues, backing)
+
+    def backing(self, since: float) -> list[Cue]:
+        newest = {item.beacon: item for item in self._ranges if item.seen_from.stamp >= since}
+        return [self._cue(item) for item in newest.values() if item.fits]
+
+    def adopt(self, rival: Rival) -> None:
+        beacons = [*dict.fromkeys(item.beacon for item in self._ranges)]
+        self._arbiter.move(rival, 4.0, beacons, f"ranges to {len(beacons)} beacons")
+
+    def _cue(self, item: _Range) -> Cue:
+        now = self._robot.waypoint
+        origin = transform_points(inverse(now.base_in_track), item.origin_in_track)
+        noise = np.array([[item.variance + now.drift_since(item.seen_from, 0)]])
+        place, log_wrong = self._robot.map.position(item.beacon), MISREAD.log_chance(1, 0)
+        return Cue(origin, place, noise, log_wrong, item.beacon.born, item.distance)

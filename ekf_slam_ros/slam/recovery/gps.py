@@ -1,138 +1,120 @@
-"""Finds the robot and its heading from one receiver's fixes."""
-
-import math
+"""What one receiver's fixes say of where the robot is, and of which way it faces."""
 
 import numpy as np
 
+from ekf_slam_ros.association.chances import COMMIT, MULTIPATH
 from ekf_slam_ros.association.fix_track import FixSample, TrackFit, fit_track, thinned
-from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV
+from ekf_slam_ros.association.rivals import Cue, Proposal, Rival, heading_gain, weigh
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import quarter_turn, rotation, wrap
-from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.geometry.pose import inverse, quarter_turn, rotation, transform_points, wrap
+from ekf_slam_ros.slam.recovery import ways
+from ekf_slam_ros.slam.recovery.arbiter import Arbiter, Source
 from ekf_slam_ros.slam.state.errors.gps_errors import GpsErrors
-from ekf_slam_ros.slam.state.placing import move_robot, reopen
-from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.state.placing import move_robot
 
 _ALIGNED = 0.1**2  # heading variance at which the track is long enough
-_ROUGHLY_ALIGNED = 0.4**2  # enough, when a longer track would only add odometry drift
-_PATIENCE = 4.0  # s of refused fixes before they are believed
-_PATIENCE_WITH_LANDMARKS = 30.0  # s, while only landmarks that no fix has seen speak against
-_MIN_RUN = 4
-_AGREEING = 3.0  # excess misfit up to which refused fixes agree with each other
-_TURNED = 0.15**2  # heading variance added when the robot turns out to be elsewhere
-_PULL_MEMORY = 0.9  # per fix
-_PULL_LIMIT = 25.0  # squared deviations
-_VOUCHING_TIME = 3.0  # s
-_JUMP_MEMORY = 20.0  # s over which the fear of having followed a false jump fades
 
 
-class GpsRecovery:
-    def __init__(self, name: str, robot: Robot, errors: GpsErrors, health: Health) -> None:
-        self._name, self._robot, self._errors, self._health = name, robot, errors, health
-        self._settings, self._pull = robot.settings.sensor[name], np.zeros(2)
-        self.forget()
+class GpsSource(Source):
+    def __init__(self, name: str, errors: GpsErrors, arbiter: Arbiter) -> None:
+        self._errors, self._settings = errors, arbiter.robot.settings.sensor[name]
+        self._antenna = np.zeros(2)
+        self.unaligned: list[FixSample] = []
+        """The fixes so far, until the map frame is the Earth's."""
+        super().__init__(f"'{name}'", arbiter)
 
     def forget(self) -> None:
-        self.unaligned: list[FixSample] = []
         self._refused: list[FixSample] = []
-        self._jump = (-math.inf, 0.0)
+        self._taken: FixSample | None = None
+        self._confirmed = self._robot.waypoint
+        self._alignment: TrackFit | None = None
 
-    def note_fused(self, innovation: Innovation, position: Array, antenna: Array) -> None:
-        now = self._robot.waypoint.stamp
-        if self._keeps_pulling(innovation) and now - self._robot.last_match > _VOUCHING_TIME:
-            self._give_way(position, antenna)
-        self._refused = self._refused[2:]
-        if not self._refused:
-            when, size = self._jump
-            self._doubt(size * math.exp((when - now) / _JUMP_MEMORY))
+    def note(self, sample: FixSample, antenna: Array, fits: bool) -> None:
+        self._antenna = antenna
+        if not self._robot.map.anchored:
+            self._align(sample)
+        if fits:
+            self._taken, self._confirmed, self._refused = sample, sample.seen_from, []
+        elif self._robot.map.placed:
+            self._refused = thinned([*self._refused, sample])
+        if self._alignment or len(self._refused) > 1:
+            self._arbiter.alert(self)
 
-    def _keeps_pulling(self, innovation: Innovation) -> bool:
-        """Whether fixes that each pass the gate all pull one way, as when the wheels slip."""
-        whitened = innovation.residual[0] / np.sqrt(innovation.covariance.diagonal())
-        self._pull = _PULL_MEMORY * self._pull + math.sqrt(1 - _PULL_MEMORY**2) * whitened
-        return bool(self._pull @ self._pull > _PULL_LIMIT)
+    def propose(self) -> list[Rival]:
+        robot, run, then = self._robot, self._refused, self._confirmed
+        if (fit := self._alignment) is not None:
+            start = ways.somewhere_among(fit.antenna[None], 2 * COMMIT)  # the Earth is its map
+            proposal = self._proposal(fit)
+            return [Rival(proposal.pose, proposal.covariance, start.log_prior, start, proposal)]
+        if len(run) < 2:
+            return []
+        noticed, newest = run[0].seen_from.stamp, run[-1]
+        later = run[min(len(run) // 2, max(0, len(run) - 5)) :]  # a slip may have ended meanwhile
+        fit = fit_track(later, self._settings.wander_time)
+        log_wrong = MULTIPATH.log_chance(len(run), newest.seen_from.stamp - noticed)
+        cue = self._cue(newest, fit.antenna, log_wrong)
+        cue.noise += max(0.0, fit.excess - 1) * newest.white * np.eye(2)
+        found = [ways.started_elsewhere()]
+        if robot.map.anchored:
+            found = ways.drifted(ways.drift_since(robot, then), then.stamp)
+            found += ways.carried(robot, then.stamp, noticed)
+            until = later[0 if fit.excess <= 1 else -1].seen_from
+            found.append(ways.slipped(robot, then, until, noticed))
+        proposals = [self._proposal(fit)] if fit.yaw_variance < MAX_HEADING_STDDEV**2 / 2 else []
+        return weigh(robot.pose, found, proposals, [cue], self._arbiter.backing(noticed))
 
-    def _give_way(self, position: Array, antenna: Array) -> None:
-        """Books the pull to the odometry, before it is mistaken for wander or calibration."""
-        robot = self._robot
-        robot.calibration.suspect()
-        self._errors.restart(keep_estimate=True)
-        self._pull = np.zeros(2)
-        wide = 100 * (self._errors.white + self._errors.wander)
-        reopen(robot, np.array([wide, wide, 0.0]), robot.waypoint.stamp - _PATIENCE)
-        robot.filter.correct(robot.state, self._errors.innovation(position, antenna))
-        self._health.event("slip", "the fixes keep pulling one way; trusting the odometry less")
+    def backing(self, since: float) -> list[Cue]:
+        taken = self._taken
+        if taken is None or self._refused or taken.seen_from.stamp < since:
+            return []
+        return [self._cue(taken, taken.position, MULTIPATH.log_chance(1, 0))]
 
-    def align(self, sample: FixSample, antenna: Array) -> None:
+    def adopt(self, rival: Rival) -> None:
+        robot, was_anchored = self._robot, self._robot.map.anchored
+        if self._alignment is not None:
+            self._errors.learn_from(self.unaligned, self._alignment.track_yaw)
+            self._health.event("aligned", f"{self.name} has found the heading")
+            wide = 100 * (self._errors.white + self._errors.wander)
+            covariance = rival.covariance + np.diag([wide, wide, 0.0])
+            move_robot(robot, rival.pose, covariance, None, anchor=True)
+        else:
+            self._arbiter.move(rival, 100.0, (), "a run of fixes")
+        self._errors.restart(keep_estimate=was_anchored)
+        self.unaligned = []
+
+    def _align(self, sample: FixSample) -> None:
         """Follows the fixes until the track shows the heading, or bears out the one given."""
         robot = self._robot
         self.unaligned = thinned([*self.unaligned, sample])
         fit = fit_track(self.unaligned, self._settings.wander_time)
-        drift_bound = fit.yaw_variance < min(_ROUGHLY_ALIGNED, fit.drift_variance / 2)
-        if fit.yaw_variance <= _ALIGNED or drift_bound:
-            self._errors.learn_from(self.unaligned, fit.track_yaw)
-            refused = len(self._refused) > len(self.unaligned) / 2
-            if not robot.map.placed or refused or self._contradicts_heading(fit):
-                self._move(fit, antenna)
-                self._health.event("aligned", f"'{self._name}' has found the heading")
-            robot.map.placed = robot.map.anchored = True
-            self.unaligned = []
-        elif not robot.map.placed:
-            yaw = None if fit.yaw_variance < 1.0 else robot.pose[2]
-            pose = fit.base_in_map(robot.waypoint, antenna, yaw)
-            move_robot(robot, pose, np.zeros((3, 3)), None)
-
-    def recover(self, sample: FixSample, antenna: Array) -> bool:
-        """Believes a run of refused fixes that agree, unless landmarks speak for the pose."""
-        robot, now = self._robot, self._robot.waypoint.stamp
-        self._refused = thinned([*self._refused, sample])
-        matching = now - robot.last_match <= _VOUCHING_TIME
-        vouched = matching and robot.map.anchored and robot.oldest_matched <= robot.last_fix
-        if vouched or len(self._refused) < 2:
-            self._doubt(0.0)
-            return False
-        run = [s for s in self._refused if now - s.seen_from.stamp <= _PATIENCE]
-        run = max(run, self._refused[-_MIN_RUN:], key=len)
-        fit = fit_track(run, self._settings.wander_time)
-        gap = float(np.linalg.norm(self._errors.innovation(fit.antenna, antenna).residual))
-        self._doubt(gap**2 if fit.excess <= _AGREEING or len(run) >= _MIN_RUN else 0.0)
-        waited = now - self._refused[0].seen_from.stamp
-        patience = _PATIENCE_WITH_LANDMARKS if matching and robot.map.anchored else _PATIENCE
-        agreed = fit.excess <= _AGREEING or waited > 3 * patience
-        if waited < patience or len(run) < _MIN_RUN or not agreed:
-            return False
-        self._move(fit, antenna)
-        robot.calibration.suspect()
-        self._jump = now, gap**2
-        self._health.event("relocalised", f"a run of fixes moved the robot by {gap:.1f} m")
-        return True
-
-    def _contradicts_heading(self, fit: TrackFit) -> bool:
-        robot = self._robot
+        is_at_best = fit.yaw_variance < min(MAX_HEADING_STDDEV**2, fit.drift_variance)
+        if fit.yaw_variance > _ALIGNED and not is_at_best:  # a longer track would only add drift
+            if not robot.map.placed:
+                yaw = None if fit.yaw_variance < 1.0 else robot.pose[2]
+                pose = fit.base_in_map(robot.waypoint, self._antenna, yaw)
+                move_robot(robot, pose, np.zeros((3, 3)), None)
+            return
         gap = wrap(fit.track_yaw + float(robot.waypoint.base_in_track[2] - robot.pose[2]))
-        return bool(gap**2 > 9 * (fit.yaw_variance + robot.pose_covariance[2, 2]))
-
-    def _move(self, fit: TrackFit, antenna: Array) -> None:
-        """Puts the robot where the fit says, with its position left for the next fix to settle."""
-        robot = self._robot
-        yaw, yaw_variance = None, fit.yaw_variance
-        if robot.map.placed and not self._contradicts_heading(fit):
-            yaw = robot.pose[2]
-            yaw_variance = robot.pose_covariance[2, 2] + _TURNED
-        pose = fit.base_in_map(robot.waypoint, antenna, yaw)
-        swing = np.append(-quarter_turn(rotation(pose[2]) @ antenna), 1.0)
-        wide = 100 * (self._errors.white + self._errors.wander)
-        covariance = yaw_variance * np.outer(swing, swing) + np.diag([wide, wide, 0.0])
-        if robot.map.anchored:
-            unseen = [item for item in robot.map.landmarks if item.born > robot.last_fix]
-            move_robot(robot, pose, covariance, unseen, robot.last_fix - _PATIENCE)
+        is_turned = gap**2 > 9 * (fit.yaw_variance + robot.pose_covariance[2, 2])
+        if not robot.map.placed or is_turned or len(self._refused) > len(self.unaligned) / 2:
+            self._alignment = fit
         else:
-            move_robot(robot, pose, covariance, None)
-        self._errors.restart(keep_estimate=robot.map.anchored)
-        self._refused, self._pull = [], np.zeros(2)
+            self._errors.learn_from(self.unaligned, fit.track_yaw)
+            robot.map.anchored, self.unaligned = True, []
 
-    def _doubt(self, variance: float) -> None:
-        if variance > 1e-4:
-            self._robot.doubts[self._name] = np.array([variance, variance, 0.0])
-        else:
-            self._robot.doubts.pop(self._name, None)
+    def _proposal(self, fit: TrackFit) -> Proposal:
+        """A fit is of the time of its last fix, and the odometry carries it on from there."""
+        now, errors = self._robot.waypoint, self._errors
+        yaw = wrap(fit.track_yaw + float(now.base_in_track[2]))
+        arm = rotation(yaw) @ transform_points(inverse(now.base_in_track), fit.antenna_in_track)
+        swing, wide = np.append(-quarter_turn(arm), 1.0), 4 * (errors.white + errors.wander)
+        covariance = fit.yaw_variance * np.outer(swing, swing) + np.diag([wide, wide, 0.0])
+        pose = np.append(fit.antenna - arm, yaw)
+        return Proposal(pose, covariance, heading_gain(fit.yaw_variance))
+
+    def _cue(self, sample: FixSample, position: Array, log_wrong: float) -> Cue:
+        now = self._robot.waypoint
+        antenna = transform_points(inverse(now.base_in_track), sample.antenna_in_track)
+        variance = sample.white + sample.wander + now.drift_since(sample.seen_from, 0.0)
+        return Cue(antenna, position, variance * np.eye(2), log_wrong)

@@ -1,166 +1,199 @@
-"""Finds the robot from markers: in a loaded map, after a wrong start, or once carried off."""
+"""What markers say of where the robot is: in a loaded map, round a loop, or once carried off."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
-from ekf_slam_ros.association.id_tracks import IdTrack, IdTracks
-from ekf_slam_ros.association.locate import Located, locate_by_points
-from ekf_slam_ros.geometry.pose import inverse, transform_points
-from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.association.chances import COMMIT, MISREAD, MOVE_RATE
+from ekf_slam_ros.association.dead_reckoning import Waypoint
+from ekf_slam_ros.association.id_tracks import EXPIRY, IdTrack, IdTracks
+from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV, locate_by_points
+from ekf_slam_ros.association.rivals import Cue, Proposal, Rival, Way, heading_gain, weigh
+from ekf_slam_ros.geometry.pose import inverse, rotation, transform_points, wrap
+from ekf_slam_ros.slam.recovery import ways
+from ekf_slam_ros.slam.recovery.arbiter import Arbiter, Source
 from ekf_slam_ros.slam.state.landmark import Landmark
-from ekf_slam_ros.slam.state.placing import move_robot, reopen
-from ekf_slam_ros.slam.state.robot import Robot
 
-WIDENING = 100.0
-"""A located pose enters with this times its variance, as its sightings are fused again."""
-
-_MAX_REFUSED = 10
-_SAME_TIME = 1.0  # s within which sightings speak of the same situation
-_TRACKED = 3.0  # s
-_RETRY = 0.09  # s
-_NEAR_MISS = 20.0  # deviations of a sighting
-_PATIENCE = 10.0  # s for which one landmark must insist, with none against it, to be believed
-_PATIENT_MISSES = 10
-_DOUBT = "markers"
+_RANGE_ERROR = 0.05  # share; ranges err in proportion, and alike in every frame
+_MAX_CUES = 10
+_SAME_TIME = 1.0  # s within which all cameras have had their say
 
 
-class MarkerRecovery:
-    def __init__(self, robot: Robot, tracks: IdTracks, health: Health) -> None:
-        self._robot, self._tracks = robot, tracks
-        self._health = health
-        self._fused_at: dict[Landmark, float] = {}
-        self._refused_at: dict[Landmark, float] = {}
-        self._last_try = -math.inf
-        self.is_disputed = False
-        """Whether refused landmarks outweigh fused ones, so that nothing should be mapped."""
+@dataclass
+class _Refusal:
+    since: float
+    latest: float
+    count: int
+    steady_from: Waypoint
+    """Since when its sightings have agreed with the odometry."""
+    steady_at: IdTrack | None = None
+
+
+class MarkerSource(Source):
+    def __init__(self, arbiter: Arbiter) -> None:
+        self.tracks = IdTracks()
+        self.admitted: set[Landmark] = set()
+        """Refused, but found to close a loop: their next sighting passes the gate."""
+        super().__init__("markers", arbiter)
+
+    def forget(self) -> None:
+        self._refused: dict[Landmark, _Refusal] = {}
+        self._cited: dict[Cue, Landmark] = {}
+        self._confirmed = self._robot.waypoint
 
     def may_fuse(self, landmark: Landmark) -> bool:
         return self._robot.map.placed or not landmark.loaded
 
-    def was_tracked(self, landmark: Landmark) -> bool:
-        """Whether it was fused a moment ago, so that any drift since is the odometry's alone."""
-        return self._robot.waypoint.stamp - landmark.fused_at <= _TRACKED
+    def note(self, fitting: list[Landmark], refused: list[Landmark]) -> None:
+        local, now = self._robot.map, self._robot.waypoint
+        if fitting:
+            self._confirmed = now
+        if self._is_seeking and any(item.loaded for item in fitting):
+            borne_out = {item for item, _ in self._fused(now.stamp - _SAME_TIME)} | {*fitting}
+            local.anchored = sum(item.loaded for item in borne_out) > 1
+        for landmark in fitting if self._refused else ():
+            self._refused.pop(landmark, None)
+        for landmark in refused:
+            refusal, track = self._refused.pop(landmark, None), self.tracks.get(landmark.id)
+            if refusal is None or now.stamp - refusal.latest > EXPIRY:
+                refusal = _Refusal(now.stamp, now.stamp, 0, now)
+            refusal.latest, refusal.count = now.stamp, refusal.count + 1
+            first = refusal.steady_at
+            if track and not (first and first.agrees(track.point, first.variance_at(now))):
+                refusal.steady_from, refusal.steady_at = now, track
+            self._refused[landmark] = refusal
+            self._arbiter.alert(self)
 
-    def review(self, seen: list[Landmark], fused: list[Landmark]) -> bool:
-        """Weighs a frame's refused landmarks against its fused ones. True if the robot moved."""
+    def propose(self) -> list[Rival]:
         robot = self._robot
-        now = robot.waypoint.stamp
-        self._tally(seen, fused, now)
-        seeking = bool(robot.map.loaded) and not robot.map.anchored
-        if not (self._refused_at or seeking or self.is_disputed) or robot.is_exact:
-            return False
-        refused = self._refused(seeking)
-        backing = [item for item in self._fused_at if item.loaded or not seeking]
-        if seeking and len(backing) >= 2:
-            robot.map.anchored = True
-        insisting = {k: t for k, t in refused.items() if now - t.seen_from.stamp <= _SAME_TIME}
-        repeated = [track for track in insisting.values() if track.misses > 1]
-        self.is_disputed = robot.map.placed and len(repeated) > len(backing)
-        self._report_doubt(insisting if self.is_disputed else {})
-        if not insisting or 0 <= now - self._last_try < _RETRY:
-            return False
-        self._last_try = now
-        located = self._locate(refused)
-        if located is not None and (not robot.map.placed or located.support > max(1, len(backing))):
-            self._move(located, seeking)
-            return True
-        return self.is_disputed and not backing and self._yield_to_one(insisting)
+        if not (refused := self._standing_refusals()):
+            return []
+        robot.map.recall(refused)
+        first = min(self._refused[item].since for item in refused)
+        noticed = first if self._is_seeking else max(first, self._confirmed.stamp - _SAME_TIME)
+        shape = robot.map.shape_variance([*refused])
+        self._cited = {self._cue(item, track, shape): item for item, track in refused.items()}
+        cues = [*self._cited]
+        backing = self._arbiter.backing(noticed)
+        proposals = self._locate(refused, cues)
+        own = robot.pose if self.may_fuse(next(iter(refused))) else None
+        rivals = weigh(own, self._ways([*refused], noticed), proposals, cues, backing)
+        best = max(rivals, key=lambda rival: rival.log_odds, default=None)
+        if best and best.way.cause not in (ways.DRIFT, ways.START):
+            # One glitch, such as a wrong stamp, can displace all that is seen alike.
+            runs = [self._refused[item] for item in refused]
+            duration = max(run.latest for run in runs) - first
+            log_glitch = MISREAD.log_chance(sum(run.count for run in runs), duration)
+            most = math.log(robot.calibration.distrust) - log_glitch
+            excess = max(0.0, best.log_odds - most)
+            for rival in rivals:
+                rival.log_odds -= excess
+        return rivals
 
-    def _tally(self, seen: list[Landmark], fused: list[Landmark], now: float) -> None:
-        for landmark in seen:
-            self._refused_at.pop(landmark, None)
-            if landmark in fused:
-                self._fused_at[landmark] = now
-            else:
-                self._fused_at.pop(landmark, None)
-                self._refused_at[landmark] = now
-        if now - min(self._fused_at.values() or (now,)) > _SAME_TIME:
-            self._fused_at = {k: t for k, t in self._fused_at.items() if now - t <= _SAME_TIME}
+    def backing(self, since: float) -> list[Cue]:
+        return [self._cue(item, track, 0.0) for item, track in self._fused(since)]
 
-    def _refused(self, seeking: bool) -> dict[Landmark, IdTrack]:
-        """The landmarks that were repeatedly refused since the pose was last borne out."""
-        since = -math.inf if seeking else self._robot.last_match - _SAME_TIME
-        self._refused_at = {k: t for k, t in self._refused_at.items() if t >= since}
-        needed = min(2, self._robot.settings.map.confirm_frames)
+    def adopt(self, rival: Rival) -> None:
+        found = {self._cited[cue]: cue for cue in rival.taken if cue in self._cited}
+        robot, (landmark, cue) = self._robot, next(iter(found.items()))
+        is_unsure = ways.drift_from(robot, landmark)[:2, :2].trace() > cue.noise.trace() / 2
+        is_linear = abs(wrap(rival.pose[2] - robot.pose[2])) <= MAX_HEADING_STDDEV
+        is_loop = robot.map.landmarks[-1].born >= rival.way.cut
+        if rival.way.cause == ways.DRIFT and is_unsure and (is_linear or is_loop):
+            self.admitted = {*found}  # so the filter spreads the correction round the loop
+            robot.calibration.suspect()
+        else:
+            evidence = f"{len(found)} markers" if len(found) > 1 else f"landmark {landmark.id!r}"
+            self._arbiter.move(rival, 100.0, [*found], evidence)
+
+    @property
+    def _is_seeking(self) -> bool:
+        return bool(self._robot.map.loaded) and not self._robot.map.anchored
+
+    def _fused(self, since: float) -> list[tuple[Landmark, IdTrack]]:
+        """The newest few."""
+        by_id, found = self._robot.map.by_id, []
+        for key, track in islice(self.tracks.newest_first(), 2 * _MAX_CUES):
+            is_recent = track.seen_from.stamp >= since
+            if (
+                is_recent
+                and not track.misses
+                and (item := by_id.get(key))
+                and item not in self._refused
+            ):
+                found.append((item, track))
+        return found[:_MAX_CUES]
+
+    def _standing_refusals(self) -> dict[Landmark, IdTrack]:
+        """Newest first. Those that the pose has been borne out against are forgotten."""
+        if not (self._is_seeking or self._arbiter.has_rivals):
+            since = self._confirmed.stamp - _SAME_TIME
+            self._refused = {k: r for k, r in self._refused.items() if r.latest >= since}
         refused = {}
-        for landmark in reversed(self._refused_at):
-            track = self._tracks.get(landmark.id)
-            misses = 1 if self.was_tracked(landmark) else needed
-            if track is not None and track.misses >= misses and not self._tracks.is_misread(track):
+        for landmark in islice(reversed(self._refused), 2 * _MAX_CUES):
+            track = self.tracks.get(landmark.id)
+            if track and track.misses and landmark.alive and not self.tracks.is_misread(track):
                 refused[landmark] = track
+        if refused:
+            since = self._steady_from(refused).stamp
+            refused = {k: track for k, track in refused.items() if track.seen_from.stamp >= since}
         loaded = {landmark: track for landmark, track in refused.items() if landmark.loaded}
-        return dict(list((loaded if seeking and loaded else refused).items())[:_MAX_REFUSED])
+        refused = dict(
+            islice((loaded if self._is_seeking and loaded else refused).items(), _MAX_CUES)
+        )
+        readings = sum(self._refused[landmark].count for landmark in refused)
+        return refused if readings >= min(2, self._robot.settings.map.confirm_frames) else {}
 
-    def _locate(self, refused: dict[Landmark, IdTrack]) -> Located | None:
-        self._robot.map.recall(refused)
-        state, now = self._robot.state, self._robot.waypoint
-        track_in_base = inverse(now.base_in_track)
-        in_base = transform_points(track_in_base, np.array([t.point for t in refused.values()]))
-        in_map = self._robot.map.positions([*refused])
-        variances = np.array([track.variance_at(now) for track in refused.values()])
-        variances += self._robot.map.shape_variance(list(refused))
-        headings = []
+    def _steady_from(self, refused: Iterable[Landmark]) -> Waypoint:
+        """Since when the odometry has missed no motion, as far as they all show."""
+        runs = [self._refused[item] for item in refused]
+        upset = [run.steady_from for run in runs if run.steady_from.stamp > run.since]
+        first = min((run.steady_from for run in runs), key=lambda item: item.stamp)
+        return max([first, *upset], key=lambda item: item.stamp)
+
+    def _cue(self, landmark: Landmark, track: IdTrack, shape_variance: float) -> Cue:
+        """The map's own error is taken to be like a sighting's, as it was made of them."""
+        robot, now = self._robot, self._robot.waypoint
+        in_base = transform_points(inverse(now.base_in_track), np.array(track.point))
+        turn = rotation(track.direction - now.base_in_track[2])
+        drift = now.drift_since(track.seen_from, track.reach)
+        noise = 2 * turn * track.variances @ turn.T + (drift + shape_variance) * np.eye(2)
+        noise += (_RANGE_ERROR * track.reach) ** 2 * np.outer(turn[:, 0], turn[:, 0])
+        refusal = self._refused.get(landmark, _Refusal(now.stamp, now.stamp, 1, now))
+        log_wrong = MISREAD.log_chance(refusal.count, refusal.latest - refusal.since)
+        if robot.map.placed:
+            unseen = refusal.latest - max(landmark.fused_at, landmark.born)
+            moved = min(MOVE_RATE * max(unseen, _SAME_TIME), MISREAD.chance**2)
+            log_wrong = float(np.logaddexp(log_wrong, math.log(moved)))
+        return Cue(in_base, robot.map.position(landmark), noise, log_wrong, landmark.born)
+
+    def _ways(self, refused: list[Landmark], noticed: float) -> list[Way]:
+        robot = self._robot
+        if not robot.map.placed and refused[0].loaded:  # their ids say that it is on this map
+            return [ways.somewhere_among(robot.map.positions(refused), COMMIT)]
+        seen = max(max(item.fused_at, item.born) for item in refused)
+        others = robot.map.open_landmarks()
+        cuts = [noticed, *(item.born for item in others if seen < item.born < noticed)]
+        found = ways.drifted(ways.drift_from(robot, refused[0]), seen)
+        if self._is_seeking and refused[0].loaded:
+            return [*found, ways.started_elsewhere()]
+        until = max(self._confirmed, self._steady_from(refused), key=lambda item: item.stamp)
+        found += ways.carried_among(robot, others, cuts, until.stamp)
+        return [*found, ways.slipped(robot, self._confirmed, until, noticed)]
+
+    def _locate(self, refused: dict[Landmark, IdTrack], cues: list[Cue]) -> list[Proposal]:
+        now, headings = self._robot.waypoint, []
         for index, (landmark, track) in enumerate(refused.items()):
             if track.heading is not None and landmark.block.size == 3:
-                yaw = state.mean[landmark.block.start + 2] - track.heading[0] - track_in_base[2]
+                yaw = self._robot.state.values(landmark.block.rows)[2] - track.heading[0]
                 drift = now.heading_drift - track.seen_from.heading_drift
-                headings.append((index, yaw, track.heading[1] + drift))
-        return locate_by_points(in_base, in_map, variances, headings)
-
-    def _move(self, located: Located, seeking: bool) -> None:
-        robot = self._robot
-        anchoring = seeking and any(item.loaded for item in self._refused_at)
-        x, y, yaw = located.base_in_map
-        self._health.event(
-            "relocalised" if robot.map.placed else "placed",
-            f"{located.support} markers put the robot at x {x:.2f}, y {y:.2f}, yaw {yaw:.2f}",
-        )
-        unsure = robot.map.worst_variance([*self._refused_at])
-        covariance = WIDENING * (located.covariance + np.diag([unsure, unsure, 0.0]))
-        if robot.map.placed:
-            robot.calibration.suspect()
-        carried = None if anchoring and not robot.map.anchored else ()
-        move_robot(robot, located.base_in_map, covariance, carried, anchor=anchoring)
-        self._settle()
-
-    def _yield_to_one(self, insisting: dict[Landmark, IdTrack]) -> bool:
-        """The last resort against a lock-out: reopens the pose until a lone landmark fits."""
-        robot = self._robot
-        now = robot.waypoint.stamp
-        landmark, track = next(iter(insisting.items()))
-        otherwise = max(robot.last_fix, robot.last_by_teammate)
-        quiet = now - max(robot.last_match, otherwise, track.since)
-        gap = self._gap(landmark, track)
-        near = gap**2 <= _NEAR_MISS**2 * track.variance and track.misses > 2
-        patient = quiet >= _PATIENCE and track.misses >= _PATIENT_MISSES
-        if not (patient or (near and now - otherwise > _SAME_TIME)):
-            return False
-        self._health.event(
-            "reopened", f"only landmark {landmark.id!r} is seen, and {gap:.2f} m off; believing it"
-        )
-        turn = min(gap / max(track.reach, 1.0), 0.5)
-        reopen(robot, np.array([gap, gap, turn]) ** 2, robot.last_match)
-        robot.calibration.suspect()
-        self._settle()
-        return True
-
-    def _settle(self) -> None:
-        self._refused_at.clear()
-        self._fused_at.clear()
-        self._report_doubt({})
-        self.is_disputed = False
-
-    def _gap(self, landmark: Landmark, track: IdTrack) -> float:
-        robot = self._robot
-        in_base = transform_points(inverse(robot.waypoint.base_in_track), np.array(track.point))
-        seen = transform_points(robot.pose, in_base)
-        return math.dist(seen, robot.map.position(landmark))
-
-    def _report_doubt(self, insisting: dict[Landmark, IdTrack]) -> None:
-        if not insisting:
-            self._robot.doubts.pop(_DOUBT, None)
-            return
-        gap, reach = min((self._gap(k, track), track.reach) for k, track in insisting.items())
-        turn = min(gap / max(reach, 1.0), math.pi)
-        self._robot.doubts[_DOUBT] = np.array([gap, gap, turn]) ** 2
+                headings.append((index, yaw + now.base_in_track[2], track.heading[1] + drift))
+        in_base, in_map = np.array([(cue.in_base, cue.in_map) for cue in cues]).swapaxes(0, 1)
+        variances = np.array([cue.noise.trace() / 2 for cue in cues])
+        return [
+            Proposal(pose, covariance, heading_gain(covariance[2, 2]) * bool(headings))
+            for pose, covariance in locate_by_points(in_base, in_map, variances, headings)
+        ]

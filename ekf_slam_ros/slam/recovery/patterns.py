@@ -1,46 +1,38 @@
-"""Recognises a place by the pattern of its anonymous landmarks.
+"""What the pattern of landmarks without ids says of where the robot is.
 
 That closes a loop whose drift is too large for the gates, and finds the robot in a loaded map.
 """
 
 import math
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ekf_slam_ros.association.constellation import (
-    MIN_POINTS,
-    Placement,
-    find_constellation,
-    is_repetitive,
-)
+from ekf_slam_ros.association.chances import COMMIT, DOUBT, DRIFTS, PRESENT, SWITCH
+from ekf_slam_ros.association.constellation import MIN_POINTS, Placement, find_constellation
 from ekf_slam_ros.association.dead_reckoning import Waypoint
-from ekf_slam_ros.association.gates import gate, mahalanobis
+from ekf_slam_ros.association.rivals import ANY_HEADING, Cue, Proposal, Rival, Way, weigh
 from ekf_slam_ros.geometry.arrays import Array, Mask
-from ekf_slam_ros.geometry.pose import compose, transform_points
+from ekf_slam_ros.geometry.pose import between, compose, transform_points
 from ekf_slam_ros.perception.scan_features import LINE
-from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
+from ekf_slam_ros.slam.recovery import ways
+from ekf_slam_ros.slam.recovery.arbiter import Arbiter, Source
 from ekf_slam_ros.slam.state.landmark import Landmark
-from ekf_slam_ros.slam.state.merging import merge_landmarks, sameness
-from ekf_slam_ros.slam.state.placing import move_robot
-from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.state.merging import merge_landmarks
 
 MAX_SEARCHED = 5000
-PATTERN = 12
-_RETRY = 0.5  # s
-_OVERCONFIDENCE = 25.0  # factor by which the filter's variance may be too small
-OVERWHELMING = 20.0  # log-likelihood that places the robot against all odometry
-_LOST_SHARE = 0.2  # of recent sightings matched
-_LOST_BEFORE = 3.0  # s before it began to map the place anew
+PATTERN = 24
 _SAME = 6.0  # deviations
 _MIN_STDDEV = 0.04  # m
+_LOG_MISS = math.log(1 - PRESENT)
 
 
-@dataclass
+@dataclass(eq=False)
 class _NewPoint:
     """A confirmed point that matched nothing."""
 
@@ -51,204 +43,219 @@ class _NewPoint:
     """None where the map may not grow."""
 
 
-class PlaceFinder:
-    def __init__(self, name: str, robot: Robot, health: Health) -> None:
-        self._name, self._robot, self._health = name, robot, health
+@dataclass
+class _Found(Proposal):
+    placement: Placement | None = None
+    pairs: Sequence[tuple[Landmark, Landmark | None]] = ()
+    """Each old landmark that it lays a new point on."""
+    stddev: float = 0.0
+
+
+class PatternSource(Source):
+    pause = 0.5
+
+    def __init__(self, name: str, arbiter: Arbiter) -> None:
+        super().__init__(f"'{name}'", arbiter)
+
+    def forget(self) -> None:
         self._new_points: deque[_NewPoint] = deque(maxlen=PATTERN)
-        self._has_news = False
-        self._last_try = self._searched_all = -math.inf
-        self._matched_share = 1.0
+        self._has_news, self._searched_all = False, -math.inf
+        self._found: list[Array] = []
+        """Where the last search laid the pattern, to be tried again with the next points."""
+        self._matched: tuple[PlanarFrame, dict[int, Landmark], Waypoint] | None = None
+        self._missed: set[Hashable] = set()
+        """What should have matched since `_noticed`, and did not."""
+        self._confirmed = self._noticed = self._robot.waypoint.stamp
 
-    def note(self, point_in_base: Array, variance: float, landmark: Landmark | None) -> None:
+    def note_matches(self, frame: PlanarFrame, matched: dict[int, Landmark]) -> None:
+        if matched:
+            self._matched = frame, matched, self._robot.waypoint
+        witnesses = {item for item in matched.values() if item.born < self._noticed}
+        if len(witnesses) * SWITCH >= -_LOG_MISS * len(self._missed) and (
+            matched or not self._missed
+        ):
+            self._missed.clear()
+            self._noticed = self._robot.waypoint.stamp
+            self._confirmed = self._noticed if matched else self._confirmed
+
+    def note_missed(self, missed: Sequence[Hashable]) -> None:
+        if len(self._missed) < PATTERN:
+            self._missed.update(missed)
+            if len(self._missed) >= MIN_POINTS:
+                self._arbiter.alert(self)
+
+    def note_new(self, point_in_base: Array, variance: float, landmark: Landmark | None) -> None:
         robot = self._robot
-        point = transform_points(robot.pose, point_in_base)
-        for old in [n for n in self._new_points if n.landmark is None and landmark is None]:
-            if math.dist(point, old.point) ** 2 < 16 * (variance + old.variance):
-                self._new_points = deque((n for n in self._new_points if n is not old), PATTERN)
-        self._new_points.append(_NewPoint(point, variance, robot.waypoint, landmark))
-        self._has_news = True
-
-    def review(self, matched: int, seen: int) -> None:
-        robot, now = self._robot, self._robot.waypoint.stamp
-        if seen and not robot.map.may_grow:
-            self._matched_share += 0.2 * (matched / seen - self._matched_share)
-            robot.doubts.pop(self._name, None)
-            if self._matched_share < _LOST_SHARE:
-                robot.doubts[self._name] = np.ones(3)
-        if not self._has_news or now - self._last_try < _RETRY or robot.is_exact:
-            return
-        self._has_news, self._last_try = False, now
-        pattern = [n for n in self._new_points if n.landmark is None or n.landmark.alive]
-        if len(pattern) < MIN_POINTS:
-            return
-        if robot.map.loaded and (not robot.map.anchored or self._name in robot.doubts):
-            self._find_in_loaded_map(pattern)
-        if robot.map.may_grow and self._new_points:
-            self._close_loop(pattern)
-
-    def _points(self, pattern: list[_NewPoint]) -> Array:
-        return np.array(
-            [self._robot.map.position(n.landmark) if n.landmark else n.point for n in pattern]
+        new = _NewPoint(
+            transform_points(robot.pose, point_in_base), variance, robot.waypoint, landmark
         )
+        unmapped = [n for n in self._new_points if n.landmark is None and landmark is None]
+        for old in unmapped:
+            if math.dist(new.point, old.point) ** 2 < _SAME**2 / 2 * (variance + old.variance):
+                old.point, old.variance, old.seen_from = new.point, variance, new.seen_from
+                break
+        else:
+            self._new_points.append(new)
+            self.note_missed([new] * (landmark is None))
+        self._has_news = True
+        self._arbiter.alert(self)
 
-    def _search(
+    def propose(self) -> list[Rival]:
+        robot, local = self._robot, self._robot.map
+        pattern = [n for n in self._new_points if n.landmark is None or n.landmark.alive]
+        rivals = []
+        if len(pattern) >= MIN_POINTS:
+            rivals = self._search(pattern)
+        self._has_news = False
+        found = [r.proposal for r in rivals if r.log_odds > DOUBT - COMMIT]
+        self._found = [
+            f.placement.pattern_in_map for f in found if isinstance(f, _Found) and f.placement
+        ]
+        if len(self._missed) >= MIN_POINTS and local.placed:
+            way = ways.carried(robot, self._confirmed, self._noticed + 1e-9)[0]
+            size = float(local.positions(local.anonymous()[0]).var(axis=0).sum()) + 1.0
+            log_odds = way.log_prior - _LOG_MISS * len(self._missed)
+            rivals.append(
+                Rival(robot.pose, np.diag([size, size, ANY_HEADING]), min(log_odds, 0.0), way)
+            )
+        return rivals
+
+    def backing(self, since: float) -> list[Cue]:
+        if self._matched is None or self._matched[2].stamp < since:
+            return []
+        (frame, matched, then), now, cues = self._matched, self._robot.waypoint, list[Cue]()
+        moved = between(now.base_in_track, then.base_in_track)
+        for index, item in matched.items():
+            if item.alive and item.kind != LINE and len(cues) < MIN_POINTS:
+                drift = now.drift_since(then, frame.measured[index, 0])
+                noise = (2 * frame.point_variances[index] + drift) * np.eye(2)
+                seen = transform_points(moved, frame.points[index])
+                cues.append(Cue(seen, self._robot.map.position(item), noise, _LOG_MISS, item.born))
+        return cues
+
+    def adopt(self, rival: Rival) -> None:
+        found = rival.proposal
+        assert isinstance(found, _Found)
+        pairs = [(old, new) for old, new in found.pairs if new is not None]
+        if rival.way.cause == ways.DRIFT and pairs:
+            self._health.event("loop closed", f"closed a loop on {len(pairs)} landmarks")
+        else:
+            matched = [old for old, _ in found.pairs]
+            moved = set(self._arbiter.move(rival, 9.0, matched, f"{len(matched)} landmarks"))
+            pairs = [(old, new) for old, new in pairs if new in moved and old not in moved]
+        if pairs:
+            self._merge(pairs, rival.way.cut, found.stddev)
+
+    def _search(self, pattern: list[_NewPoint]) -> list[Rival]:
+        robot, local, rivals = self._robot, self._robot.map, []
+        if local.loaded and (not local.anchored or len(self._missed) >= MIN_POINTS):
+            loaded = [item for item in self._searchable() if item.loaded]
+            found_by = [ways.started_elsewhere()]
+            if local.anchored:
+                found_by = ways.carried(robot, self._confirmed, self._noticed + 1e-9)
+            elif loaded and not local.placed:
+                found_by = [ways.somewhere_among(local.positions(loaded))]
+            own = robot.pose if local.placed else None
+            rivals += self._weigh(own, self._lay(pattern, loaded), found_by)
+        if not local.may_grow or (newest := pattern[-1].landmark) is None:
+            return rivals
+        since = pattern[-min(len(pattern), PATTERN // 2)].seen_from.stamp
+        is_anywhere = (
+            self._has_news and len(pattern) > 2 * MIN_POINTS and since > self._searched_all
+        )
+        points = [item for item in local.anonymous()[0] if item.kind != LINE]
+        if is_anywhere:
+            self._searched_all = pattern[-MIN_POINTS - 1].seen_from.stamp
+            points = [*filter(local.may_be_unnamed, self._searchable())]
+        old = [item for item in points if max(item.born, item.fused_at) < since]
+        known = set(old)
+        pattern = [n for n in pattern if n.landmark not in known]
+        if min(len(old), len(pattern)) < MIN_POINTS:
+            return rivals
+        plausible = None if is_anywhere else self._within_drift(newest, old)
+        for each in self._lay(pattern, old, plausible):
+            anchor, first = each.pairs[-1][0], self._first_astray(each, points)
+            seen = max(max(item.born, item.fused_at) for item, _ in each.pairs)
+            found_by = ways.drifted(ways.drift_from(robot, anchor), seen)
+            cuts = [item.born for item in points if seen < item.born <= first] or [first]
+            found_by += ways.carried_among(robot, points, cuts[-MIN_POINTS:])
+            rivals += self._weigh(robot.pose, [each], found_by)
+        return rivals
+
+    def _weigh(self, own: Array | None, found: list[_Found], found_by: list[Way]) -> list[Rival]:
+        backing = self._arbiter.backing(self._new_points[-1].seen_from.stamp) if found else []
+        return weigh(own, found_by, found, [], backing)
+
+    def _lay(
         self,
         pattern: list[_NewPoint],
         others: list[Landmark],
         plausible: Callable[[Array, Array], Mask] | None = None,
-    ) -> tuple[Placement | None, float]:
+    ) -> list[_Found]:
+        """The poses at which the pattern lies on those landmarks."""
+        robot, local, found = self._robot, self._robot.map, []
         variance = float(np.median([n.variance for n in pattern]))
         stddev = max(math.sqrt(variance) * (0.5 if pattern[0].landmark else 1.0), _MIN_STDDEV)
-        known = self._robot.map.positions(others)
-        return find_constellation(self._points(pattern), stddev, known, plausible), stddev
+        points = np.array([local.position(n.landmark) if n.landmark else n.point for n in pattern])
+        known, is_new = local.positions(others), self._has_news
+        for placement in find_constellation(points, stddev, known, self._found, is_new, plausible):
+            pose = compose(placement.pattern_in_map, robot.pose)
+            paired = zip(placement.ours, placement.theirs, strict=True)
+            pairs = [(others[j], pattern[i].landmark) for i, j in paired]
+            covariance = placement.covariance_at(pose[:2], known, stddev)
+            found.append(_Found(pose, covariance, placement.score, placement, pairs, stddev))
+        return found
 
     def _searchable(self) -> list[Landmark]:
         """For a robot that may be anywhere: every point, unless that takes too long."""
-        robot = self._robot
-        small = len(robot.map.landmarks) <= MAX_SEARCHED
-        landmarks = robot.map.landmarks if small else robot.map.anonymous()[0]
-        return [item for item in landmarks if item.kind != LINE]
-
-    def _find_in_loaded_map(self, pattern: list[_NewPoint]) -> None:
-        robot = self._robot
-        loaded = [item for item in self._searchable() if item.loaded]
-        placement, stddev = self._search(pattern, loaded)
-        if not robot.map.placed and len(robot.map.landmarks) > MAX_SEARCHED:
+        local = self._robot.map
+        is_small = len(local.landmarks) <= MAX_SEARCHED
+        if not (is_small or local.placed):
             self._health.note(
                 f"a map of over {MAX_SEARCHED} landmarks is not searched for the robot's start; "
                 "give 'initial_pose', a pose on initialpose, GPS or a landmark with an id"
             )
-        if placement is not None:
-            self._jump(placement, pattern, loaded, stddev, None)
-
-    def _close_loop(self, pattern: list[_NewPoint]) -> None:
-        robot, since = self._robot, pattern[0].seen_from.stamp
-        points = [item for item in robot.map.anonymous()[0] if item.kind != LINE]
-        old = [item for item in points if max(item.born, item.fused_at) < since]
-        if len(old) < MIN_POINTS or pattern[-1].landmark is None:
-            return
-        near, plausible = self._within_drift(pattern, pattern[-1].landmark, old)
-        placement, stddev = self._search(pattern, near, plausible)
-        if placement is not None:
-            pairs = self._pairs(placement, pattern, near)
-            innovation = sameness(robot, pairs, stddev**2)
-            lenient = replace(innovation, spread=_OVERCONFIDENCE * innovation.spread)
-            surprise = mahalanobis(lenient.residual.ravel(), lenient.covariance)
-            # That test is linear, and a long loop is not; an unmistakable pattern needs none.
-            if surprise <= gate(2 * len(pairs), 0.999) or self._is_unmistakable(
-                placement, pattern, stddev
-            ):
-                self._health.event("loop closed", f"closed a loop on {len(pairs)} landmarks")
-                self._merge(pairs, old, stddev)
-                return
-        if len(pattern) > 2 * MIN_POINTS and since > self._searched_all:
-            self._searched_all = pattern[len(pattern) // 2].seen_from.stamp
-            if is_repetitive(self._points(pattern), stddev):
-                return
-            points = [*filter(robot.map.may_be_unnamed, self._searchable())]
-            old = [item for item in points if max(item.born, item.fused_at) < since]
-            placement, stddev = self._search(pattern, old)
-            if placement and self._is_unmistakable(placement, pattern, stddev):
-                self._jump(placement, pattern, old, stddev, self._astray(placement, points, stddev))
-
-    def _is_unmistakable(
-        self, placement: Placement, pattern: list[_NewPoint], stddev: float
-    ) -> bool:
-        return placement.score >= OVERWHELMING and not is_repetitive(self._points(pattern), stddev)
-
-    def _astray(
-        self, placement: Placement, points: list[Landmark], stddev: float
-    ) -> list[Landmark]:
-        """What was mapped since the robot was carried off: the newest landmarks, as far back as
-        the placement keeps laying them on others."""
-        positions = self._robot.map.positions(points)
-        moved = transform_points(placement.pattern_in_map, positions)
-        fits = cKDTree(positions).query(moved)[0] <= _SAME * stddev
-        first = points[::-1][int(np.cumsum(fits[::-1] - 0.4).argmax())]
-        return [item for item in self._robot.map.landmarks if item.born >= first.born > -math.inf]
+        return [
+            i for i in (local.landmarks if is_small else local.anonymous()[0]) if i.kind != LINE
+        ]
 
     def _within_drift(
-        self, pattern: list[_NewPoint], newest: Landmark, old: list[Landmark]
-    ) -> tuple[list[Landmark], Callable[[Array, Array], Mask]]:
-        """Sifts the old landmarks, and placements, by how far the new ones may have drifted."""
-        here = self._robot.map.position(newest)
-        gaps = np.linalg.norm(self._robot.map.positions(old) - here, axis=1)
-        nearest = [old[index] for index in gaps.argsort(kind="stable")[:20]]
-        spread = sameness(self._robot, [(item, newest) for item in nearest], 0.0).spread
-        reach = 4 * math.sqrt(_OVERCONFIDENCE * spread.diagonal().max())
-        turn = 4 * math.sqrt(_OVERCONFIDENCE * self._robot.pose_covariance[2, 2]) + 0.1
+        self, newest: Landmark, old: list[Landmark]
+    ) -> Callable[[Array, Array], Mask]:
+        """Sifts placements by how far the new landmarks may have drifted from the old."""
+        robot, here = self._robot, self._robot.map.position(newest)
+        nearest = old[int(np.linalg.norm(robot.map.positions(old) - here, axis=1).argmin())]
+        x, y, yaw = 2 * np.sqrt(max(DRIFTS) * ways.drift_from(robot, nearest).diagonal().clip(0))
 
         def plausible(turns: Array, shifts: Array) -> Mask:
             moves = np.abs((turns - 1) * complex(*here) + shifts)
-            return np.asarray((moves <= reach) & (np.abs(np.angle(turns)) <= turn))
+            return np.asarray((moves <= max(x, y)) & (np.abs(np.angle(turns)) <= yaw + 0.1))
 
-        extent = np.linalg.norm(self._points(pattern) - here, axis=1).max()
-        return [*compress(old, gaps <= reach + 2 * extent)], plausible
+        return plausible
 
-    @staticmethod
-    def _pairs(
-        placement: Placement, pattern: list[_NewPoint], others: list[Landmark]
-    ) -> list[tuple[Landmark, Landmark]]:
-        paired = zip(placement.ours, placement.theirs, strict=True)
-        return [(others[j], new) for i, j in paired if (new := pattern[i].landmark) is not None]
+    def _first_astray(self, found: _Found, points: list[Landmark]) -> float:
+        """The birth of the oldest landmark, as far back as the placement lays them on others."""
+        assert found.placement is not None
+        positions = self._robot.map.positions(points)
+        moved = transform_points(found.placement.pattern_in_map, positions)
+        fits = cKDTree(positions).query(moved)[0] <= _SAME * found.stddev
+        first = points[::-1][int(np.cumsum(fits[::-1] - PRESENT / 2).argmax())]
+        return max(first.born, min(i.born for i in points if not i.loaded))
 
-    def _jump(
-        self,
-        placement: Placement,
-        pattern: list[_NewPoint],
-        others: list[Landmark],
-        stddev: float,
-        carried: list[Landmark] | None,
-    ) -> None:
-        """Moves the robot, and what it has mapped since it was lost, to where the pattern is.
-
-        With no `carried`, it was lost from the start.
-        """
-        robot = self._robot
-        pose = compose(placement.pattern_in_map, robot.pose)
-        matched = [others[index] for index in placement.theirs]
-        radius = max(float(self._robot.map.positions(matched).std(axis=0).sum()), stddev)
-        unsure = robot.map.worst_variance(matched)
-        spread = 9 * stddev**2 + 4 * unsure
-        self._health.event(
-            "relocalised" if robot.map.placed else "placed",
-            f"{len(matched)} landmarks put the robot at x {pose[0]:.2f}, y {pose[1]:.2f}",
-        )
-        covariance = np.diag([spread, spread, spread / radius**2])
-        if carried is not None:
-            lost = min((item.born for item in carried), default=robot.last_match)
-            move_robot(robot, pose, covariance, carried, lost - _LOST_BEFORE)
-        elif robot.map.anchored:
-            move_robot(robot, pose, covariance, carried := [], anchor=True)
-        else:
-            carried = [item for item in robot.map.landmarks if not item.loaded]
-            move_robot(robot, pose, covariance, None, anchor=True)
-        self._matched_share = 1.0
-        moved = set(carried)
-        pairs = [pair for pair in self._pairs(placement, pattern, others) if pair[1] in moved]
-        self._merge(pairs, [item for item in others if item not in moved], stddev)
-
-    def _merge(
-        self, pairs: list[tuple[Landmark, Landmark]], old: list[Landmark], stddev: float
-    ) -> None:
+    def _merge(self, pairs: list[tuple[Landmark, Landmark]], cut: float, stddev: float) -> None:
         """Merges the pattern's pairs, and then whatever else that brings together."""
-        robot = self._robot
-        self._new_points.clear()
-        robot.map.remove_landmarks(merge_landmarks(robot, pairs, stddev**2) if pairs else [])
-        old = [item for item in old if item.alive]
-        if not pairs or not old:
+        robot, local = self._robot, self._robot.map
+        local.remove_landmarks(merge_landmarks(robot, pairs, stddev**2))
+        points = [item for item in local.anonymous()[0] if item.kind != LINE]
+        is_new = np.array([item.born >= cut for item in points], dtype=bool)
+        old, new = [*compress(points, ~is_new)], [*compress(points, is_new)]
+        if not (old and new):
             return
-        known = set(old)
-        new = [
-            i for i in robot.map.anonymous()[0] if not (i.kind == LINE or i.loaded or i in known)
-        ]
-        gaps, nearest = cKDTree(self._robot.map.positions(old)).query(
-            self._robot.map.positions(new)
-        )
+        gaps, nearest = cKDTree(local.positions(old)).query(local.positions(new))
         close = {
             old[j]: item
             for item, gap, j in zip(new, gaps, nearest, strict=True)
-            if gap <= _SAME * stddev and item.born > max(old[j].born, old[j].fused_at)
+            if gap <= _SAME * stddev and item.born > old[j].fused_at
         }
         if close:
-            robot.map.remove_landmarks(merge_landmarks(robot, list(close.items()), stddev**2))
+            local.remove_landmarks(merge_landmarks(robot, list(close.items()), stddev**2))

@@ -188,12 +188,13 @@ def fuse_sightings(
         quantities = ("range", "bearing") if part == "place" else (part,)
         robot.trace.add_innovation(robot.waypoint.stamp, sensor, quantities, innovation)
     innovation = softened(innovation) if settings.persistent_share else innovation
-    return robot.filter.correct(robot.state, innovation)
+    cut = robot.doubted_from
+    holds_map = cut > -math.inf and any(getattr(i, "born", -math.inf) < cut for i in landmarks)
+    return robot.correct(innovation, holds_map)
 
 
 def note_match(robot: Robot, landmarks: Sequence[Landmark], by_id: bool = False) -> None:
     robot.last_match, frame = robot.waypoint.stamp, robot.map.submaps.now
-    robot.oldest_matched = min([item.born for item in landmarks])
     for landmark in landmarks:
         landmark.fused_at, landmark.block.used = robot.last_match, frame
         if by_id and not landmark.is_identified:

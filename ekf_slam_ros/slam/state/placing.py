@@ -8,6 +8,7 @@ import numpy as np
 from ekf_slam_ros.filters.reframe import relocate
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import between, compose_jacobians
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 
@@ -42,9 +43,19 @@ def move_robot(
         elif mover.journal is not None:
             since = max(robot.last_match, robot.last_fix) if since is None else since
             mover.journal.add_jump(since, now, before, pose)
-        mover.doubts, mover.epoch = {}, object()
+        mover.epoch = object()
     if anchor:
         local.placed = local.anchored = True
+
+
+def shift_robot(robot: Robot, pose: Array, covariance: Array, since: float) -> None:
+    """For a move that the odometry has missed since then. The pose keeps its ties to the map."""
+    before = robot.pose
+    by_before, _ = compose_jacobians(before, between(before, pose))
+    robot.state.assign(robot.block.span, pose, covariance, by_before, robot.block.rows)
+    if robot.journal is not None:
+        robot.journal.add_jump(since, robot.waypoint.stamp, before, pose)
+    robot.epoch = object()
 
 
 def place(robot: Robot, pose: Array, covariance: Array) -> None:

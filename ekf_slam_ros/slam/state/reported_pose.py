@@ -18,8 +18,6 @@ def reported_pose(robot: Robot, motion: Motion | None, speed: Triple) -> tuple[A
     else:
         pose, jacobian, noise = robot.moved(motion)
         covariance = jacobian.dot(robot.state.marginal(robot.moving_rows)).dot(jacobian.T) + noise
-    for doubt in robot.doubts.values():
-        covariance += np.diag(doubt)
     covariance = covariance + _FLOOR if robot.map.placed else UNKNOWN_VARIANCE * np.eye(3)
     add_unobservable(covariance, robot, pose, speed)
     return pose, covariance
@@ -30,6 +28,8 @@ def add_unobservable(
 ) -> None:
     """Errors that no measurement shows: of the base's heading, the clock and the overall scale."""
     odometry = robot.settings.odometry
+    if robot.lasting_offset:
+        covariances[..., :2, :2] += robot.lasting_offset * np.eye(2)
     if odometry.heading_stddev:
         covariances[..., 2, 2] += odometry.heading_stddev**2
     if odometry.time_stddev:

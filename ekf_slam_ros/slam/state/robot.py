@@ -4,14 +4,18 @@ import math
 
 import numpy as np
 
-from ekf_slam_ros.association.dead_reckoning import Waypoint
+from ekf_slam_ros.association.chances import SLIP_TIME
+from ekf_slam_ros.association.dead_reckoning import CREEP, Standstills, Waypoint
 from ekf_slam_ros.filters import FILTERS
 from ekf_slam_ros.filters.compressed_map import CompressedMap
+from ekf_slam_ros.filters.ekf import correct_first_rows
+from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.trace import Trace
 from ekf_slam_ros.slam.state.errors.calibration import Calibration
+from ekf_slam_ros.slam.state.errors.grip import Grip
 from ekf_slam_ros.slam.state.errors.persistent_errors import PersistentErrors
 from ekf_slam_ros.slam.state.journal import Journal
 from ekf_slam_ros.slam.state.local_map import LocalMap
@@ -40,12 +44,15 @@ class Robot:
         self.journal: Journal | None = None
         self.trace: Trace | None = None
         self.waypoint = Waypoint(0.0, np.zeros(3))
-        self.doubts: dict[str, Array] = {}
-        """By sensor, variance added to the reported pose while that sensor contradicts it."""
-        self.last_match = self.last_fix = self.oldest_matched = -math.inf
-        """When a sighting and a fix were last fused, and the birth of the oldest landmark then."""
-        self.last_by_teammate = -math.inf
-        """The later of those two times, of teammates that it has since been measured against."""
+        self.grip, self.standstills = Grip(), Standstills()
+        self.doubt: tuple[str, str] | None = None
+        """While the pose has a rival: the cause, and its explanation."""
+        self.doubted_from = -math.inf
+        """Landmarks mapped before then are left as they are, until the doubt is settled."""
+        self.last_match = self.last_fix = -math.inf
+        """When a sighting and a fix were last fused."""
+        self.lasting_offset = 0.0
+        """The variance of an error of the fixes that is too slow for the filter to follow."""
         self.has_given_pose = False
         self.epoch = object()
         """Replaced whenever the robot is put elsewhere, which outdates any smoothing under way."""
@@ -69,10 +76,18 @@ class Robot:
         return pose, jacobian, noise if distrust == 1 else distrust * noise
 
     def predict(self, motion: Motion, stamp: float) -> None:
-        calibration, start = self.calibration, self.waypoint.stamp
+        calibration, start, before = self.calibration, self.waypoint.stamp, self.pose
         if self.journal is not None and start >= self.journal.start:
-            self.journal.add_pose(start, self.pose)
+            self.journal.add_pose(start, before)
         pose, jacobian, noise = self.moved(motion)
+        if calibration.distrust > 1 and (crept := CREEP * (stamp - start) - motion.distance) > 0:
+            # Odometry that has proved wrong may also miss motion altogether.
+            rate = (calibration.distrust - 1) * self.settings.odometry.along_per_meter**2
+            noise = noise + rate * crept * np.diag([1.0, 1.0, 0.1])
+        self.standstills.note(motion, start, stamp)
+        self.grip.drive(before, pose, stamp - start)
+        if calibration.is_slipping and self.journal is not None:
+            self.journal.add_break(start, stamp, motion.distance**2 * np.array([1.0, 1.0, 0.0]))
         self.state.advance(self.moving_rows, pose, noise, jacobian)
         calibration.age(motion, start, stamp)
         self.waypoint = self.waypoint.after(motion, stamp)
@@ -80,5 +95,28 @@ class Robot:
             self.trace
             and abs(stamp - self.trace.calibration.latest) >= 1
             and calibration.is_learning
+            and not calibration.is_slipping
         ):
             self.trace.calibration.add(stamp, *calibration.values, *calibration.stddev)
+
+    def correct(self, innovation: Innovation, holds_map: bool) -> bool:
+        """Fuses a measurement whose first rows are the pose's. With `holds_map`, into those alone.
+
+        False, with the state untouched, if the result is invalid.
+        """
+        if self.test_grip(innovation, is_fused=True):
+            innovation = innovation.against(self.state)
+        if holds_map:
+            return correct_first_rows(self.state, innovation, self.block)
+        return self.filter.correct(self.state, innovation)
+
+    def test_grip(self, innovation: Innovation, is_fused: bool) -> bool:
+        """True if the measurement proves that the wheels slip, which reopens the pose."""
+        if self.is_exact or (error := self.grip.observe(innovation, is_fused)) is None:
+            return False
+        now, rows = self.waypoint.stamp, self.block.rows
+        self.state.assign(self.block.span, self.pose, np.outer(error, error), np.eye(3), rows)
+        self.calibration.slip(now)
+        if self.journal is not None:
+            self.journal.add_break(now - SLIP_TIME, now, error**2)
+        return True

@@ -4,6 +4,7 @@ from itertools import count
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.filters.compressed_map import CompressedMap
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.records import LandmarkMap
 from ekf_slam_ros.slam.state.local_map import LocalMap
@@ -48,6 +49,11 @@ class World:
         """The map frame will be the Earth's, so no start or given pose is in it."""
         for local in self.maps:
             local.placed = False
+
+    def offer_datum(self, datum: TangentPlane) -> None:
+        """One that came from fixes is replaced, until something has been placed by it."""
+        if self.datum is None or not (self.prior.datum or any(i.placed for i in self.maps)):
+            self.datum = datum
 
     def snapshot(self, local: LocalMap | None = None) -> MapSnapshot:
         local = local or self.home

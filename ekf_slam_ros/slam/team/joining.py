@@ -8,16 +8,19 @@ from itertools import combinations
 
 import numpy as np
 
-from ekf_slam_ros.association.constellation import find_constellation, is_repetitive
+from ekf_slam_ros.association.chances import COMMIT, MISREAD
+from ekf_slam_ros.association.constellation import find_constellation
 from ekf_slam_ros.association.dead_reckoning import Waypoint
 from ekf_slam_ros.association.gates import distances, gate
 from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV, locate_by_points
+from ekf_slam_ros.association.rivals import Cue, Proposal, Rival, heading_gain, strongest, weigh
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import between, compose
 from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.slam.inputs.health import Health
-from ekf_slam_ros.slam.recovery.patterns import MAX_SEARCHED, OVERWHELMING, PATTERN
+from ekf_slam_ros.slam.recovery.patterns import MAX_SEARCHED, PATTERN
+from ekf_slam_ros.slam.recovery.ways import somewhere_among
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.local_map import LocalMap
 from ekf_slam_ros.slam.state.merging import merge_landmarks, sameness
@@ -183,11 +186,25 @@ def _matched_pattern(local: LocalMap, host: LocalMap) -> list[Pair]:
     if len(host.landmarks) > MAX_SEARCHED or not (ours := points(local)[-PATTERN:]):
         return []
     theirs = points(host)
-    pattern = local.positions(ours)
-    found = find_constellation(pattern, _PATTERN_STDDEV, host.positions(theirs))
-    if found is None or found.score < OVERWHELMING or is_repetitive(pattern, _PATTERN_STDDEV):
+    if not theirs:
         return []
+    known, pose, proposals = host.positions(theirs), local.robots[0].pose, []
+    placements = find_constellation(local.positions(ours), _PATTERN_STDDEV, known)
+    for found in placements:
+        there = compose(found.pattern_in_map, pose)
+        covariance = found.covariance_at(there[:2], known, _PATTERN_STDDEV)
+        proposals.append(Proposal(there, covariance, found.score))
+    rivals = weigh(None, [somewhere_among(known)], proposals, [], [])
+    if (best := _winner(rivals)) is None:
+        return []
+    found = placements[[rival is best for rival in rivals].index(True)]
     return [(theirs[j], ours[i]) for i, j in zip(found.ours, found.theirs, strict=True)]
+
+
+def _winner(rivals: list[Rival]) -> Rival | None:
+    """Joining cannot be undone, so it takes the odds at which a map may be changed."""
+    kept, lead = strongest(rivals)
+    return rivals[kept[0]] if lead >= COMMIT and rivals[kept[0]].is_located else None
 
 
 def _move(robot: Robot, common: _Correspondences, shared: int) -> bool:
@@ -200,17 +217,20 @@ def _move(robot: Robot, common: _Correspondences, shared: int) -> bool:
         (int(i), theirs[i, 2] - in_base[i, 2], turns[i] + 1e-6)
         for i in np.flatnonzero(np.isfinite(turns))
     ]
-    located = locate_by_points(in_base[:, :2], theirs[:, :2], places, headings)
-    needed = (2 if shared == len(places) else 3) - bool(headings)
-    if (
-        located is None
-        or located.support < max(needed, len(places) // 2 + 1)
-        or (turn := located.covariance[2, 2]) > _SURE_HEADING**2
-    ):
+    proposals = [
+        Proposal(pose, covariance, heading_gain(covariance[2, 2]) * bool(headings))
+        for pose, covariance in locate_by_points(in_base[:, :2], theirs[:, :2], places, headings)
+    ]
+    # A mapped landmark was confirmed by several sightings, and a teammate's marker was not.
+    wrong = [MISREAD.log_chance(1 + (index < shared), math.inf) for index in range(len(places))]
+    pairs = zip(in_base[:, :2], theirs[:, :2], places, wrong, strict=True)
+    cues = [Cue(own, other, place * np.eye(2), chance) for own, other, place, chance in pairs]
+    best = _winner(weigh(None, [somewhere_among(theirs[:, :2])], proposals, cues, []))
+    if best is None or (turn := best.covariance[2, 2]) > _SURE_HEADING**2:
         return False
     widening = min(_WIDENING if shared > 1 else _SIGHTING_WIDENING, MAX_HEADING_STDDEV**2 / turn)
-    covariance = widening * located.covariance
-    move_robot(robot, located.base_in_map, covariance, None, found_by=[*common.blocks])
+    covariance = widening * best.covariance
+    move_robot(robot, best.pose, covariance, None, found_by=[*common.blocks])
     return True
 
 

@@ -74,8 +74,6 @@ class TeammateFusion:
         if seen.frame.has_heading(0):
             self._correct(seen, slice(2, 3), "heading")
         self._refused.pop(pair, None)
-        for robot, other in ((observer, target), (target, observer)):
-            robot.last_by_teammate = max(robot.last_by_teammate, other.last_match, other.last_fix)
         self._fused_at[observer.name, target.name] = now
         self._fused_at[target.name, observer.name] = now
         return USED

@@ -78,7 +78,7 @@ class Teammates:
                 break
             for robot in started:
                 if robot.map is moved[0].map:
-                    self._pipelines[robot.name].loop.forget_evidence()
+                    self._pipelines[robot.name].loop.arbiter.forget()
 
     def _fuse(self, item: _Waiting) -> str:
         observer, target = (self._pipelines[name].loop for name in (item.observer, item.target))

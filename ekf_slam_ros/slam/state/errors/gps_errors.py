@@ -7,10 +7,11 @@ from collections import deque
 import numpy as np
 
 from ekf_slam_ros.association.fix_track import FixSample
+from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV
 from ekf_slam_ros.filters.ekf import NO_ANGLES
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import rotation
+from ekf_slam_ros.geometry.pose import quarter_turn, rotation
 from ekf_slam_ros.models.gps import expect_fix, wander_memory
 from ekf_slam_ros.models.gps_noise import GpsNoise
 from ekf_slam_ros.slam.inputs.health import Health
@@ -22,6 +23,7 @@ _MIN_VARIANCE = 1e-6  # m^2
 _NEW_SOLUTION = 9.0  # ratio of stated variances that marks a change such as RTK to plain
 _SPIKE = 6.0  # times the usual misstep
 _MAX_SPIKES = 3  # in a row; more are a jump
+_SMOOTH_TIME = 0.9  # s; receivers smooth over about a second, so closer fixes say nothing new
 _SCALE_ERROR = 0.015
 _COHERENT_TIME = 10.0  # s over which a heading error keeps pushing the track one way
 
@@ -39,6 +41,8 @@ class GpsErrors:
         self._missteps: deque[float] = deque(maxlen=25)
         self._spikes = 0
         self._past = Rollback()
+        self._peak = 0.0
+        """The stated variance that the wander in the state answers to."""
         self._covered = 0.0
         """The largest wander multiple that the state's covariance allows for."""
 
@@ -60,9 +64,20 @@ class GpsErrors:
         return self._shares[1] * self._stated.diagonal()
 
     @property
+    def _haste(self) -> float:
+        """Steps show only the wander's variance over its time constant. Where that is more than
+        stated, the error may be larger, or quicker as multipath is. The filter takes the geometric
+        mean of the two, and the reported covariance the larger."""
+        return math.sqrt(max(1.0, self._learnt.wander))
+
+    @property
+    def wander_time(self) -> float:
+        return self._settings.wander_time / self._haste
+
+    @property
     def _shares(self) -> tuple[float, float]:
         if self._robot.settings.calibrate:
-            return self._learnt.white, self._learnt.wander
+            return self._learnt.white, self._learnt.wander / self._haste
         return 1 - self._settings.wander_share, self._settings.wander_share
 
     def innovation(self, position: Array, antenna: Array) -> Innovation:
@@ -91,14 +106,21 @@ class GpsErrors:
         if self._stamp is None or not 1 / _NEW_SOLUTION < ratio < _NEW_SOLUTION:
             self._learnt, self._past = GpsNoise(self._settings.wander_share), Rollback()
             self.restart()
+        elif self._peak > _NEW_SOLUTION * self._stated.trace():
+            self.restart()
         else:
-            memory = wander_memory(fix.stamp - self._stamp, self._settings.wander_time)
-            kept = memory * math.sqrt(ratio)
-            state, rows = self._robot.state, self._block.rows
-            fresh = (1 - memory**2) * self._shares[1] * self._stated
-            state.assign(self._block.span, kept * state.values(rows), fresh, kept * np.eye(2), rows)
+            self._fade(wander_memory(fix.stamp - self._stamp, self.wander_time))
         self._stamp = fix.stamp
         self._past.record(fix.stamp, self._robot.state.values(self._block.rows))
+
+    def _fade(self, memory: float) -> None:
+        """A change in the stated accuracy does not scale the error that is there. If it did, every
+        flicker of it would seem to show how large that error is."""
+        state, rows, stated = self._robot.state, self._block.rows, self._stated.trace()
+        gained = max(1 - memory**2, 1 - memory**2 * self._peak / stated)
+        self._peak = memory**2 * self._peak + gained * stated
+        fresh = gained * self._shares[1] * self._stated
+        state.assign(self._block.span, memory * state.values(rows), fresh, memory * np.eye(2), rows)
 
     def restart(self, keep_estimate: bool = False) -> None:
         """Reopens the wander, about zero or about what it was before the trouble began."""
@@ -106,7 +128,7 @@ class GpsErrors:
         if keep_estimate and (past := self._past.rewind()) is not None:
             elapsed = self._robot.waypoint.stamp - past[0]
             wander = past[1] * wander_memory(elapsed, self._settings.wander_time)
-        self._covered = self._shares[1]
+        self._covered, self._peak = self._shares[1], self._stated.trace()
         self._robot.state.assign(self._block.span, wander, self._covered * self._stated)
         self._learnt.restart()
         self._previous = None
@@ -114,8 +136,14 @@ class GpsErrors:
     def learn(self, sample: FixSample) -> None:
         """Learns from a fix, whether or not it will pass the gate."""
         robot = self._robot
+        if robot.calibration.is_slipping:  # the odometry is no measure of the receiver now
+            if self._previous is not None:
+                self.restart(keep_estimate=True)
+            return
         track_yaw = robot.pose[2] - robot.waypoint.base_in_track[2]
         self._compare(sample, track_yaw, robot.pose_covariance[2, 2])
+        if robot.settings.calibrate and not robot.map.loaded:
+            robot.lasting_offset = (self._learnt.worst - self._shares[1]) * self._stated.trace() / 2
         if self._shares[1] > self._covered:
             self._cover()
 
@@ -125,7 +153,10 @@ class GpsErrors:
             self._compare(sample, track_yaw, 0.1**2)
 
     def _compare(self, sample: FixSample, track_yaw: float, yaw_variance: float) -> None:
-        previous, self._previous = self._previous, sample
+        previous = self._previous
+        if previous and 0 < sample.seen_from.stamp - previous.seen_from.stamp < _SMOOTH_TIME:
+            return
+        self._previous = sample
         if previous is None or not self._robot.settings.calibrate:
             self._spikes = 0
             return
@@ -156,15 +187,23 @@ class GpsErrors:
     def _cover(self) -> None:
         """Makes up for earlier fixes that were trusted more than the receiver deserves.
 
-        They shifted robot and map one way, and the estimate of the wander the other.
+        They shifted robot and map one way, and the estimate of the wander the other. They also
+        showed the heading, and without landmarks the calibration, that much less well.
         """
         robot, state = self._robot, self._robot.state
         excess = (self._shares[1] - self._covered) * self._stated.trace() / 2
-        self._covered = self._shares[1]
-        shift = np.zeros((state.size, 2))
-        shift[self._block.span] = -np.eye(2)
+        growth, self._covered = self._shares[1] / max(self._covered, 1e-9), self._shares[1]
+        shift = np.zeros((state.size, 3))
+        shift[self._block.span, :2] = -np.eye(2)
         if not robot.map.loaded:
             headings = [mate.block.start + 2 for mate in robot.map.robots]
             for heading, pairs in state.positions_by_heading():
-                shift[pairs] = np.eye(2) * (heading in headings)
-        state.add_form(shift.T, np.full(2, excess))
+                if heading in headings:
+                    shift[pairs, :2] = np.eye(2)
+                    shift[pairs, 2] = quarter_turn(state.mean[pairs] - robot.pose[:2])
+                    shift[state.angles[np.isin(state.angles - 2, pairs[:, 0])], 2] = 1.0
+        turned = robot.pose_covariance[2, 2]
+        turned = max(0.0, min(growth * turned, MAX_HEADING_STDDEV**2) - turned)
+        state.add_form(shift.T, np.array([excess, excess, turned]))
+        if not robot.map.landmarks:
+            robot.calibration.discount(growth)

@@ -1,0 +1,187 @@
+"""Decides between the filter's pose and its rivals. Sources may only propose."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ekf_slam_ros.association.chances import COMMIT, SWITCH
+from ekf_slam_ros.association.dead_reckoning import Waypoint
+from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV
+from ekf_slam_ros.association.rivals import ANY_HEADING, Cue, Rival, strongest
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.ellipse import CHI_SQUARE_95
+from ekf_slam_ros.geometry.pose import between, compose, difference
+from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.recovery.ways import CARRIED, DRIFT, SLIP, START
+from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.placing import move_robot, shift_robot
+from ekf_slam_ros.slam.state.robot import Robot
+
+_EXPLANATIONS = {
+    DRIFT: "may have drifted more than it believed",
+    SLIP: "may have slipped",
+    CARRIED: "may have been carried",
+    START: "may have started elsewhere",
+}
+
+
+class Source(ABC):
+    """One kind of evidence of where the robot is."""
+
+    pause = 0.09
+    """Seconds between proposals, which bounds their cost."""
+
+    def __init__(self, name: str, arbiter: "Arbiter") -> None:
+        self.name, self._arbiter = name, arbiter
+        self._robot, self._health = arbiter.robot, arbiter.health
+        arbiter.sources.append(self)
+        self.forget()
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Drops its evidence, since the robot has been put elsewhere."""
+
+    @abstractmethod
+    def propose(self) -> list[Rival]:
+        """Rivals, weighed on all the evidence that now stands."""
+
+    @abstractmethod
+    def backing(self, since: float) -> list[Cue]:
+        """What the filter has taken from it since then."""
+
+    @abstractmethod
+    def adopt(self, rival: Rival) -> None:
+        """Changes the state to agree with a rival of its own that has won."""
+
+
+@dataclass
+class _Entry:
+    rival: Rival
+    source: Source
+    weighed_at: Waypoint
+
+    def at(self, base_in_track: Array) -> Rival:
+        """Carried on by the odometry."""
+        moved = between(self.weighed_at.base_in_track, base_in_track)
+        return replace(self.rival, pose=compose(self.rival.pose, moved))
+
+
+class Arbiter:
+    def __init__(self, robot: Robot, health: Health) -> None:
+        self.robot, self.health = robot, health
+        self.sources: list[Source] = []
+        self._entries: list[_Entry] = []
+        self._leader: _Entry | None = None
+        """The rival whose pose is published, on probation."""
+        self._alerted: dict[Source, None] = {}
+        self._is_slipping = False
+        self._asked: dict[Source, float] = {}
+
+    def alert(self, source: Source) -> None:
+        """Says that a source has evidence against the filter's pose."""
+        if not self.robot.is_exact:
+            self._alerted[source] = None
+
+    @property
+    def has_rivals(self) -> bool:
+        return bool(self._entries)
+
+    def backing(self, since: float) -> list[Cue]:
+        return [cue for source in self.sources for cue in source.backing(since)]
+
+    def forget(self) -> None:
+        self._entries, self._leader, self._alerted = [], None, {}
+        for source in self.sources:
+            source.forget()
+        self._report()
+
+    def review(self) -> bool:
+        """Weighs the rivals. True if one has won, and the state has changed."""
+        if self.robot.calibration.is_slipping != self._is_slipping:
+            self._is_slipping = not self._is_slipping
+            if self._is_slipping:
+                self.health.event("slip", "the wheels cover more ground than the robot does")
+        if not (self._alerted or self._entries):
+            return False
+        now = self.robot.waypoint
+        for source in [*self._alerted | dict.fromkeys(entry.source for entry in self._entries)]:
+            if not 0 <= now.stamp - self._asked.get(source, -math.inf) < source.pause:
+                self._asked[source] = now.stamp
+                self._alerted.pop(source, None)
+                proposed = [_Entry(rival, source, now) for rival in source.propose()]
+                self._entries = [e for e in self._entries if e.source is not source] + proposed
+        kept, lead = strongest([entry.at(now.base_in_track) for entry in self._entries])
+        self._entries = [self._entries[index] for index in kept]
+        best = self._entries[0] if kept else None
+        if best and best.rival.is_located and best.weighed_at is now and lead >= COMMIT:
+            best.source.adopt(best.rival)
+            self.forget()
+            return True
+        self._leader = best if lead >= (0.0 if self._leader else SWITCH) else None
+        self._report()
+        return False
+
+    def cover(
+        self, pose: Array, covariance: Array, ahead: Motion | None
+    ) -> tuple[Array, Array, list[Array]]:
+        """The pose to publish, a covariance whose 95% ellipse holds every other, and those others.
+
+        `ahead` is the motion from the filter's time to that of its `pose`.
+        """
+        if not (self._entries and self.robot.map.placed):
+            return pose, covariance, []
+        here = self.robot.waypoint.base_in_track
+        here = here if ahead is None else compose(here, ahead.delta)
+        rivals = [entry.at(here) for entry in self._entries]
+        shown = pose if self._leader is None else self._leader.at(here).pose
+        poses, odds = [pose, *(r.pose for r in rivals)], [0.0, *(r.log_odds for r in rivals)]
+        spreads = [np.zeros((3, 3)), *(rival.covariance for rival in rivals)]
+        shares = np.exp(np.array(odds) - np.logaddexp.reduce(odds)).clip(1 / CHI_SQUARE_95)
+        gaps = difference(np.array(poses), shown) ** 2 + [own.diagonal() for own in spreads]
+        place, turn = shares @ (gaps[:, 0] + gaps[:, 1]), min(shares @ gaps[:, 2], ANY_HEADING)
+        others = [other for other in poses if not np.array_equal(other, shown)]
+        return shown, covariance + np.diag([place, place, turn]), others
+
+    def move(
+        self, rival: Rival, widening: float, found_by: Sequence[Landmark], evidence: str
+    ) -> list[Landmark]:
+        """Puts the robot at a rival's pose, with what it mapped while astray, and returns that.
+
+        The evidence is fused again afterwards, so the position's variance is widened.
+        """
+        robot, way, local = self.robot, rival.way, self.robot.map
+        x, y, yaw = rival.pose
+        event = "relocalised" if local.placed else "placed"
+        self.health.event(event, f"{evidence} put the robot at x {x:.2f}, y {y:.2f}, yaw {yaw:.2f}")
+        astray = [item for item in local.landmarks if item.born >= way.cut]
+        if way.covariance is not None and not (way.is_broad or astray):
+            shift_robot(robot, rival.pose, way.covariance, way.lost)
+        else:
+            unsure = local.worst_variance(found_by) if found_by else 0.0
+            wide = widening * (rival.covariance[:2, :2].trace() / 2 + unsure)
+            turned = rival.covariance[2, 2] * (widening if len(found_by) > 1 else 1.0)
+            if found_by and way.cause != START:
+                turned += robot.pose_covariance[2, 2]
+            covariance = rival.covariance + np.diag(
+                [wide, wide, min(turned, MAX_HEADING_STDDEV**2)]
+            )
+            carried = None if way.cause == START else astray
+            move_robot(robot, rival.pose, covariance, carried, way.lost, anchor=carried is None)
+        if way.cause != START:
+            robot.calibration.suspect()
+        return astray
+
+    def _report(self) -> None:
+        robot = self.robot
+        if self._entries and robot.map.placed:
+            robot.doubted_from = min(entry.rival.way.cut for entry in self._entries)
+            first = self._entries[0]
+            cause = first.rival.way.cause
+            robot.doubt = cause, f"going by {first.source.name}, the robot {_EXPLANATIONS[cause]}"
+        else:
+            robot.doubted_from, robot.doubt = -math.inf, None
+        self.health.doubt(robot.waypoint.stamp, robot.doubt)
