@@ -17,7 +17,7 @@ MARGIN = 3.0
 """Log-likelihood by which a hypothesis must beat another to rule it out."""
 
 MAX_NODES = 400
-_PINNED = 6.0  # times the sensor's own gate area, under which a pairing no longer moves the pose
+PINNED = 6.0  # times the sensor's own gate area, under which a pairing no longer moves the pose
 
 
 @dataclass(slots=True)
@@ -61,7 +61,7 @@ class _Search:
         return sorted(agreed)
 
     def _is_pinned(self, pair: int, area: float) -> bool:
-        return bool(area <= _PINNED * self._noise_area[pair])
+        return bool(area <= PINNED * self._noise_area[pair])
 
     def _descend(
         self,

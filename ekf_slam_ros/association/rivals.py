@@ -16,6 +16,7 @@ MAX_RIVALS = 4
 ANY_HEADING = math.pi**2 / 3
 """The variance of a heading of which nothing is known."""
 _SIZES = math.log(1e3)  # gross errors are of any size alike, over three decades
+_ROUNDS, _LINEAR = 5, 0.1  # rad; a turn that small is a shift, to 0.5% of the range
 
 
 @dataclass(slots=True, eq=False)
@@ -190,15 +191,17 @@ def _follow(rival: Rival, cue: Cue, is_ring: bool) -> float:
     A ring has no one place to linearise about, so it only pays for cues that it cannot reach.
     """
     pose = start = rival.pose
-    for _ in range(2):  # the second time about the first result, as the heading may be far off
+    for _ in range(_ROUNDS):  # Gauss-Newton, as the heading may be far off
         residual, slopes, noise = cue.misfit(pose)
-        residual = residual + slopes.dot(difference(pose, start))
+        residual = residual + slopes.dot(pose - start)
         cross = rival.covariance.dot(slopes.T)
         spread = slopes.dot(cross) + noise
         gain = np.linalg.solve(spread, cross.T).T
-        pose = start + gain.dot(residual)
-        if (rival.way.is_broad and rival.proposal is None) or abs(pose[2] - start[2]) < 0.05:
+        tried, pose = pose, start + gain.dot(residual)
+        if (rival.way.is_broad and rival.proposal is None) or abs(pose[2] - tried[2]) < _LINEAR:
             break
+    else:  # a residual that was linearised elsewhere may be small by accident
+        return cue.log_density(start)
     right, wrong = log_normal(residual, spread), cue.log_stray(residual, noise)
     if right > wrong and not is_ring:
         pose[2] = wrap(pose[2])

@@ -8,6 +8,7 @@ from ekf_slam_ros.association.candidates import Candidate, Candidates
 from ekf_slam_ros.geometry.arrays import Indices
 from ekf_slam_ros.geometry.pose import between, transform_points
 from ekf_slam_ros.perception.scan_features import CORNER, LINE
+from ekf_slam_ros.slam.fusion.corroboration import Corroboration
 from ekf_slam_ros.slam.fusion.map_management import MapManager
 from ekf_slam_ros.slam.fusion.matching import STRICT, Association, Leniency, associate
 from ekf_slam_ros.slam.fusion.pairing import Nearby, nearby_landmarks
@@ -45,6 +46,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         robot, health = self._robot, self._health = arbiter.robot, arbiter.health
         robot.state.worthwhile = np.inf  # every frame asks for every landmark's variance
         self._candidates = Candidates()
+        self._corroboration = Corroboration()
         self._manager = MapManager(name, robot, health)
         self._source = PatternSource(name, arbiter)
         self._prefetch = SubmapPrefetch(robot)
@@ -117,6 +119,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
                     reopen(robot, leniency.pose_variances, robot.last_match)
                     found = replace(second, innovation=second.innovation.against(robot.state))
                     break
+        self._corroboration.sift(frame, found, robot.waypoint)
         if robot.map.loaded and not robot.map.anchored:
             self._spare_loaded_map(found, len(sightings))
         return found
@@ -128,10 +131,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         if len(set(loaded)) >= _CONVINCING and len(loaded) >= _MOST * seen:
             robot.map.anchored = True
         elif loaded and found.innovation and robot.map.may_grow and len(loaded) < seen:
-            kept = [i for i, landmark in enumerate(found.matched.values()) if not landmark.loaded]
-            found.innovation = found.innovation.select(np.array(kept)) if kept else None
-            found.doubtful |= {i for i, landmark in found.matched.items() if landmark.loaded}
-            found.matched = {i: item for i, item in found.matched.items() if not item.loaded}
+            found.drop({i for i, landmark in found.matched.items() if landmark.loaded})
 
     def _map_new(
         self, frame: PlanarFrame, unmatched: list[int], held: bool

@@ -34,6 +34,15 @@ class Association:
     twins: list[tuple[Landmark, Landmark]] = field(default_factory=list)
     """Landmarks that one sighting fits both of."""
 
+    def drop(self, sightings: set[int]) -> None:
+        """Makes these matched ones doubtful."""
+        kept = [i for i, sighting in enumerate(self.matched) if sighting not in sightings]
+        self.innovation = (
+            self.innovation.select(np.array(kept)) if self.innovation and kept else None
+        )
+        self.matched = {i: item for i, item in self.matched.items() if i not in sightings}
+        self.doubtful |= sightings
+
 
 @dataclass(frozen=True)
 class Leniency:
