@@ -134,12 +134,12 @@ def weigh(
     against: Sequence[Cue],
     backing: Sequence[Cue],
 ) -> list[Rival]:
-    """A rival for each proposal, and one for each way that sets out from the filter's pose.
+    """Rivals for each proposal, and one for each way that sets out from the filter's pose.
 
     `against` holds the cues that the filter refused, newest first, and `backing` those it took.
     A filter with no pose has only chance to explain them by.
     """
-    rivals = [_proposed(own_pose, ways, proposal) for proposal in proposals]
+    rivals = [rival for proposal in proposals for rival in _proposed(own_pose, ways, proposal)]
     if against and own_pose is not None:
         gap = float(np.linalg.norm(against[0].misfit(own_pose)[0]))
         for way in [way for way in ways if not (way.is_broad and proposals)]:
@@ -171,18 +171,23 @@ def strongest(rivals: Sequence[Rival]) -> tuple[list[int], float]:
     return kept[:MAX_RIVALS], odds[kept[0]] - float(np.logaddexp.reduce([0.0, *others]))
 
 
-def _proposed(own_pose: Array | None, ways: Sequence[Way], proposal: Proposal) -> Rival:
-    """Its prior is the likeliest way's density times its own volume, so a wide search costs."""
-    offset, priors = np.zeros(3) if own_pose is None else difference(proposal.pose, own_pose), []
+def _proposed(own_pose: Array | None, ways: Sequence[Way], proposal: Proposal) -> list[Rival]:
+    """By the likeliest way, and by the likeliest broad one, which leaves it where it was found.
+
+    The prior is the way's density times the proposal's own volume, so a wide search costs.
+    """
+    offset = np.zeros(3) if own_pose is None else difference(proposal.pose, own_pose)
+    log_gain, rivals = proposal.log_gain - log_normal(np.zeros(3), proposal.covariance), []
     for way in ways:
-        log_prior, covariance = way.spread(math.hypot(*offset[:2]))
-        priors.append(log_prior + log_normal(offset, covariance + proposal.covariance))
-    log_odds = max(priors) - log_normal(np.zeros(3), proposal.covariance) + proposal.log_gain
-    way = ways[int(np.argmax(priors))]
-    spread = way.spread(math.hypot(*offset[:2]))[1] + proposal.covariance
-    gain = np.linalg.solve(spread, proposal.covariance).T  # towards what that way allows
-    covariance = proposal.covariance - gain @ proposal.covariance
-    return Rival(proposal.pose - gain @ offset, covariance, log_odds, way, proposal)
+        log_prior, spread = way.spread(math.hypot(*offset[:2]))
+        spread = spread + proposal.covariance
+        gain = np.linalg.solve(spread, proposal.covariance).T  # towards what that way allows
+        covariance = proposal.covariance - gain @ proposal.covariance
+        log_odds = log_prior + log_normal(offset, spread) + log_gain
+        rivals.append(Rival(proposal.pose - gain @ offset, covariance, log_odds, way, proposal))
+    rivals.sort(key=lambda rival: -rival.log_odds)
+    broad = [rival for rival in rivals if rival.way.is_broad]
+    return rivals[:1] + ([] if rivals[0].way.is_broad else broad[:1])
 
 
 def _follow(rival: Rival, cue: Cue, is_ring: bool) -> float:

@@ -26,8 +26,8 @@ class Repeats:
         """The deviations are those of the place and the heading that the reading shows."""
         earlier = self._first.get(key)
         if earlier is None or earlier[0] != value:
-            if len(self._first) >= _MAX_KEYS:
-                self._first.clear()
+            if earlier is None and len(self._first) >= _MAX_KEYS:
+                del self._first[next(iter(self._first))]
             self._first[key] = value, now
             return False
         dx, dy, turn = (now.base_in_track - earlier[1].base_in_track).tolist()

@@ -59,7 +59,8 @@ class PatternSource(Source):
 
     def forget(self) -> None:
         self._new_points: deque[_NewPoint] = deque(maxlen=PATTERN)
-        self._has_news, self._searched_all = False, -math.inf
+        self._has_news, self._unsearched = False, 0
+        """Points that have come since the whole map was last searched."""
         self._found: list[Array] = []
         """Where the last search laid the pattern, to be tried again with the next points."""
         self._matched: tuple[PlanarFrame, dict[int, Landmark], Waypoint] | None = None
@@ -96,6 +97,7 @@ class PatternSource(Source):
                 break
         else:
             self._new_points.append(new)
+            self._unsearched += 1
             self.note_missed([new] * (landmark is None))
         self._has_news = True
         self._arbiter.alert(self)
@@ -160,12 +162,12 @@ class PatternSource(Source):
         if not local.may_grow or (newest := pattern[-1].landmark) is None:
             return rivals
         since = pattern[-min(len(pattern), PATTERN // 2)].seen_from.stamp
-        is_anywhere = (
-            self._has_news and len(pattern) > 2 * MIN_POINTS and since > self._searched_all
-        )
+        is_anywhere = self._unsearched >= (MIN_POINTS if self._missed else 2 * MIN_POINTS)
+        if self._missed:  # what was seen until then is old ground
+            since = max(since, self._confirmed + 1e-9)
         points = [item for item in local.anonymous()[0] if item.kind != LINE]
         if is_anywhere:
-            self._searched_all = pattern[-MIN_POINTS - 1].seen_from.stamp
+            self._unsearched = 0
             points = [*filter(local.may_be_unnamed, self._searchable())]
         old = [item for item in points if max(item.born, item.fused_at) < since]
         known = set(old)

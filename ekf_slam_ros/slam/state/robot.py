@@ -11,6 +11,7 @@ from ekf_slam_ros.filters.compressed_map import CompressedMap
 from ekf_slam_ros.filters.ekf import correct_first_rows
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import quarter_turn
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.trace import Trace
@@ -85,7 +86,7 @@ class Robot:
             rate = (calibration.distrust - 1) * self.settings.odometry.along_per_meter**2
             noise = noise + rate * crept * np.diag([1.0, 1.0, 0.1])
         self.standstills.note(motion, start, stamp)
-        self.grip.drive(before, pose, stamp - start)
+        self.grip.drive(before, pose, stamp - start, motion.calibration[0])
         if calibration.is_slipping and self.journal is not None:
             self.journal.add_break(start, stamp, motion.distance**2 * np.array([1.0, 1.0, 0.0]))
         self.state.advance(self.moving_rows, pose, noise, jacobian)
@@ -112,10 +113,13 @@ class Robot:
 
     def test_grip(self, innovation: Innovation, is_fused: bool) -> bool:
         """True if the measurement proves that the wheels slip, which reopens the pose."""
-        if self.is_exact or (error := self.grip.observe(innovation, is_fused)) is None:
+        if self.is_exact or (slip := self.grip.observe(innovation, is_fused)) is None:
             return False
-        now, rows = self.waypoint.stamp, self.block.rows
-        self.state.assign(self.block.span, self.pose, np.outer(error, error), np.eye(3), rows)
+        now, (error, back) = self.waypoint.stamp, slip
+        by_pose = np.eye(3)
+        by_pose[:2, 2] = quarter_turn(back[:2])  # ground never covered is no lever on the heading
+        noise = np.outer(error, error)
+        self.state.assign(self.block.span, self.pose + back, noise, by_pose, self.block.rows)
         self.calibration.slip(now)
         if self.journal is not None:
             self.journal.add_break(now - SLIP_TIME, now, error**2)

@@ -30,7 +30,7 @@ from ekf_slam_ros.slam.state.world import World
 from ekf_slam_ros.slam.team.teammate_fusion import TeammateSighting
 
 _KEPT = 6  # kept of one robot by another
-_NEW_PLACE = 0.3  # m that the one seen must move for a third sighting to be kept
+_NEW_PLACE = 0.3  # m that the one seen must move for more than the last three to be kept
 _MAX_COMMON = 12
 _SURE_HEADING = 0.15  # rad
 _FLOOR = 0.05**2  # variance
@@ -95,8 +95,8 @@ class Joiner:
             _Side(r, compose(r.waypoint.base_in_track, at), r.waypoint, far) for r, at, far in views
         ]
         kept = self._sightings[observer.name, target.name]
-        if len(kept) > 1 and math.dist(kept[-2][1].marker[:2], sides[1].marker[:2]) < _NEW_PLACE:
-            del kept[-2]
+        if len(kept) > 2 and math.dist(kept[-3][1].marker[:2], sides[1].marker[:2]) < _NEW_PLACE:
+            del kept[-3]  # three misreadings in a row are rarer than a false alarm
         heading = frame.variances[0, 2] if posed else math.nan
         kept.append((sides[0], sides[1], frame.point_variances[0], heading))
         self._sighted += 1

@@ -100,7 +100,7 @@ class Calibration:
     def _follow_slip(self, usual: float, variance: float, start: float, end: float) -> None:
         """Any share of the distance may be lost, and it changes as fast as slips come and go."""
         lost, kept = self.values[0] - usual, math.exp(-abs(end - start) / SLIP_TIME)
-        if abs(lost) > LEAST * usual:
+        if -lost > LEAST * usual:
             self._slipped_at = end
         if end - self._slipped_at > SLIP_TIME:
             self._gripping = None

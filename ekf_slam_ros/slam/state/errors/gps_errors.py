@@ -124,21 +124,26 @@ class GpsErrors:
 
     def restart(self, keep_estimate: bool = False) -> None:
         """Reopens the wander, about zero or about what it was before the trouble began."""
-        wander = np.zeros(2)
-        if keep_estimate and (past := self._past.rewind()) is not None:
-            elapsed = self._robot.waypoint.stamp - past[0]
-            wander = past[1] * wander_memory(elapsed, self._settings.wander_time)
+        wander = self._untainted() if keep_estimate else np.zeros(2)
         self._covered, self._peak = self._shares[1], self._stated.trace()
         self._robot.state.assign(self._block.span, wander, self._covered * self._stated)
         self._learnt.restart()
         self._previous = None
+
+    def _untainted(self) -> Array:
+        if (past := self._past.rewind()) is None:
+            return np.zeros(2)
+        elapsed = self._robot.waypoint.stamp - past[0]
+        return past[1] * wander_memory(elapsed, self._settings.wander_time)
 
     def learn(self, sample: FixSample) -> None:
         """Learns from a fix, whether or not it will pass the gate."""
         robot = self._robot
         if robot.calibration.is_slipping:  # the odometry is no measure of the receiver now
             if self._previous is not None:
-                self.restart(keep_estimate=True)
+                state, rows = robot.state.around(self._block.rows)
+                state.mean[rows], self._previous = self._untainted(), None
+                self._learnt.restart()
             return
         track_yaw = robot.pose[2] - robot.waypoint.base_in_track[2]
         self._compare(sample, track_yaw, robot.pose_covariance[2, 2])

@@ -24,26 +24,34 @@ class Grip:
         self._error = self._lag = (0.0, 0.0, 0.0)
         """The pose's error if the robot stands, averaged over when that began, and the part of it
         that would show. Landmarks and a receiver's wander give way, and hide the rest."""
+        self._scale = 1.0
+        """The odometry's scale when it began, which gives way too."""
 
-    def drive(self, before: Array, after: Array, elapsed: float) -> None:
+    def drive(self, before: Array, after: Array, elapsed: float, scale: float) -> None:
         (dx, dy, _), (x, y, yaw), (u, v, _) = (after - before).tolist(), self._error, self._lag
         kept = math.exp(-abs(elapsed) / SLIP_TIME)
         older, self._unobserved = self._odds * kept, self._unobserved + abs(elapsed)
         self._odds = older + SLIP_RATE * SLIP_TIME * (1 - kept)
         share = older / self._odds if self._odds else 0.0
         self._error = share * (x - yaw * dy) + dx, share * (y + yaw * dx) + dy, share * yaw
-        self._lag = share * u + dx, share * v + dy, 0.0
+        self._scale = share * self._scale + (1 - share) * scale
+        shown = (
+            min(max(1 - (1 - scale / self._scale) / (2 * LEAST), 0.0), 1.0) if scale > 0 else 1.0
+        )
+        self._lag = share * u + shown * dx, share * v + shown * dy, 0.0
 
-    def observe(self, innovation: Innovation, is_fused: bool) -> Array | None:
-        """If this measurement proves a slip, the most that the pose may be off."""
+    def observe(self, innovation: Innovation, is_fused: bool) -> tuple[Array, Array] | None:
+        """If this measurement proves a slip: the most that the pose may be off, and if it was
+        refused, the shift that would let it in."""
         if (whitened := innovation.whitened()) is None:
             return None
         lag, seen = self._lag, whitened[1]
         expected = whitened[0].dot(innovation.jacobian[:, :3].dot(lag))
         pull, size = -float(expected.dot(seen)), float(expected.dot(expected))
-        log_ratio = 2 * LEAST * (pull - LEAST * size)
+        log_ratio, lost = 2 * LEAST * (pull - LEAST * size), 0.0
         if not is_fused:  # unless a slip explains it, it is an outlier
-            left = seen + min(max(pull / (size + 1e-9), 0.0), 1.0) * expected
+            lost = min(max(pull / (size + 1e-9), 0.0), 1.0)
+            left = seen + lost * expected
             log_ratio = (
                 log_ratio if left.dot(left) <= gate(len(left), 1 - FALSE_ALARM) else -math.inf
             )
@@ -52,7 +60,7 @@ class Grip:
         self._odds, self._unobserved = self._odds * math.exp(_TEMPER * min(log_ratio, most)), 0.0
         if self._odds >= math.exp(SWITCH):
             error, self._odds = np.array(self._error), 0.0
-            return error
+            return error, -lost * np.array(lag)
         if is_fused and size:
             weighed = expected.dot(whitened[0])
             kept = float(innovation.noise.dot(weighed).dot(weighed)) / size
