@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ekf_slam_ros.association.chances import SLIP_TIME
-from ekf_slam_ros.association.dead_reckoning import CREEP, Standstills, Waypoint
+from ekf_slam_ros.association.dead_reckoning import Standstills, Waypoint
 from ekf_slam_ros.filters import FILTERS
 from ekf_slam_ros.filters.compressed_map import CompressedMap
 from ekf_slam_ros.filters.ekf import correct_first_rows
@@ -81,10 +81,8 @@ class Robot:
         if self.journal is not None and start >= self.journal.start:
             self.journal.add_pose(start, before)
         pose, jacobian, noise = self.moved(motion)
-        if calibration.distrust > 1 and (crept := CREEP * (stamp - start) - motion.distance) > 0:
-            # Odometry that has proved wrong may also miss motion altogether.
-            rate = (calibration.distrust - 1) * self.settings.odometry.along_per_meter**2
-            noise = noise + rate * crept * np.diag([1.0, 1.0, 0.1])
+        if calibration.distrust > 1:
+            noise = noise + calibration.missed(motion, stamp - start)
         self.standstills.note(motion, start, stamp)
         self.grip.drive(before, pose, stamp - start, motion.calibration[0])
         if calibration.is_slipping and self.journal is not None:

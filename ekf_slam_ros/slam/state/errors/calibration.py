@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ekf_slam_ros.association.chances import SLIP_TIME
+from ekf_slam_ros.association.chances import CARRY_SPEED, CARRY_TURN, SLIP_TIME
+from ekf_slam_ros.association.dead_reckoning import CREEP
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.motion import Motion
@@ -18,6 +19,7 @@ _AGEING_STEP = 5.0  # m
 _DISTRUST_STEP = 10.0  # factor on the odometry's variance, each time it proves wrong
 _MAX_DISTRUST = 1000.0
 _DISTRUST_TIME = 10.0  # s
+_CARRYING = np.diag([CARRY_SPEED, CARRY_SPEED, CARRY_TURN]) ** 2
 
 
 class Calibration:
@@ -78,6 +80,14 @@ class Calibration:
         self.distrust = min(_DISTRUST_STEP * self.distrust, _MAX_DISTRUST)
         if not self.is_slipping and (past := self._past.rewind()) is not None:
             self.values = past[1]
+
+    def missed(self, motion: Motion, elapsed: float) -> Array:
+        """The covariance of the motion that idle wheels may miss, once they have proved wrong.
+
+        At the worst the robot is being carried, at a speed that lasts about a second.
+        """
+        idle = max(0.0, elapsed - motion.distance / CREEP)
+        return idle * (self.distrust - 1) / _MAX_DISTRUST * _CARRYING
 
     def discount(self, factor: float) -> None:
         """Keeps only one part in that many of the information that it has gained."""
