@@ -19,12 +19,18 @@ os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 40)
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the tests marked slow")
+    parser.addoption("--first-seed", type=int, default=1000, help="of the tests of recovery")
 
 
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--all"):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+@pytest.fixture
+def first_seed(request):
+    return request.config.getoption("--first-seed")
 
 
 @pytest.fixture

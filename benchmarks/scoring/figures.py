@@ -48,7 +48,7 @@ def score(case: Case, out: Path) -> Figures:
 
 def _figures(bag: Bag, result: Result, truth: Truth) -> Figures:
     datum = result.map.datum or truth.datum
-    paths = {name: _about(datum, path, truth.datum) for name, path in truth.paths.items()}
+    paths = {name: about(datum, path, truth.datum) for name, path in truth.paths.items()}
     report, is_tied = report_of(result, "", paths), result.robot.map.anchored
     each = [_of_robot(robot, fit=not is_tied) for robot in report.robots]
     figures: Figures = {
@@ -84,7 +84,7 @@ def _covered(rows: Array, truth: Array) -> Array:
     return rows[gaps[truth[:, 0].searchsorted(rows[:, 0] + 1e-4)] <= longest]
 
 
-def _about(datum: TangentPlane, path: Array, own: TangentPlane) -> Array:
+def about(datum: TangentPlane, path: Array, own: TangentPlane) -> Array:
     """A true path, about the datum that the run chose."""
     if datum == own:
         return path

@@ -256,6 +256,23 @@ def test_diagnostics_say_why_nothing_comes_out(peer):
     assert "use_sim_time" in peer.log
 
 
+def test_doubt_shows_in_the_diagnostics_and_its_rivals_are_drawn(peer):
+    def carried(start, tags):
+        messages = parked(start)
+        messages[1::2] = [sighting_message(m.arrival, (1.5, -3, 1.2), tags) for m in messages[::2]]
+        return messages
+
+    peer.start()
+    rivals = peer.listen("/ekf_slam/rivals", "geometry_msgs/msg/PoseArray")
+    peer.play(parked() + parked(103.0, 50)[::2] + carried(108.0, {1: TAGS[1]}))
+    peer.diagnosis("filter", "in doubt: going by markers, the robot may have been carried")
+    assert rivals[-1].poses
+    assert rivals[-1].header.frame_id == "map"
+    peer.play(carried(111.0, TAGS))
+    peer.diagnosis("filter", "running")
+    assert not rivals[-1].poses
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

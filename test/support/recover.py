@@ -32,12 +32,12 @@ def outside(rows, spans, after):
     return rows
 
 
-def scored(result, truth, true_map, upsets=()):
+def scored(result, truth, true_map, upsets=(), one_marker=ONE_MARKER):
     """Among markers after a rigid fit; on the Earth from 40 s on."""
     rows, on_earth = result.trajectory, result.map.datum is not None
     rows = rows[rows[:, 0] > rows[0, 0] + 40 * on_earth]
     placed = rows[rows[:, 4] < UNKNOWN_VARIANCE]
-    knowable = outside(placed, [(a, b) for a, b in upsets if b > a], ONE_MARKER + GRACE)
+    knowable = outside(placed, [(a, b) for a, b in upsets if b > a], one_marker + GRACE)
     return Scores(
         path_error(knowable, truth, fit=not on_earth),
         map_error(result.map, true_map) if result.map.landmarks else 0.0,

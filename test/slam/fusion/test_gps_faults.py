@@ -121,3 +121,27 @@ def test_gps_is_not_forced_on_a_map_without_a_datum(tmp_path):
     bench = Bench({"map.load": str(tmp_path / "map.yaml")})
     drive(bench, 5)
     assert bench.dropped("/gps/fix") == {"map has no datum": 5}
+
+
+def test_a_datum_that_later_fixes_refute_is_replaced():
+    bench, home = Bench(), TangentPlane(DATUM.latitude + 0.5, DATUM.longitude)
+    for step in range(20):
+        bench.odom()
+        bench.fix(0.01 * step, 0, datum=home)
+    assert bench.pipeline.loop.world.datum.latitude == pytest.approx(home.latitude)
+    drive(bench, 150)
+    assert bench.pipeline.export_map().datum.latitude == pytest.approx(DATUM.latitude, abs=1e-9)
+    assert bench.pose[0] == pytest.approx(14.9, abs=0.05)
+
+
+def test_equal_fixes_hold_while_parked_and_are_stale_once_it_drives():
+    bench = Bench(PLACED)
+    for _ in range(100):
+        bench.odom()
+        bench.fix(0, 0)
+    assert "stale" not in bench.dropped("/gps/fix")
+    for step in range(100):
+        bench.odom((0.1 * step, 0, 0))
+        bench.fix(0, 0)
+    assert bench.dropped("/gps/fix")["stale"] > 95
+    assert bench.pose[0] == pytest.approx(9.9, abs=0.1)
