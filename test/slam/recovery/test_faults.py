@@ -1,4 +1,4 @@
-"""Never confidently wrong: each simulated fault against its twin, all mixed, and look-alike rows."""
+"""Each simulated fault against its twin, all of them mixed, and rows that look alike."""
 
 import numpy as np
 import pytest
