@@ -1,6 +1,7 @@
 """Drives on which something goes wrong, each with its twin: the same drive without the trouble.
 
-The seed varies the drive, and the time and size of each fault.
+The seed varies the drive, and the time and size of each fault. Where readings freeze or the
+odometry leaps, the twin is as blind as the drive: no estimator can use what was never measured.
 """
 
 import copy
@@ -23,21 +24,21 @@ _WITH_GYRO = 0.02, 0.01, 0.003, 0.01  # so that a minute without fixes can be br
 _CREEP: list[Leg] = [(15.0, 0.04, 0.0), (15.0, -0.04, 0.0)]
 
 
-@dataclass(frozen=True)
-class Fault:
-    spoil: Callable[[Drive, float, Random], Span]
-    """Changes a drive, about a stamp."""
-    halt: Sequence[Leg] = ()
-    """What the robot and its twin really do from that stamp on, before they drive on."""
-    needs_gps: bool = False
-
-
 @dataclass
 class FaultyDrive:
     drive: Drive
     twin: Drive
     upsets: list[Span]
     """When each fault struck."""
+
+
+@dataclass(frozen=True)
+class Fault:
+    spoil: Callable[[FaultyDrive, float, Random], Span]
+    """Changes the drive, about a stamp."""
+    halt: Sequence[Leg] = ()
+    """What the robot and its twin really do from that stamp on, before they drive on."""
+    needs_gps: bool = False
 
 
 def _within(stamps: Array, start: float, end: float) -> Mask:
@@ -58,15 +59,16 @@ def _leave_one_marker(drive: Drive, start: float, end: float) -> None:
         frame.ids, frame.poses = [frame.ids[index] for index in shown], frame.poses[shown]
 
 
-def _carried(drive: Drive, at: float, random: Random) -> Span:
-    start = at - random.uniform(6, 14)
+def _carried(pair: FaultyDrive, at: float, random: Random) -> Span:
+    drive, start = pair.drive, at - random.uniform(6, 14)
     drive.arcs[_within(drive.truth[:, 0], start, at)] = 0.0
     _blind(drive, start, at)
     _leave_one_marker(drive, at, at + 30)
     return start, at
 
 
-def _pinned(drive: Drive, at: float, random: Random) -> Span:
+def _pinned(pair: FaultyDrive, at: float, random: Random) -> Span:
+    drive = pair.drive
     turning = _within(drive.truth[:, 0], at, at + 10)
     speeds = random.uniform(0.2, 0.8) + random.normal(0, 0.05, turning.sum())
     drive.arcs[turning, 0] = speeds / drive.scenario.rate
@@ -74,7 +76,8 @@ def _pinned(drive: Drive, at: float, random: Random) -> Span:
     return at, at
 
 
-def _stale(drive: Drive, at: float, random: Random) -> Span:
+def _stale(pair: FaultyDrive, at: float, random: Random) -> Span:
+    drive = pair.drive
     for start in at + np.arange(0, 24, 6):
         end = start + random.uniform(1, 4)
         stuck = [i for i, frame in enumerate(drive.frames) if start < frame.stamp <= end]
@@ -84,19 +87,24 @@ def _stale(drive: Drive, at: float, random: Random) -> Span:
     return at, at
 
 
-def _frozen(drive: Drive, at: float, random: Random) -> Span:
-    stuck = _within(drive.fixes[:, 0], at, at + random.uniform(30, 60))
-    drive.fixes[stuck, 1:] = drive.fixes[stuck.argmax(), 1:]
+def _frozen(pair: FaultyDrive, at: float, random: Random) -> Span:
+    fixes, twin, end = pair.drive.fixes, pair.twin, at + random.uniform(30, 60)
+    stuck = _within(fixes[:, 0], at, end)
+    fixes[stuck, 1:] = fixes[stuck.argmax(), 1:]
+    twin.fixes = twin.fixes[~_within(twin.fixes[:, 0], at, end)]
     return at, at
 
 
-def _zeros(drive: Drive, at: float, random: Random) -> Span:
-    drive.fixes[_within(drive.fixes[:, 0], at, at + random.uniform(3, 20)), 1:] = np.nan, np.nan, 0
+def _zeros(pair: FaultyDrive, at: float, random: Random) -> Span:
+    fixes = pair.drive.fixes
+    fixes[_within(fixes[:, 0], at, at + random.uniform(3, 20)), 1:] = np.nan, np.nan, 0
     return at, at
 
 
-def _leaps(drive: Drive, at: float, random: Random) -> Span:
+def _leaps(pair: FaultyDrive, at: float, random: Random) -> Span:
+    drive = pair.drive
     _blind(drive, at, at + 12)
+    _blind(pair.twin, at, at + 12)
     for stamp in at + random.uniform(0, 2, 4) + np.arange(0, 12, 3):
         leap = random.uniform(0.5, 3) * np.exp(2j * np.pi * random.random())
         drive.leaps[int(drive.truth[:, 0].searchsorted(stamp))] = leap.real, leap.imag
@@ -135,6 +143,6 @@ def simulate_faults(names: Sequence[str], seed: int) -> FaultyDrive:
         layout = beside_path(4.0, sum(time * speed for time, _, _ in lap))
         scenario = replace(scenario, layout=layout, camera=_CAMERA)
     twin = simulate(scenario, seed)
-    drive = copy.deepcopy(twin)
-    upsets = [fault.spoil(drive, at, random) for fault, at in zip(faults, stamps, strict=True)]
-    return FaultyDrive(drive, twin, upsets)
+    pair = FaultyDrive(copy.deepcopy(twin), twin, [])
+    pair.upsets = [fault.spoil(pair, at, random) for fault, at in zip(faults, stamps, strict=True)]
+    return pair

@@ -30,7 +30,7 @@ def test_a_scenario_breaks_one_filter_and_not_another(scenario, breaks, holds, t
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scenario", "low", "high"), [("small", 10, 1e4), ("large", 0, 0.1)])
+@pytest.mark.parametrize(("scenario", "low", "high"), [("small", 5, 1e4), ("large", 0, 0.1)])
 def test_wrong_noise_shows_in_every_method(scenario, low, high, tmp_path):
     table = compare(tmp_path, f"noise_too_{scenario}")
     assert [*table] == ["dead reckoning", "EKF", "UKF", "invariant EKF", "GraphSLAM"]

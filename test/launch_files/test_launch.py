@@ -97,4 +97,5 @@ def test_rviz_shows_the_nodes_topics():
         "ekf_slam/path": "Path",
         "ekf_slam/landmarks": "MarkerArray",
         "ekf_slam/robots": "MarkerArray",
+        "ekf_slam/rivals": "PoseArray",
     }

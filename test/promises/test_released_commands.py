@@ -43,7 +43,9 @@ def test_a_command_writes_its_files(release, line, files, short_drives, monkeypa
         if isinstance(expected, dict):
             found = {key: found.get(key) for key in expected}
         elif isinstance(expected, list):  # a script may count columns, so new ones go last
-            found = found[: len(expected)]
+            # Every release has these just when the map is on the Earth, which may come sooner now.
+            absent = {"latitude", "longitude"} - set(expected)
+            found = [column for column in found if column not in absent][: len(expected)]
         assert found == expected, name
 
 
