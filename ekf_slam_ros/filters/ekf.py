@@ -10,7 +10,7 @@ from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arc import chord
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.geometry.pose import wrap
+from ekf_slam_ros.geometry.pose import quarter_turn, wrap
 from ekf_slam_ros.models.motion import Motion
 
 NO_ANGLES = slice(0)
@@ -112,15 +112,20 @@ class InvariantEkf(Ekf):
 
 
 def correct_first_rows(state: StochasticMap, innovation: Innovation, pose: Block) -> bool:
-    """Corrects the pose in the innovation's first rows, and nothing else (Schmidt's filter)."""
+    """Corrects the pose in the innovation's first rows, and nothing else (Schmidt's filter).
+
+    The covariance is carried to the new pose, as in `InvariantEkf` and for the same reason.
+    """
     if (whitened := innovation.whitened()) is None:
         return False
     rows, slopes = innovation.rows, innovation.jacobian
     gain = innovation.with_pose.T @ whitened[0].T @ whitened[0]
-    value = state.values(pose.rows) + gain @ innovation.residual.ravel()
+    step, carry = gain @ innovation.residual.ravel(), np.eye(3)
+    value = state.values(pose.rows) + step
     if not np.isfinite(value).all():
         return False
-    value[2], kept = wrap(value[2]), np.eye(3, len(rows)) - gain @ slopes
+    value[2], carry[:2, 2] = wrap(value[2]), quarter_turn(step[:2])
+    kept, gain = carry @ (np.eye(3, len(rows)) - gain @ slopes), carry @ gain
     state.assign(pose.span, value, gain @ innovation.noise @ gain.T, kept, rows)
     return True
 

@@ -19,17 +19,19 @@ def relocate(
     carried: Sequence[Block],
     found_by: Sequence[Block] = (),
 ) -> None:
-    """Gives the robot a new pose that owes nothing to the old one.
+    """Gives the robot a new pose.
 
     The `carried` blocks keep their place and uncertainty relative to the robot, and so share the
     new pose's error. If the pose was `found_by` some other blocks, it shares their error as a
-    rigid body's, on top of `covariance`. All other rows stay as they are.
+    rigid body's, on top of `covariance`. Found by the robot's own block, it keeps the old pose's
+    ties to the map in that way. All other rows stay as they are.
     """
-    if not (carried or found_by):
-        state.assign(robot.span, pose, covariance)
+    old_pose, is_tied = state.values(robot.rows), robot in found_by
+    by_before = is_tied * compose_jacobians(old_pose, between(old_pose, pose))[0]
+    if not carried and (is_tied or not found_by):
+        state.assign(robot.span, pose, covariance, by_before, robot.rows)
         return
     state.settle()
-    old_pose = state.mean[robot.span].copy()
     by_old = sparse.lil_matrix(sparse.identity(state.size))
     by_new = np.zeros((state.size, 3))
     for block in (robot, *carried):
@@ -43,7 +45,9 @@ def relocate(
         by_new[block.span] = new_by_pose[:size]
         state.mean[block.span] = compose(pose, in_base)[:size]
     by_old[robot.span, robot.span] = 0.0
-    if found_by:
+    if is_tied:
+        by_old[:, robot.span] = by_old[:, robot.span] + sparse.csr_matrix(by_new @ by_before)
+    elif found_by:
         rows = np.concatenate([b.rows for b in found_by])
         layout = Layout([b.size for b in found_by])
         by_old[:, rows] = by_old[:, rows] + sparse.csr_matrix(

@@ -18,7 +18,7 @@ from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.recovery.ways import CARRIED, DRIFT, SLIP, START
 from ekf_slam_ros.slam.state.landmark import Landmark
-from ekf_slam_ros.slam.state.placing import move_robot, shift_robot
+from ekf_slam_ros.slam.state.placing import move_robot
 from ekf_slam_ros.slam.state.robot import Robot
 
 _EXPLANATIONS = {
@@ -151,7 +151,8 @@ class Arbiter:
     ) -> list[Landmark]:
         """Puts the robot at a rival's pose, with what it mapped while astray, and returns that.
 
-        The evidence is fused again afterwards, so the position's variance is widened.
+        The evidence is fused again afterwards, so the position's variance is widened. A pose that
+        landmarks gave keeps its ties to the map: they say nothing of where the whole map lies.
         """
         robot, way, local = self.robot, rival.way, self.robot.map
         x, y, yaw = rival.pose
@@ -159,18 +160,17 @@ class Arbiter:
         self.health.event(event, f"{evidence} put the robot at x {x:.2f}, y {y:.2f}, yaw {yaw:.2f}")
         astray = [item for item in local.landmarks if item.born >= way.cut]
         if way.covariance is not None and not (way.is_broad or astray):
-            shift_robot(robot, rival.pose, way.covariance, way.lost)
+            move_robot(robot, rival.pose, way.covariance, (), way.lost, [robot.block])
         else:
             unsure = local.worst_variance(found_by) if found_by else 0.0
             wide = widening * (rival.covariance[:2, :2].trace() / 2 + unsure)
             turned = rival.covariance[2, 2] * (widening if len(found_by) > 1 else 1.0)
-            if found_by and way.cause != START:
-                turned += robot.pose_covariance[2, 2]
             covariance = rival.covariance + np.diag(
                 [wide, wide, min(turned, MAX_HEADING_STDDEV**2)]
             )
             carried = None if way.cause == START else astray
-            move_robot(robot, rival.pose, covariance, carried, way.lost, anchor=carried is None)
+            ties = [robot.block] if found_by and carried is not None else []
+            move_robot(robot, rival.pose, covariance, carried, way.lost, ties, carried is None)
         if way.cause != START:
             robot.calibration.suspect()
         return astray

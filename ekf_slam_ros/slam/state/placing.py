@@ -8,7 +8,6 @@ import numpy as np
 from ekf_slam_ros.filters.reframe import relocate
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import between, compose_jacobians
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 
@@ -46,16 +45,6 @@ def move_robot(
         mover.epoch = object()
     if anchor:
         local.placed = local.anchored = True
-
-
-def shift_robot(robot: Robot, pose: Array, covariance: Array, since: float) -> None:
-    """For a move that the odometry has missed since then. The pose keeps its ties to the map."""
-    before = robot.pose
-    by_before, _ = compose_jacobians(before, between(before, pose))
-    robot.state.assign(robot.block.span, pose, covariance, by_before, robot.block.rows)
-    if robot.journal is not None:
-        robot.journal.add_jump(since, robot.waypoint.stamp, before, pose)
-    robot.epoch = object()
 
 
 def place(robot: Robot, pose: Array, covariance: Array) -> None:

@@ -96,7 +96,7 @@ class Robot:
             and calibration.is_learning
             and not calibration.is_slipping
         ):
-            self.trace.calibration.add(stamp, *calibration.values, *calibration.stddev)
+            self.trace.calibration.add(stamp, *calibration.lasting, *calibration.stddev)
 
     def correct(self, innovation: Innovation, holds_map: bool) -> bool:
         """Fuses a measurement whose first rows are the pose's. With `holds_map`, into those alone.

@@ -73,3 +73,16 @@ def test_the_summary_and_the_verdict_say_when_and_why():
 
 def test_a_calm_drive_is_never_in_doubt():
     assert run(simulate(SMALL, 0)).summary["doubts"] == []
+
+
+@pytest.mark.parametrize("newcomer", [{}, {9: (4.0, -4.0)}])
+def test_doubt_and_recovery_say_nothing_of_how_the_whole_map_is_turned(newcomer):
+    bench = Bench({"initial_pose": [*HOME], "odometry.heading_stddev": 0.1})
+    bench.stay(30, TAGS)
+    before = bench.covariance[2, 2]
+    bench.stay(50)
+    bench.stay(100, {1: TAGS[1]} | newcomer, AWAY)
+    bench.stay(60, TAGS, AWAY)
+    assert np.allclose(bench.pose, AWAY, atol=0.02)
+    assert before >= 0.1**2
+    assert 0.99 * before < bench.covariance[2, 2] < 1.1 * before

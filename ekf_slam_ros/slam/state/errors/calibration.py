@@ -48,7 +48,10 @@ class Calibration:
 
     @property
     def stddev(self) -> Array:
-        return np.sqrt(self._state.marginal(self._block.rows).diagonal())
+        """Of the `lasting` values."""
+        variances = self._state.marginal(self._block.rows).diagonal().copy()
+        variances[0] = variances[0] if self._gripping is None else self._gripping[1]
+        return np.sqrt(variances)
 
     @property
     def is_slipping(self) -> bool:
