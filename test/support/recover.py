@@ -59,6 +59,9 @@ def random_mix(seed):
 
 
 def largest_jump(rows, truth):
-    """The most by which the position's error grows from one pose to the next."""
+    """The most by which one pose's error exceeds all before it.
+
+    So a switch that is undone counts only for the drift that came meanwhile.
+    """
     errors = np.linalg.norm(rows[:, 1:3] - poses_at(truth, rows[:, 0])[:, :2], axis=1)
-    return np.diff(errors).max()
+    return np.diff(np.maximum.accumulate(errors)).max()

@@ -8,11 +8,14 @@ import pytest
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.filters.submaps import Submaps
+from ekf_slam_ros.geometry.pose import poses_at, transform_points
+from ekf_slam_ros.geometry.rigid_fit import rigid_fit
 from ekf_slam_ros.io.maps.map_file import load_map, save_map
 from ekf_slam_ros.report.scores import map_error, nees, path_error
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.scenarios import DATUM, Camera, Gps, Scenario, around_path, circle, grid_field
 from ekf_slam_ros.slam.history.smoother import check_whole
+from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
 from ekf_slam_ros.slam.recovery import patterns
 from support.runs import carried, errors, largest_shift, run, true_map_file
 
@@ -42,6 +45,14 @@ def deviations(result):
     return np.sqrt([item.covariance.trace() for item in result.map.landmarks])
 
 
+def shape_error(result, drive):
+    """Laid on the truth by the path first, or the far side of a ring pairs with the wrong trees."""
+    rows = result.trajectory[result.trajectory[:, 4] < UNKNOWN_VARIANCE]
+    fit = rigid_fit(rows[:, 1:3], poses_at(drive.truth, rows[:, 0])[:, :2])
+    laid = [replace(item, mean=transform_points(fit, item.mean[:2])) for item in result.map.points]
+    return map_error(replace(result.map, landmarks=laid), drive.true_map())
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_submaps_lose_little(case, shrink_submaps, figure):
@@ -54,8 +65,7 @@ def test_submaps_lose_little(case, shrink_submaps, figure):
     assert max(submap.level for submap in ours.robot.map.submaps.all) > 0
     assert ours.robot.state.size < 0.75 * exact.robot.state.size
     assert abs(len(ours.map.landmarks) - len(exact.map.landmarks)) <= 1
-    truth = drive.true_map()
-    ratio = map_error(ours.map, truth) / map_error(exact.map, truth)
+    ratio = shape_error(ours, drive) / shape_error(exact, drive)
     assert figure(f"map error with submaps over that without, {case}", ratio) < 1.25
     apart = math.dist(ours.trajectory[-1, 1:3], exact.trajectory[-1, 1:3])
     assert apart < 0.5 * math.sqrt(exact.robot.pose_covariance[:2, :2].trace()) + 0.02
