@@ -55,6 +55,8 @@ class OdometrySteps:
         self._last_stamp: float | None = None
         self._velocity = self._sound_velocity = STILL
         """Over the last step, and over the last one that was no jump."""
+        self._last_duration = math.inf
+        """Of the step that gave the speed. Before the first, the robot may have any."""
         self._roughness = 0.0
         """The mean square by which steps miss what the speed predicts."""
         self._mean_speed = [0.0, 0.0, 0.0]
@@ -70,7 +72,7 @@ class OdometrySteps:
         duration = message.stamp - start
         from_pose = self._settings.source == "pose"
         arc, doubt = (self._from_pose if from_pose else self._from_twist)(message, duration)
-        self._last_stamp = message.stamp
+        self._last_stamp, self._last_duration = message.stamp, duration
         integrated = message.pose is None
         pose = compose(self.child_in_odom, arc_to_pose(arc)) if integrated else message.pose
         assert pose is not None
@@ -129,7 +131,7 @@ class OdometrySteps:
         x, y, _ = arc
         miss = min([math.hypot(x - u * duration, y - v * duration) for u, v, _ in speeds])
         usual = max(_LEAST_JUMP, _ROUGH * math.sqrt(self._roughness))
-        allowed = usual + _TRACTION * duration**2 / 2
+        allowed = usual + _TRACTION * duration * (self._last_duration + duration) / 2
         self._roughness += (min(miss, usual) ** 2 - self._roughness) / _ROUGH_MEMORY
         return miss > allowed
 

@@ -46,6 +46,19 @@ def test_a_fast_vehicle_is_not_taken_for_a_glitch():
     assert bench.pose[0] == pytest.approx(147.0)
 
 
+@pytest.mark.parametrize("silence", [0.0, 3.0])
+def test_a_speed_gained_unseen_is_no_leap(silence):
+    """Before the first message, or during a gap; and the twist does not say."""
+    bench = Bench(PLAIN)
+    if silence:
+        bench.stay(20)
+    start = 2.0 * silence
+    for step in range(10):
+        bench.odom((start + 0.8 * step, 0, 0), step=silence if silence and not step else 0.2)
+    assert not bench.warned("odometry jumped")
+    assert bench.pose[0] == pytest.approx(start + 7.2)
+
+
 @pytest.mark.parametrize(("stated", "variance"), [(0, 0.01), (-1, 0.01), (1e9, 0.01), (4, 0.4)])
 def test_the_twists_covariance_counts_only_where_valid(stated, variance):
     bench = Bench(PLAIN | {"odometry.use_covariance": True})
