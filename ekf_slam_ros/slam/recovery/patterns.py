@@ -56,6 +56,9 @@ class PatternSource(Source):
 
     def __init__(self, name: str, arbiter: Arbiter) -> None:
         super().__init__(f"'{name}'", arbiter)
+        self._has_lost_sight = False
+        """Whether some frame has not held the pose, which takes two landmarks. Until then the robot
+        cannot have been carried, since chance does not give two matches in frame after frame."""
 
     def forget(self) -> None:
         self._new_points: deque[_NewPoint] = deque(maxlen=PATTERN)
@@ -69,6 +72,7 @@ class PatternSource(Source):
         self._confirmed = self._noticed = self._robot.waypoint.stamp
 
     def note_matches(self, frame: PlanarFrame, matched: dict[int, Landmark]) -> None:
+        self._has_lost_sight |= len(matched) < 2 and len(self._robot.map.landmarks) >= MIN_POINTS
         if matched:
             self._matched = frame, matched, self._robot.waypoint
         witnesses = {item for item in matched.values() if item.born < self._noticed}
@@ -163,6 +167,7 @@ class PatternSource(Source):
             return rivals
         since = pattern[-min(len(pattern), PATTERN // 2)].seen_from.stamp
         is_anywhere = self._unsearched >= (MIN_POINTS if self._missed else 2 * MIN_POINTS)
+        is_anywhere &= self._has_lost_sight
         if self._missed:  # what was seen until then is old ground
             since = max(since, self._confirmed + 1e-9)
         points = [item for item in local.anonymous()[0] if item.kind != LINE]
