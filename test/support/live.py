@@ -38,12 +38,15 @@ class Peer:
         self.heard, self.publishers = defaultdict(list), {}
 
     def close(self):
-        if self.process:
-            self.process.kill()
-            self.process.wait()
-        self.executor.shutdown()
-        self.node.destroy_node()
-        self.context.shutdown()
+        """The peer leaves first: Fast DDS may crash in parting from a process that was killed."""
+        try:
+            self.executor.shutdown()
+            self.node.destroy_node()
+            self.context.shutdown()
+        finally:
+            if self.process:
+                self.process.kill()
+                self.process.wait()
 
     def spawn(self, *command):
         with (self.folder / "log").open("w") as log:
