@@ -10,7 +10,7 @@ from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arc import chord
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.geometry.pose import quarter_turn, wrap
+from ekf_slam_ros.geometry.pose import shift_jacobian, wrap
 from ekf_slam_ros.models.motion import Motion
 
 NO_ANGLES = slice(0)
@@ -120,11 +120,11 @@ def correct_first_rows(state: StochasticMap, innovation: Innovation, pose: Block
         return False
     rows, slopes = innovation.rows, innovation.jacobian
     gain = innovation.with_pose.T @ whitened[0].T @ whitened[0]
-    step, carry = gain @ innovation.residual.ravel(), np.eye(3)
+    step = gain @ innovation.residual.ravel()
     value = state.values(pose.rows) + step
     if not np.isfinite(value).all():
         return False
-    value[2], carry[:2, 2] = wrap(value[2]), quarter_turn(step[:2])
+    value[2], carry = wrap(value[2]), shift_jacobian(step)
     kept, gain = carry @ (np.eye(3, len(rows)) - gain @ slopes), carry @ gain
     state.assign(pose.span, value, gain @ innovation.noise @ gain.T, kept, rows)
     return True

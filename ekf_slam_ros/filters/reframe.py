@@ -8,7 +8,7 @@ from scipy import sparse
 from ekf_slam_ros.filters.conditional import Layout
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import between, compose, compose_jacobians
+from ekf_slam_ros.geometry.pose import between, compose, compose_jacobians, shift_jacobian
 
 
 def relocate(
@@ -27,9 +27,9 @@ def relocate(
     ties to the map in that way. All other rows stay as they are.
     """
     old_pose, is_tied = state.values(robot.rows), robot in found_by
-    by_before = is_tied * compose_jacobians(old_pose, between(old_pose, pose))[0]
+    by_before = shift_jacobian(pose - old_pose)
     if not carried and (is_tied or not found_by):
-        state.assign(robot.span, pose, covariance, by_before, robot.rows)
+        state.assign(robot.span, pose, covariance, by_before if is_tied else None, robot.rows)
         return
     state.settle()
     by_old = sparse.lil_matrix(sparse.identity(state.size))

@@ -34,6 +34,11 @@ def compose_jacobians(a_in_b: Array, c_in_a: Array) -> tuple[Array, Array]:
     return by_first, np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1.0]])
 
 
+def shift_jacobian(shift: Array) -> Array:
+    """Derivative of a pose that is shifted that far, by the pose whose heading it swings with."""
+    return compose_jacobians(np.zeros(3), shift)[0]
+
+
 def inverse(a_in_b: Array) -> Array:
     """The pose of b in a."""
     x, y, yaw = a_in_b.tolist()

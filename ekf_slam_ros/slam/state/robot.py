@@ -11,7 +11,7 @@ from ekf_slam_ros.filters.compressed_map import CompressedMap
 from ekf_slam_ros.filters.ekf import correct_first_rows
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import quarter_turn
+from ekf_slam_ros.geometry.pose import shift_jacobian
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.trace import Trace
@@ -96,7 +96,7 @@ class Robot:
             and calibration.is_learning
             and not calibration.is_slipping
         ):
-            self.trace.calibration.add(stamp, *calibration.lasting, *calibration.stddev)
+            self.trace.calibration.add(stamp, *calibration.values, *calibration.stddev)
 
     def correct(self, innovation: Innovation, holds_map: bool) -> bool:
         """Fuses a measurement whose first rows are the pose's. With `holds_map`, into those alone.
@@ -114,8 +114,7 @@ class Robot:
         if self.is_exact or (slip := self.grip.observe(innovation, is_fused)) is None:
             return False
         now, (error, back) = self.waypoint.stamp, slip
-        by_pose = np.eye(3)
-        by_pose[:2, 2] = quarter_turn(back[:2])  # ground never covered is no lever on the heading
+        by_pose = shift_jacobian(back)  # ground never covered is no lever on the heading
         noise = np.outer(error, error)
         self.state.assign(self.block.span, self.pose + back, noise, by_pose, self.block.rows)
         self.calibration.slip(now)
