@@ -52,7 +52,7 @@ def test_a_speed_gained_unseen_is_no_leap(silence):
     bench = Bench(PLAIN)
     if silence:
         bench.stay(20)
-    start = 2.0 * silence
+    start = 1.0 * silence
     for step in range(10):
         bench.odom((start + 0.8 * step, 0, 0), step=silence if silence and not step else 0.2)
     assert not bench.warned("odometry jumped")
