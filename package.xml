@@ -17,7 +17,6 @@
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-pymap3d</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
-  <exec_depend>python3-transforms3d</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
   <exec_depend>rcl_interfaces</exec_depend>
   <exec_depend>rclpy</exec_depend>
@@ -33,10 +32,13 @@
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
 
+  <!-- The launch files. Those for Gazebo and Nav2 name what else they need. -->
+  <exec_depend>ros2bag</exec_depend>
+  <exec_depend>rviz2</exec_depend>
+
   <test_depend>apriltag_msgs</test_depend>
   <test_depend>python3-pytest</test_depend>
   <test_depend>robot_localization</test_depend>
-  <test_depend>ros2bag</test_depend>
   <test_depend>rosbag2_storage_mcap</test_depend>
 
   <export>

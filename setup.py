@@ -29,7 +29,6 @@ setup(
         "scipy>=1.8",
         "pymap3d",
         "PyYAML",
-        "transforms3d",
         "jinja2",
         "matplotlib",
         "rosbags>=0.11",

@@ -51,12 +51,13 @@ class Slam:
 
     def __init__(self, parameters: Mapping[str, Any] | str | Path | None = None) -> None:
         is_file = isinstance(parameters, str | Path)
-        given = read_parameters(Path(str(parameters))) if is_file else parameters
+        warn = logging.getLogger("ekf_slam_ros").warning
+        given = read_parameters(Path(str(parameters)), warn=warn) if is_file else parameters
         settings = parse_settings({**(given or {}), "base_frame": _BASE})  # type: ignore[dict-item]
         if settings.robots:
             raise UserError("Slam follows one robot; leave 'robots' unset")
         settings.odometry.source = "pose"
-        self._health = Health(logging.getLogger("ekf_slam_ros").warning)
+        self._health = Health(warn)
         self._pipeline = Pipeline(settings, MapStore(settings, self._health).prior, self._health)
 
     def add_odometry(self, stamp: float, x: float, y: float, yaw: float) -> None:

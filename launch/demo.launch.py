@@ -1,19 +1,17 @@
 """The node beside the simulated robot of the `demo` scenario."""
 
-from pathlib import Path
-
-from ament_index_python.packages import get_package_share_directory
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, IncludeLaunchDescription
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
+from ekf_slam_ros.ros.launching import share
+
 
 def generate_launch_description() -> LaunchDescription:
-    share = Path(get_package_share_directory("ekf_slam_ros"))
-    node = PythonLaunchDescriptionSource(str(share / "launch" / "ekf_slam.launch.py"))
-    settings = {"params_file": str(share / "config" / "demo.yaml"), "use_sim_time": "true"}
+    node = PythonLaunchDescriptionSource(share("launch", "ekf_slam.launch.py"))
+    settings = {"params_file": share("config", "demo.yaml"), "use_sim_time": "true"}
     return LaunchDescription(
         [
             DeclareLaunchArgument("rviz", default_value="true", description="Start RViz too"),

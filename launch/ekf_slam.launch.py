@@ -2,46 +2,56 @@
 
 from pathlib import Path
 
-from ament_index_python.packages import get_package_share_directory
-from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument
+from launch import LaunchContext, LaunchDescription
+from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction
 from launch.conditions import IfCondition
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
-from launch_ros.parameter_descriptions import ParameterValue
+
+from ekf_slam_ros.io.text.params_file import NODE_NAME
+from ekf_slam_ros.ros.launching import clock_parameters, missing, rviz_clock, share
+
+
+def _start(context: LaunchContext) -> list[object]:
+    given = context.launch_configurations
+    clock = clock_parameters(given["use_sim_time"])
+    node = Node(
+        package="ekf_slam_ros",
+        executable="ekf_slam_node",
+        name=NODE_NAME,
+        namespace=given["namespace"],
+        # As an argument, a missing file is an error; in `parameters` it is only a warning.
+        ros_arguments=["--params-file", given["params_file"]],
+        parameters=clock,
+        output="screen",
+    )
+    if not IfCondition(LaunchConfiguration("rviz")).evaluate(context):
+        return [node]
+    if problem := missing("rviz2"):
+        return [node, LogInfo(msg=f"going on without RViz; {problem}")]
+    rviz = Node(
+        package="rviz2",
+        executable="rviz2",
+        namespace=given["namespace"],
+        arguments=["-d", share("rviz", "ekf_slam.rviz")],
+        parameters=clock or rviz_clock(Path(given["params_file"]), given["namespace"]),
+    )
+    return [node, rviz]
 
 
 def generate_launch_description() -> LaunchDescription:
-    share = Path(get_package_share_directory("ekf_slam_ros"))
-    namespace = LaunchConfiguration("namespace")
-    clock = {"use_sim_time": ParameterValue(LaunchConfiguration("use_sim_time"), value_type=bool)}
     return LaunchDescription(
         [
             DeclareLaunchArgument(
                 "params_file",
-                default_value=str(share / "config" / "ekf_slam.yaml"),
+                default_value=share("config", "ekf_slam.yaml"),
                 description="The parameter file",
             ),
             DeclareLaunchArgument("namespace", default_value="", description="Of the node"),
-            DeclareLaunchArgument("use_sim_time", default_value="false", description="Use /clock"),
+            DeclareLaunchArgument(
+                "use_sim_time", default_value="", description="Use /clock. Unset: as the file says"
+            ),
             DeclareLaunchArgument("rviz", default_value="false", description="Start RViz too"),
-            Node(
-                package="ekf_slam_ros",
-                executable="ekf_slam_node",
-                name="ekf_slam",
-                namespace=namespace,
-                # As an argument, a missing file is an error; in `parameters` it is only a warning.
-                ros_arguments=["--params-file", LaunchConfiguration("params_file")],
-                parameters=[clock],
-                output="screen",
-            ),
-            Node(
-                package="rviz2",
-                executable="rviz2",
-                namespace=namespace,
-                arguments=["-d", str(share / "rviz" / "ekf_slam.rviz")],
-                parameters=[clock],
-                condition=IfCondition(LaunchConfiguration("rviz")),
-            ),
+            OpaqueFunction(function=_start),
         ]
     )

@@ -10,6 +10,8 @@ from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 
+from ekf_slam_ros.ros.launching import require, share
+
 
 def sensor_mounts(world: Path) -> list[Node]:
     """Static transforms to the sensors' scoped frames, which Gazebo does not publish."""
@@ -32,9 +34,9 @@ def sensor_mounts(world: Path) -> list[Node]:
 
 
 def generate_launch_description() -> LaunchDescription:
-    share = Path(get_package_share_directory("ekf_slam_ros"))
+    require("ros_gz_sim", "ros_gz_bridge", "tf2_ros")
     gazebo = Path(get_package_share_directory("ros_gz_sim"), "launch", "gz_sim.launch.py")
-    world = share / "gazebo" / "marker_field.sdf"
+    world = Path(share("gazebo", "marker_field.sdf"))
     start = {"gz_args": ["-r ", LaunchConfiguration("gz_options"), f" {world}"]}
     return LaunchDescription(
         [
@@ -42,7 +44,7 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("gz_options", default_value="", description="-s: no window"),
             DeclareLaunchArgument(
                 "params_file",
-                default_value=str(share / "config" / "gazebo.yaml"),
+                default_value=share("config", "gazebo.yaml"),
                 description="The node's parameter file",
             ),
             IncludeLaunchDescription(
@@ -51,12 +53,12 @@ def generate_launch_description() -> LaunchDescription:
             Node(
                 package="ros_gz_bridge",
                 executable="parameter_bridge",
-                parameters=[{"config_file": str(share / "gazebo" / "bridge.yaml")}],
+                parameters=[{"config_file": share("gazebo", "bridge.yaml")}],
                 output="screen",
             ),
             *sensor_mounts(world),
             IncludeLaunchDescription(
-                PythonLaunchDescriptionSource(str(share / "launch" / "ekf_slam.launch.py")),
+                PythonLaunchDescriptionSource(share("launch", "ekf_slam.launch.py")),
                 launch_arguments=[("use_sim_time", "true")],
             ),
         ]

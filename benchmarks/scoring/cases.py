@@ -79,7 +79,7 @@ class Recording:
         os.chdir(home)  # a folder's parameters name its files
         try:
             with open_bag(self.bag) as bag:
-                given = parameters_for(bag, Namespace(params=self.params, overrides=[]))
+                given = parameters_for(bag, Namespace(params=self.params, node=None, overrides=[]))
                 parameters = tune(bag, given).parameters if self.is_tuned else given
                 yield bag, parameters, _truth(home, given)
         finally:

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ekf_slam_ros.cli.console import parameters_for, progress_bar
+from ekf_slam_ros.cli.console import file_parameters, parameters_for, progress_bar
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.io.bags.reader import Bag, open_bag
-from ekf_slam_ros.io.text.params_file import parse_overrides, read_parameters
+from ekf_slam_ros.io.text.params_file import parse_overrides
 from ekf_slam_ros.io.text.trajectory import read_poses
 from ekf_slam_ros.report.comparison import METHODS, Comparison, run_methods
 from ekf_slam_ros.report.comparison_plots import comparison_figure
@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> None:
     if arguments.source not in SCENARIOS:
         raise UserError(f"'{path}' is neither a bag nor one of {', '.join(SCENARIOS)}")
     drive = simulate(SCENARIOS[arguments.source], arguments.seed)
-    given = read_parameters(arguments.params) if arguments.params else drive.scenario.parameters()
+    given = file_parameters(arguments) if arguments.params else drive.scenario.parameters()
     parameters = given | parse_overrides(arguments.overrides)
     _compare(MemoryBag(drive_messages(drive)), parameters, drive.truth, arguments)
 

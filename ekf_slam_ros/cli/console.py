@@ -28,15 +28,18 @@ def progress(items: Iterable[Any], total: int) -> Iterable[Any]:
     return progress_bar(total, "msg", items)
 
 
-def _file_or_example(path: Path) -> Path:
-    return path if path.exists() else examples().get(str(path), path)
+def file_parameters(arguments: Namespace) -> dict[str, Any]:
+    """From `--params`, which may name an example."""
+    path: Path = arguments.params
+    path = path if path.exists() else examples().get(str(path), path)
+    return read_parameters(path, arguments.node, warn)
 
 
 def parameters_for(bag: Bag, arguments: Namespace) -> dict[str, Any]:
     """From `--params`, or else from the bag's topics, with `-p` on top."""
     overrides = parse_overrides(arguments.overrides)
     if arguments.params:
-        return read_parameters(_file_or_example(arguments.params)) | overrides
+        return file_parameters(arguments) | overrides
     if overrides.get("robots"):
         return overrides
     parameters = pick_by_type(bag.topics)

@@ -14,7 +14,9 @@ from ekf_slam_ros.errors import UserError
 _LIVE_NODES = {"node": "ros.slam_node", "simulator": "ros.simulator_node"}
 _HOW_TO_GET = {
     "rclpy": "it needs ROS 2: source a ROS installation, or scripts/activate",
-    "rosbags": "it needs the Python package rosbags: pip install rosbags",
+    "rosbags": "it needs the Python package rosbags, which apt lacks: "
+    "PIP_BREAK_SYSTEM_PACKAGES=1 python3 -m pip install --user rosbags "
+    "(in a virtual environment: pip install rosbags)",
 }
 
 
@@ -38,6 +40,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="FILE",
             help="or an example's name; default: pick topics by type",
         )
+        sub.add_argument("--node", metavar="NAME", help="whose blocks to read; default: /ekf_slam")
         sub.add_argument(
             "-p", dest="overrides", action="append", default=[], metavar="NAME:=VALUE", help="YAML"
         )

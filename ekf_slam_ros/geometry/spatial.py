@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from transforms3d.quaternions import mat2quat, quat2mat
+from scipy.spatial.transform import Rotation
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import rotation
@@ -15,10 +15,36 @@ OPTICAL_IN_BODY = np.array([[0, 0, 1, 0], [-1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 0
 _UPRIGHT = math.sin(math.radians(60))
 
 
+def turn_of(wxyz: Sequence[float] | Array) -> Array:
+    """The rotation matrix of a quaternion of any non-zero length, or of each of several."""
+    return np.asarray(Rotation.from_quat(np.asarray(wxyz)[..., [1, 2, 3, 0]]).as_matrix())
+
+
+def quaternion_of(turn: Array) -> Array:
+    """`[w, x, y, z]` of a rotation matrix, with `w` not negative. scipy takes ten times as long.
+
+    Each row is the quaternion times four of one of its parts; the longest is the most exact.
+    """
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = turn.tolist()
+    rows = [
+        (1 + xx + yy + zz, zy - yz, xz - zx, yx - xy),
+        (zy - yz, 1 + xx - yy - zz, xy + yx, xz + zx),
+        (xz - zx, xy + yx, 1 - xx + yy - zz, yz + zy),
+        (yx - xy, xz + zx, yz + zy, 1 - xx - yy + zz),
+    ]
+    row = rows[max(range(4), key=lambda part: rows[part][part])]
+    return np.array(row) / math.copysign(math.hypot(*row), row[0])
+
+
+def from_euler(roll_pitch_yaw: Sequence[float] | Array) -> Array:
+    """The rotation matrix of turns about the fixed x, y and z axes, in that order."""
+    return np.asarray(Rotation.from_euler("xyz", roll_pitch_yaw).as_matrix())
+
+
 def spatial_pose(position: Sequence[float] | Array, wxyz: Sequence[float] | Array) -> Array:
     """The matrix of a position and a quaternion of any non-zero length."""
     matrix = np.eye(4)
-    matrix[:3, :3] = quat2mat(wxyz)
+    matrix[:3, :3] = turn_of(wxyz)
     matrix[:3, 3] = position
     return matrix
 
@@ -46,7 +72,7 @@ def invert(matrix: Array) -> Array:
 
 def blend(before: Array, after: Array, fraction: float) -> Array:
     """The pose `fraction` of the way between two nearby ones."""
-    start, end = mat2quat(before[:3, :3]), mat2quat(after[:3, :3])
+    start, end = quaternion_of(before[:3, :3]), quaternion_of(after[:3, :3])
     end = end if start @ end >= 0 else -end
     position = before[:3, 3] + fraction * (after[:3, 3] - before[:3, 3])
     return spatial_pose(position, start + fraction * (end - start))

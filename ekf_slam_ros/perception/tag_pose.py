@@ -1,7 +1,7 @@
 """The pose of a square tag from its four corners in a rectified image."""
 
 import numpy as np
-from transforms3d.axangles import axangle2mat
+from scipy.spatial.transform import Rotation
 
 from ekf_slam_ros.geometry.arrays import Array
 
@@ -62,7 +62,6 @@ def _refine(turn: Array, position: Array, corners: Array) -> tuple[float, Array,
         jacobian = np.concatenate([np.cross(arms[:, None], by_point), by_point], 2).reshape(8, 6)
         damping = np.diag([4 * misfit**2] * 3 + [0.0] * 3)  # a tag seen square-on hides its tilt
         step = np.linalg.solve(jacobian.T @ jacobian + damping, jacobian.T @ error)
-        if angle := float(np.linalg.norm(step[:3])):
-            turn = axangle2mat(step[:3], angle) @ turn
+        turn = Rotation.from_rotvec(step[:3]).as_matrix() @ turn
         position = position + step[3:]
     return best

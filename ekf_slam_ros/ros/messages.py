@@ -18,6 +18,12 @@ def publisher(node: Node, kind: Any, topic: str, qos: QoSProfile | int) -> Any:
     return node.create_publisher(kind, topic, qos, event_callbacks=quiet)
 
 
+def own_tf_topic(node: Node, robot: str) -> str | None:
+    """`tf` in the robot's namespace, as Nav2 has it. None if that is the same as `/tf`."""
+    topic = f"{robot}/tf" if robot else "tf"
+    return topic if node.resolve_topic_name(topic) != node.resolve_topic_name("/tf") else None
+
+
 def subscription_events(warn: bool) -> Any:
     return _events().SubscriptionEventCallbacks(use_default_callbacks=warn)
 

@@ -1,6 +1,5 @@
 """Starting and stopping a node."""
 
-import re
 import signal
 import threading
 from collections.abc import Iterator, Sequence
@@ -12,19 +11,7 @@ import rclpy
 from rclpy.signals import SignalHandlerOptions
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.text.files import read_text, untitled
-
-
-def _with_plain_files(argv: Sequence[str], folder: Path) -> list[str]:
-    """ROS reads only UTF-8, and `ros__parameters` only in lower case. Others get such a copy."""
-    arguments = list(argv)
-    for index in range(1, len(arguments)):
-        if arguments[index - 1] == "--params-file" and (path := Path(arguments[index])).is_file():
-            text = re.sub("(?i)ros__parameters", "ros__parameters", untitled(read_text(path)))
-            if text.encode() != path.read_bytes():
-                arguments[index] = str(copy := folder / f"{index}-{path.name}")
-                copy.write_text(text, encoding="utf-8")
-    return arguments
+from ekf_slam_ros.ros.arguments import plain_arguments
 
 
 @contextmanager
@@ -35,7 +22,7 @@ def ros_session(argv: Sequence[str]) -> Iterator[threading.Event]:
     before = [signal.signal(number, lambda *_: stop.set()) for number in signals]
     try:
         with TemporaryDirectory() as folder:
-            arguments = _with_plain_files(argv, Path(folder))
+            arguments = plain_arguments(argv, Path(folder))
             rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
         cause = str(error).partition(", at ")[0]

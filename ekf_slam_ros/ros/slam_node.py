@@ -11,7 +11,6 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType, JumpThreshold
 from rclpy.duration import Duration
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from ekf_slam_ros.errors import UserError
@@ -20,8 +19,9 @@ from ekf_slam_ros.geometry.tangent_plane import on_earth
 from ekf_slam_ros.io.maps.store import MapStore
 from ekf_slam_ros.io.messages.router import Router
 from ekf_slam_ros.io.text.params_file import NODE_NAME
+from ekf_slam_ros.ros.arguments import unread_blocks
+from ekf_slam_ros.ros.configured_node import ConfiguredNode
 from ekf_slam_ros.ros.messages import interface, publisher
-from ekf_slam_ros.ros.node_parameters import declare_settings
 from ekf_slam_ros.ros.optimizer import Optimizer
 from ekf_slam_ros.ros.outputs.diagnostics import Diagnostics
 from ekf_slam_ros.ros.outputs.landmark_output import LandmarkOutput
@@ -37,11 +37,12 @@ from ekf_slam_ros.slam.team.team import Team
 _THREAD_TURN = 0.0002  # s for which a worker thread may keep a callback waiting
 
 
-class SlamNode(Node):
-    def __init__(self) -> None:
-        super().__init__(NODE_NAME, automatically_declare_parameters_from_overrides=True)
-        settings = declare_settings(self)
-        health = Health(self._warn)
+class SlamNode(ConfiguredNode):
+    def __init__(self, argv: Sequence[str] = ()) -> None:
+        super().__init__(NODE_NAME)
+        settings, health = self.settings, Health(self._warn)
+        for problem in unread_blocks(argv, self.get_fully_qualified_name()):
+            health.note(f"{problem}; check the node's name and namespace, or use '/**'")
         self._store = MapStore(settings, health)
         history = 0 if settings.robots else settings.history_length
         self._team = Team(settings, self._store.prior, health, self._before_restart, history)
@@ -148,7 +149,7 @@ class SlamNode(Node):
 def run(argv: Sequence[str]) -> None:
     sys.setswitchinterval(_THREAD_TURN)
     with ros_session(argv) as stop:
-        node, executor = SlamNode(), SingleThreadedExecutor()
+        node, executor = SlamNode(argv), SingleThreadedExecutor()
         executor.add_node(node)
         limit_gc_pauses()
         try:

@@ -15,7 +15,7 @@ from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS, CAMERA_INFO, MA
 from ekf_slam_ros.io.messages.lean_markers import LeanMarkers
 from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE, ODOMETRY, TRANSFORMS
 from ekf_slam_ros.io.messages.router import Handler, Router, check_sensor_type, full_type
-from ekf_slam_ros.ros.messages import interface, subscription_events
+from ekf_slam_ros.ros.messages import interface, own_tf_topic, subscription_events
 from ekf_slam_ros.slam.pipeline import Pipeline
 
 _DEPTH = 500
@@ -54,8 +54,8 @@ class Subscriptions:
         on_odometry = self._in_turn(router.odometry(self.odometry_topic))
         self._listen(ODOMETRY, self.odometry_topic, on_odometry, settings.odometry.reliable)
         self._tf: list[Any] = first._tf[:1] if first else [self._hear_tf("/tf", is_common=True)]
-        if robot:
-            self._tf.append(self._hear_tf(self._resolved("tf"), is_common=False))
+        if own := own_tf_topic(node, robot):
+            self._tf.append(self._hear_tf(own, is_common=False))
         hints = self._resolved("initialpose")
         self._listen(INITIAL_POSE, hints, self._in_turn(router.initial_pose(hints)), True)
         for name, sensor in settings.sensor.items():

@@ -8,14 +8,19 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.settings.definitions import Spec
 
 _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+_UNSET = "", "null", "Null", "NULL", "~", "None"
+"""ROS has no null. Its parser, `ros2 param dump` and `ros2 param load` hand one on as text."""
 
 
 def checked(name: str, value: Any, spec: Spec) -> Any:
     """The value in its proper type, if it is within its limits."""
+    if value is None or (isinstance(value, str) and value in _UNSET):
+        value = [] if spec.listed else "" if spec.kind is str else None
     if not spec.listed:
-        return _checked_item(name, "" if value is None and spec.kind is str else value, spec)
-    if value is None or isinstance(value, str):
-        value = [value] if value else []
+        return _checked_item(name, value, spec)
+    if isinstance(value, str):  # `ros2 param load` sends a list such as [1e-07, 0.5] as text
+        is_spelt = spec.kind is not str and value[0] + value[-1] == "[]"
+        value = value[1:-1].split(",") if is_spelt else [value]
     if not isinstance(value, list | tuple):
         raise UserError(f"parameter '{name}' must be a list, not {value!r}")
     items = tuple(_checked_item(name, item, spec) for item in value if item != "")

@@ -7,13 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.spatial import cKDTree
-from transforms3d.euler import euler2mat
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arc import arc_to_pose
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import compose, transform_points
-from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar, invert
+from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_euler, from_planar, invert
 from ekf_slam_ros.models.motion import motion_variance
 from ekf_slam_ros.sim.laser import Laser, scan
 from ekf_slam_ros.sim.scenarios import Camera, Gps, Scenario
@@ -97,7 +96,7 @@ def integrate(start: Array, arcs: Array) -> Array:
 
 def camera_in_base(camera: Camera, optical: bool) -> Array:
     mount = np.eye(4)
-    mount[:3, :3], mount[:3, 3] = euler2mat(*camera.roll_pitch_yaw), camera.position
+    mount[:3, :3], mount[:3, 3] = from_euler(camera.roll_pitch_yaw), camera.position
     return mount @ OPTICAL_IN_BODY if optical else mount
 
 

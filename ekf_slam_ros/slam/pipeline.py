@@ -67,6 +67,8 @@ class Pipeline:
         self.health.event("time went back", "the clock jumped back; starting afresh")
         self._before_restart()
         self.mounts.tree.forget_moving()
+        if len(self.mounts.team) == 1:
+            self.mounts.common.forget_moving()
 
     @property
     def now(self) -> float | None:

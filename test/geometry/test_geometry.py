@@ -15,7 +15,7 @@ from ekf_slam_ros.geometry.pose import (
     transform_points,
 )
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
-from ekf_slam_ros.geometry.spatial import from_planar, to_planar
+from ekf_slam_ros.geometry.spatial import from_planar, quaternion_of, to_planar, turn_of
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from support.numerics import YAWS, assert_jacobian
 
@@ -87,3 +87,12 @@ def test_frame_tree_survives_loops_and_floods():
     tree.add("b", "a", np.eye(4), None)
     assert tree.lookup("a", "c", 0.0) is None
     assert sum(tree.add("a", str(n), np.eye(4), None) for n in range(2000)) == MAX_FRAMES - 2
+
+
+def test_quaternions_and_matrices_convert_both_ways():
+    turns = np.random.default_rng(0).normal(size=(200, 4))
+    turns[:50, 0] *= 1e-9  # half turns
+    for wxyz in turns:
+        unit = np.sign(wxyz[0]) * wxyz / np.linalg.norm(wxyz)
+        assert np.allclose(quaternion_of(turn_of(wxyz)), unit)
+    assert np.allclose(turn_of([1, 0, 0, 1]) @ [1, 0, 0], [0, 1, 0])

@@ -3,6 +3,7 @@
 import shutil
 import signal
 import sys
+from dataclasses import replace
 
 import pytest
 import yaml
@@ -10,6 +11,7 @@ import yaml
 from ekf_slam_ros.sim.bags import write_bag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages
+from support.bench import parked
 from support.data import ROOT
 from support.runs import SMALL
 
@@ -50,11 +52,41 @@ def launch(peer):
 
 def test_the_node_takes_its_arguments(launch, peer, tmp_path):
     path = tmp_path / "params.yaml"
-    path.write_text("/**:\n  ros__parameters: {map_frame: site, use_sim_time: false}\n")
+    path.write_text(
+        "/**:\n  ros__parameters: {map_frame: site}\n"
+        "/*/ekf_slam:\n  ros__parameters: {use_sim_time: false}\n"
+    )
     launch("ekf_slam", f"params_file:={path}", "namespace:=r1", "use_sim_time:=true", "rviz:=false")
     names = {"names": ["map_frame", "use_sim_time"]}
     found = peer.call("/r1/ekf_slam/get_parameters", "rcl_interfaces/srv/GetParameters", names)
     assert (found.values[0].string_value, found.values[1].bool_value) == ("site", True)
+
+
+def test_the_files_clock_stands_unless_the_argument_is_given(launch, peer, tmp_path):
+    path = tmp_path / "params.yaml"
+    path.write_text("/**:\n  ros__parameters: {use_sim_time: true}\n")
+    launch("ekf_slam", f"params_file:={path}")
+    names = {"names": ["use_sim_time"]}
+    found = peer.call("/ekf_slam/get_parameters", "rcl_interfaces/srv/GetParameters", names)
+    assert found.values[0].bool_value
+
+
+def test_the_demo_goes_on_without_rviz(launch, peer):
+    if not pytest.importorskip("ekf_slam_ros.ros.launching").missing("rviz2"):
+        pytest.skip("rviz2 is installed")
+    poses = peer.listen("/ekf_slam/pose", POSE)
+    launch("demo")
+    peer.wait(lambda: poses)
+    assert "going on without RViz" in peer.log
+
+
+def test_the_stand_in_for_amcl_keeps_to_its_namespace(launch, peer):
+    own, common = (peer.listen(topic, "tf2_msgs/msg/TFMessage") for topic in ("/r1/tf", "/tf"))
+    peer.listen("/r1/amcl_pose", POSE)
+    launch("nav2_localization", "namespace:=r1")
+    peer.play([replace(m, topic="/r1/odom") for m in parked()[::2]], poses="/r1/amcl_pose")
+    peer.wait(lambda: own)
+    assert not common
 
 
 def test_the_demo_finds_its_heading(launch, peer):

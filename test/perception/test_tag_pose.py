@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
-from transforms3d.euler import euler2mat
+from scipy.spatial.transform import Rotation
 
 from ekf_slam_ros.perception.tag_pose import solve_tag
 from support.detectors import CENTRE, FACING, FOCAL, TAG_SIZE, project
@@ -13,7 +13,8 @@ TAG36H11_ID0 = 0xD5D628584
 def poses(count, far):
     random = np.random.default_rng(0)
     for _ in range(count):
-        turn = FACING @ euler2mat(*random.uniform(-0.7, 0.7, 2), random.uniform(-3, 3), "rxyz")
+        angles = *random.uniform(-0.7, 0.7, 2), random.uniform(-3, 3)
+        turn = FACING @ Rotation.from_euler("XYZ", angles).as_matrix()
         yield turn, np.append(random.uniform(-0.2, 0.2, 2), 1.0) * random.uniform(1.2, far)
 
 

@@ -14,21 +14,18 @@ from ekf_slam_ros.geometry.pose import compose, difference
 from ekf_slam_ros.io.bags.reader import open_bag
 from ekf_slam_ros.io.maps.map_file import load_map
 from ekf_slam_ros.io.messages import fields
-from ekf_slam_ros.io.messages import message_fields as build
 from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS
 from ekf_slam_ros.io.messages.robot_messages import TRANSFORMS
 from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.report.scores import map_error
 from ekf_slam_ros.sim.drive import integrate, simulate
-from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds, odometry_message
+from ekf_slam_ros.sim.messages import Message, drive_messages, odometry_message
 from ekf_slam_ros.sim.scenarios import DATUM, SCENARIOS, circle
-from support.bench import TAGS, sighting_message, transform_message
+from support.bench import TAGS, clock, parked, sighting_message, transform_message
 from support.data import ROOT, example, recording
 from support.detectors import TAG_SIZE, as_detector
 from support.live import BEST_EFFORT, NAV2_POSE, POSE, interface, needs
 from support.runs import CAMERA_DRIVE, OUTDOORS, initial_pose_message, run, run_messages
-
-CLOCK = "rosgraph_msgs/msg/Clock"
 
 
 def planar(pose):
@@ -42,19 +39,6 @@ def link_pose(link):
 
 def links(heard, child):
     return [t for message in heard for t in message.transforms if t.child_frame_id == child]
-
-
-def parked(start=100.0, steps=30, tags=TAGS):
-    stamps = [start + 0.1 * step for step in range(steps)]
-    pairs = [
-        (odometry_message(t, [0] * 3, [0] * 3), sighting_message(t, (0, 0, 0), tags))
-        for t in stamps
-    ]
-    return [message for pair in pairs for message in pair]
-
-
-def clock(stamp):
-    return Message(stamp, "/clock", CLOCK, {"clock": build.time(nanoseconds(stamp))})
 
 
 def test_a_drive_ends_where_replay_does_and_every_output_agrees(peer, figure):
@@ -240,6 +224,35 @@ def test_a_fast_clock_that_falls_back_saves_and_resets(peer, tmp_path):
     peer.play(parked(160.0, tags={9: (1.0, 1.0)}))
     assert "earlier, larger map" in peer.call("/ekf_slam/save_map").message
     assert len(load_map(path).landmarks) == 3
+
+
+def test_a_paused_simulation_is_no_error_but_a_silent_running_one_is(peer):
+    peer.start({"sensors": ["markers"]}, "-p", "use_sim_time:=true")
+    ticks = [clock(100.0 + 0.1 * tick) for tick in range(80)]
+    peer.connect(ticks)
+    peer.diagnosis("filter", "waiting for /clock to run")
+    peer.diagnosis("odometry", "paused")
+    peer.play(sorted(ticks[:30] + parked(), key=lambda message: message.arrival))
+    peer.diagnosis("filter", "running")
+    peer.idle(5.5)
+    peer.diagnosis("clock", "paused")
+    assert {s.level for s in peer.heard["/diagnostics"][-1].status} == {b"\0"}
+    for tick in ticks[30:]:
+        peer.send(tick)
+        peer.idle(0.1)
+    assert peer.diagnosis("odometry", "/odom is silent").level == b"\2"
+
+
+def test_a_robot_with_tf_in_its_namespace_needs_no_remapping(peer):
+    own = peer.listen("/r1/tf", TRANSFORMS)
+    peer.start({"sensors": ["markers"]}, "-r", "__ns:=/r1", name="/r1/ekf_slam")
+    messages = [transform_message("base_link", "head", (0, 0, 0))]
+    for step in range(10):
+        messages += [sighting_message(100 + 0.1 * step, (0, 0, 0), TAGS, "head")]
+        messages += [odometry_message(100 + 0.1 * step, [0] * 3, [0] * 3)]
+    peer.play([replace(m, topic=f"/r1{m.topic}") for m in messages], poses="/r1/ekf_slam/pose")
+    peer.wait(lambda: peer.heard["/diagnostics"][-1].status[0].values[1].value == str(len(TAGS)))
+    assert links(own, "odom")
 
 
 def test_diagnostics_say_why_nothing_comes_out(peer):

@@ -65,7 +65,7 @@ def test_numbers_in_any_spelling_and_blocks_left_out(tmp_path):
         "/**:\n  ros__parameters:\n    use_sim_time: true\n    transform_rate: 30\n"
         "    initial_pose: [1, 0.5, 1e-3]\n    sensors: [cam1]\n    gps: {topic: x}\n"
         "    cam2.range_stddev: 1\n    cam1_old: {topic: y, fov: 1}\n    mode: mapping\n"
-        "robot:\n  ekf_slam:\n    ros__parameters: {mode: slam}\n"
+        "ekf_slam:\n  ros__parameters: {mode: slam}\n"
         "amcl:\n  ros__parameters: {alpha1: 0.2}\n",
     )
     assert (settings.transform_rate, settings.initial_pose) == (30.0, (1.0, 0.5, 0.001))
@@ -99,3 +99,27 @@ def test_a_file_as_windows_saves_it(tmp_path):
     for ambiguous in ({"markers.max_range": "1,000"}, {"mode": "slam", "Mode": "mapping"}):
         with pytest.raises(UserError):
             parse_settings(ambiguous)
+
+
+@pytest.mark.parametrize(
+    ("keys", "node", "read", "words"),
+    [
+        (["ekf_slam", "/**"], None, 2, None),
+        (["/**", "/r1/ekf_slam"], None, 1, "/r1/ekf_slam do not apply"),
+        (["/**", "/r1/ekf_slam"], "r1/ekf_slam", 2, None),
+        (["amcl", "/r1/**", "/r1/ekf_slam"], None, 3, "only if it is /r1/ekf_slam"),
+        (["slam_node"], None, 1, "only if it is /slam_node"),
+        (["/r1/ekf_slam", "/r2/ekf_slam"], None, None, "with --node"),
+        (["ekf_slam"], "/r1/ekf_slam", None, "none for /r1/ekf_slam"),
+    ],
+)
+def test_which_block_is_read(keys, node, read, words, tmp_path):
+    path, said = tmp_path / "p.yaml", []
+    blocks = (f"{k}: {{ros__parameters: {{path_length: {n}}}}}" for n, k in enumerate(keys, 1))
+    path.write_text("\n".join(blocks))
+    try:
+        found = read_parameters(path, node, said.append)["path_length"]
+    except UserError as error:
+        found, said = None, [str(error)]
+    assert found == read
+    assert [words in text for text in said] == [True] * bool(words)

@@ -84,7 +84,7 @@ class Peer:
     def connect(self, messages, qos=100):
         for topic, kind in {message.topic: message.type for message in messages}.items():
             if topic not in self.publishers:
-                profile = LATCHED if topic == "/tf_static" else qos
+                profile = LATCHED if topic.endswith("/tf_static") else qos
                 self.publishers[topic] = self.node.create_publisher(interface(kind), topic, profile)
         self.wait(lambda: all(p.get_subscription_count() for p in self.publishers.values()))
         self.idle(1.0)
@@ -98,16 +98,16 @@ class Peer:
         for message in messages:
             count = len(self.heard[poses])
             self.send(message)
-            if message.topic == "/tf_static":
+            if message.topic.endswith("/tf_static"):
                 self.idle(0.5)
             if message.topic.endswith("/odom"):
                 self.wait(lambda count=count: len(self.heard[poses]) > count)
 
-    def call(self, service, kind="std_srvs/srv/Trigger", fields=None):
+    def call(self, service, kind="std_srvs/srv/Trigger", fields=None, **ready_made):
         client = self.node.create_client(interface(kind), service)
         self.wait(client.service_is_ready)
         self.idle(0.3)
-        future = client.call_async(fill(interface(kind).Request(), fields or {}))
+        future = client.call_async(fill(interface(kind).Request(**ready_made), fields or {}))
         self.wait(future.done)
         return future.result()
 

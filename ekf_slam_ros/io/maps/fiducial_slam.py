@@ -7,10 +7,9 @@ import re
 from pathlib import Path
 
 import numpy as np
-from transforms3d.euler import euler2mat
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.geometry.spatial import headings
+from ekf_slam_ros.geometry.spatial import from_euler, headings
 from ekf_slam_ros.io.text.tables import parse_number
 from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE, LandmarkMap, MappedLandmark
 
@@ -30,7 +29,7 @@ def read_fiducial_map(text: str, path: Path) -> LandmarkMap:
             continue
         try:
             x, y, _, *angles, variance, _ = (parse_number(c, MAX_MAGNITUDE) for c in cells[1:9])
-            key, turn = int(cells[0]), euler2mat(*np.radians(angles).reshape(3))
+            key, turn = int(cells[0]), from_euler(np.radians(angles).reshape(3))
         except ValueError:
             expected = "id, x, y, z, roll, pitch, yaw, variance and a count"
             raise UserError(f"{path}, line {number}: expected {expected}") from None

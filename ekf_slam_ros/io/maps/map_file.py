@@ -97,7 +97,7 @@ def load_map(
     if text.startswith(_FIRST_LINE) and _LAST_LINE not in text:
         last = text.strip().rpartition("\n")[2].strip()[:80]
         raise UserError(f"{path} is cut short after {last!r}: its line '{_LAST_LINE}' is missing")
-    tree = _mapping(parse_yaml(untitled(text), path, as_text=True), _KEYS, str(path))
+    tree = _mapping(parse_yaml(untitled(text), path), _KEYS, str(path))
     if (version := tree.get("format_version", "1")) not in ("1", "1.0"):
         raise UserError(f"{path} has format_version {version}; this release reads {FORMAT_VERSION}")
     if not isinstance(tree.get("landmarks"), list):

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from transforms3d.quaternions import mat2quat
 
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.spatial import spatial_pose
+from ekf_slam_ros.geometry.spatial import quaternion_of, spatial_pose
 from ekf_slam_ros.io.messages import anonymous, fields
 from ekf_slam_ros.perception.tag_pose import solve_tag
 from ekf_slam_ros.settings.definitions import SensorSettings
@@ -108,7 +107,7 @@ def _apriltag_corners(message: Any, detector: Detector) -> list[Sightings]:
         pose = solve_tag((pixels - camera[2:]) / camera[:2], size) if sound else None
         ids.append(tag.id)
         points.append(np.full(3, np.nan) if pose is None else pose[1])
-        orientations.append(np.zeros(4) if pose is None else mat2quat(pose[0]))
+        orientations.append(np.zeros(4) if pose is None else quaternion_of(pose[0]))
     result = _sightings(message.header, ids, points)
     result.optical, result.orientations = True, orientations
     return [result]

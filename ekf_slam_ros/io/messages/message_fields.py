@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from transforms3d.quaternions import mat2quat
 
 from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.spatial import quaternion_of
 
 Fields = dict[str, Any]
 
@@ -31,7 +31,7 @@ def planar_pose(pose: Sequence[float] | Array) -> Fields:
 
 
 def spatial_pose(matrix: Array) -> Fields:
-    turn = dict(zip("wxyz", mat2quat(matrix[:3, :3]).tolist(), strict=True))
+    turn = dict(zip("wxyz", quaternion_of(matrix[:3, :3]).tolist(), strict=True))
     return {"position": vector(matrix[:3, 3]), "orientation": turn}
 
 

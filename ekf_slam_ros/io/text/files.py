@@ -3,7 +3,8 @@
 import codecs
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TextLoader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
@@ -49,11 +49,26 @@ def untitled(text: str) -> str:
     return re.sub(r"(?m)^(?=[ \t]*\w)", "# ", title[0]) + text[title.end() :] if title else text
 
 
-def parse_yaml(text: str, source: object, as_text: bool = False) -> Any:
-    """YAML of bounded depth and size. With `as_text`, scalars stay strings: `no` is a name."""
+def parse_yaml(text: str, source: object) -> Any:
+    """One document of bounded depth and size. Scalars stay strings: `no` is a name."""
+    with _explained(text, source):
+        documents = _text_trees(text, source)
+    if len(documents) > 1:
+        raise UserError(f"{source}: not valid YAML: found a second document")
+    return next(iter(documents), None)
+
+
+def yaml_events(text: str, source: object) -> Iterator[Any]:
+    """The parser's events, of a text that is within the same limits."""
+    with _explained(text, source):
+        _text_trees(text, source)
+    return iter(yaml.parse(text, _TextLoader))
+
+
+@contextmanager
+def _explained(text: str, source: object) -> Iterator[None]:
     try:
-        tree = _text_tree(text, source)
-        return tree if as_text else yaml.load(text, _SafeLoader)
+        yield
     except (yaml.YAMLError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         lines = text.split("\n")
@@ -69,7 +84,7 @@ def parse_yaml(text: str, source: object, as_text: bool = False) -> Any:
         raise UserError(f"{source}{where}: not valid YAML: {problem}") from None
 
 
-def _text_tree(text: str, source: object) -> Any:
+def _text_trees(text: str, source: object) -> list[Any]:
     """Built from the parser's events, within the limits; PyYAML's nodes take ten times the room."""
     levels: list[tuple[Any, int, list[Any]]] = [(None, 0, [])]
     anchored: dict[str | None, tuple[Any, int]] = {}
@@ -94,11 +109,9 @@ def _text_tree(text: str, source: object) -> Any:
                 raise _fault("found undefined alias", event)
             levels[-1][2].append(anchored[event.anchor][0])
             nodes += anchored[event.anchor][1]
-        elif isinstance(event, yaml.DocumentStartEvent) and levels[0][2]:
-            raise _fault("found a second document", event)
         if nodes > _MAX_NODES:
             raise UserError(f"{source} expands to more than the limit of {_MAX_NODES} values")
-    return next(iter(levels[0][2]), None)
+    return levels[0][2]
 
 
 def _paired(items: list[Any], start: Any) -> dict[str, Any]:

@@ -1,32 +1,71 @@
-"""ROS 2 parameter files, read without ROS."""
+"""Which parts of a ROS 2 parameter file are the node's, by ROS's rules and without ROS."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.text.files import parse_yaml, read_text, untitled
+from ekf_slam_ros.io.text.files import read_text, untitled
+from ekf_slam_ros.io.text.ros_yaml import KEY, RosYaml, absolute, applies
 
 NODE_NAME = "ekf_slam"
-_KEY = "ros__parameters"
 
 
-def read_parameters(path: Path) -> dict[str, Any]:
-    """Our parameters by dotted name: the wildcard blocks, then the node's own on top."""
-    blocks = dict(_node_blocks(parse_yaml(untitled(read_text(path)), path), ""))
-    if not blocks:
-        raise UserError(f"{path} has no parameters: they go under '/**:' and then '{_KEY}:'")
-    wild = [node for node in blocks if node.endswith("*")]
-    named = [node for node in blocks if node.rpartition("/")[2].lower() == NODE_NAME]
-    ours = wild + named or list(blocks)
-    if len(ours) > 1 and not wild + named:
-        raise UserError(f"{path} has blocks for {', '.join(blocks)}, but none for {NODE_NAME}")
-    parameters: dict[str, Any] = {}
-    for node in ours:
-        if not isinstance(blocks[node], dict | None):
-            raise UserError(f"{path}: '{_KEY}' must hold names and values")
-        parameters.update(_dotted(blocks[node] or {}, ""))
-    return parameters
+def open_parameters(path: Path) -> RosYaml:
+    return RosYaml(untitled(read_text(path)), path)
+
+
+def read_parameters(
+    path: Path, node: str | None = None, warn: Callable[[str], object] = lambda _: None
+) -> dict[str, Any]:
+    """What the node of that full name would get, by dotted name.
+
+    With no name it is `/ekf_slam`, or if the file has nothing for that, the one it is written for.
+    """
+    file = open_parameters(path)
+    if not (blocks := file.blocks()):
+        raise UserError(f"{path} has no parameters: they go under '/**:' and then '{KEY}:'")
+    if file.objections:
+        warn(
+            f"{path}: {file.objections[0]}, which ROS 2's own parser refuses or misreads. "
+            "Our node reads it as here, but other nodes cannot share this file"
+        )
+    name = absolute(node or NODE_NAME)
+    if node is None and not any(applies(key, name) for key in blocks):
+        name = _addressee(blocks, path)
+        warn(f"{path} has nothing for /{NODE_NAME}; live, the node reads it only if it is {name}")
+    if problem := left_unread(path, blocks, name):
+        if not any(applies(key, name) for key in blocks):
+            raise UserError(problem)
+        warn(f"{problem}; to use them, give the node's full name with --node")
+    return {k: v for key, block in blocks.items() if applies(key, name) for k, v in block.items()}
+
+
+def left_unread(path: Path, keys: Collection[str], node: str) -> str | None:
+    """Says so if a file has nothing for this node, or has blocks that seem meant for it."""
+    if not any(applies(key, node) for key in keys):
+        return f"{path} has blocks for {', '.join(keys) or 'no node'}, but none for {node}"
+    if missed := [key for key in keys if _may_be_ours(key) and not applies(key, node)]:
+        return f"{path}: the blocks for {', '.join(missed)} do not apply to {node}"
+    return None
+
+
+def _may_be_ours(key: str) -> bool:
+    return key.rpartition("/")[2].lower() in (NODE_NAME, "*", "**")
+
+
+def _addressee(keys: Collection[str], path: Path) -> str:
+    """The one node that all of the blocks that may be ours apply to."""
+    ours = [key for key in keys if _may_be_ours(key)] or keys
+    for key in ours:
+        space, _, last = absolute(key).rpartition("/")
+        name = f"{space}/{NODE_NAME if '*' in last else last}".replace("**", "*")
+        if all(applies(other, name) for other in ours):
+            return name
+    raise UserError(
+        f"{path} has blocks for {', '.join(keys)}, but none for /{NODE_NAME}; "
+        "give the node's full name with --node"
+    )
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -36,21 +75,5 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
         name, separator, value = assignment.partition(":=")
         if not separator or not name.strip():
             raise UserError(f"-p takes name:=value, not '{assignment}'")
-        parameters.update(_dotted({name.strip(): parse_yaml(value, f"-p {name}")}, ""))
+        parameters |= RosYaml(value, f"-p {name}").values(name.strip())
     return parameters
-
-
-def _node_blocks(tree: Any, node: str) -> Iterator[tuple[str, Any]]:
-    for key, value in tree.items() if isinstance(tree, dict) else ():
-        if str(key).lower() == _KEY:
-            yield node, value
-        else:
-            yield from _node_blocks(value, f"{node}/{str(key).lstrip('/')}")
-
-
-def _dotted(tree: dict[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            yield from _dotted(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value

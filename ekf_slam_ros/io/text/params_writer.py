@@ -1,22 +1,17 @@
 """Commented parameter files, with the comments taken from the settings' definitions."""
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import yaml
-
+from ekf_slam_ros.io.text.ros_yaml import plain_value
 from ekf_slam_ros.settings.parsing import parse_settings, slots
 
 
 def yaml_value(value: Any) -> str:
-    """One line that ROS and YAML both read back as this value."""
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(yaml_value, value or ['']))}]"  # ROS refuses an empty list
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False)
-    plain = float(f"{value:.12g}") if isinstance(value, float) else value
-    return str(yaml.safe_dump(plain)).partition("\n")[0]
+    """Rounded to twelve digits."""
+    if isinstance(value, list | tuple) and value:
+        return f"[{', '.join(map(yaml_value, value))}]"
+    return plain_value(float(f"{value:.12g}") if isinstance(value, float) else value)
 
 
 def format_parameters(

@@ -14,6 +14,7 @@ from ekf_slam_ros.slam.pipeline import Pipeline
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 _SILENCE = 3.0  # s
+_PAUSED = "paused: /clock stands still"
 _CLOCK_GAP = 5.0  # s
 _DROP_SHARE = 0.25
 _DROP_MEMORY = 0.8  # per report
@@ -28,6 +29,9 @@ class Diagnostics:
         self._node, self._pipeline, self._inputs, self._output = node, pipeline, inputs, output
         self._about = f"{robot} " if robot else ""
         self._started = time.monotonic()
+        self._reported = self._started, 0
+        """When the last report was, on the steady clock and on the node's."""
+        self._running_time, self._is_paused = 0.0, False
         self._heard: dict[str, tuple[int, float]] = {}
         self._counted: dict[str, Counter[str]] = {}
         self._recent: dict[str, dict[str, float]] = {}
@@ -35,6 +39,7 @@ class Diagnostics:
 
     def statuses(self) -> list[DiagnosticStatus]:
         inputs = self._inputs
+        self._follow_clock()
         return [
             self._status("filter", self._judge_filter(), self._filter_values()),
             self._status("clock", self._judge_clock(), {}),
@@ -42,8 +47,20 @@ class Diagnostics:
             *(self._topic_status(n, topic, WARN) for n, topic in inputs.sensor_topics.items()),
         ]
 
+    def _follow_clock(self) -> None:
+        """Sensors owe nothing for time that a paused or slow simulation has not had."""
+        (then, then_ns), node = self._reported, self._node
+        now, now_ns = self._reported = time.monotonic(), node.get_clock().now().nanoseconds
+        clocks = node.count_publishers(node.resolve_topic_name("/clock"))
+        is_simulated = node.get_parameter("use_sim_time").value and clocks
+        self._is_paused = bool(is_simulated) and now_ns == then_ns
+        passed = abs(now_ns - then_ns) * 1e-9 if is_simulated else math.inf
+        self._running_time += min(now - then, passed)
+
     def _judge_filter(self) -> Verdict:
         robot = self._pipeline.loop.robot
+        if self._pipeline.now is None and self._is_paused:
+            return WARN, "no pose yet: waiting for /clock to run"
         if self._pipeline.now is None:
             return ERROR, f"no pose yet: waiting for odometry on {self._inputs.odometry_topic}"
         if not robot.map.placed:
@@ -73,7 +90,7 @@ class Diagnostics:
 
     def _judge_clock(self) -> Verdict:
         simulated = self._node.get_parameter("use_sim_time").value
-        if simulated and not self._node.get_clock().now().nanoseconds:
+        if simulated and not (self._is_paused or self._node.get_clock().now().nanoseconds):
             return WARN, "'use_sim_time' is true, but nothing is published on /clock"
         if (latest := self._output.latest) is not None:
             stamp, clock = latest.stamp_ns * 1e-9, self._output.received_ns * 1e-9
@@ -82,7 +99,7 @@ class Diagnostics:
                     f"clock mismatch: odometry is stamped {stamp:.1f} s but the node's clock reads "
                     f"{clock:.1f} s; 'use_sim_time' is {str(simulated).lower()}"
                 )
-        return OK, "the stamps agree with the node's clock"
+        return OK, _PAUSED if self._is_paused else "the stamps agree with the node's clock"
 
     def _topic_status(self, name: str, topic: str, severity: bytes) -> DiagnosticStatus:
         counts = self._pipeline.health.topics[topic]
@@ -94,13 +111,14 @@ class Diagnostics:
         ):
             values |= {f"{label}: {why}": count for why, count in outcomes.items() if why != USED}
         trouble = self._inputs.problems.get(name) or self._silence(topic) or self._drops(topic)
-        return self._status(name, (severity, trouble) if trouble else (OK, "receiving"), values)
+        well = OK, _PAUSED if self._is_paused else "receiving"
+        return self._status(name, (severity, trouble) if trouble else well, values)
 
     def _silence(self, topic: str) -> str:
-        now, received = time.monotonic(), self._pipeline.health.topics[topic].received
-        if self._heard.setdefault(topic, (0, self._started))[0] != received:
+        now, received = self._running_time, self._pipeline.health.topics[topic].received
+        if self._heard.setdefault(topic, (0, 0.0))[0] != received:
             self._heard[topic] = received, now
-        if received and now - self._heard[topic][1] < _SILENCE:
+        if (received or self._is_paused) and now - self._heard[topic][1] < _SILENCE:
             return ""
         publishers = self._node.get_publishers_info_by_topic(topic)
         cause = "nobody publishes it"

@@ -12,7 +12,7 @@ from tf2_msgs.msg import TFMessage
 
 from ekf_slam_ros.geometry.pose import compose, inverse
 from ekf_slam_ros.io.messages import message_fields as build
-from ekf_slam_ros.ros.messages import LATCHED, fill, publisher
+from ekf_slam_ros.ros.messages import LATCHED, fill, own_tf_topic, publisher
 from ekf_slam_ros.ros.outputs.packed_path import PackedPath
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE, Estimate
 from ekf_slam_ros.slam.pipeline import Pipeline
@@ -32,7 +32,9 @@ class PoseOutput:
         self._path = publisher(node, Path, f"{home}/path", LATCHED)
         self._rivals = publisher(node, PoseArray, f"{home}/rivals", LATCHED)
         self._tf = publisher(node, TFMessage, "/tf", 100)
-        self._own_tf = publisher(node, TFMessage, f"{robot}/tf", 100) if robot else None
+        own = own_tf_topic(node, robot)
+        self._own_tf = publisher(node, TFMessage, own, 100) if own else None
+        self._is_alone = not robot
         self._trail = PackedPath(self._settings.map_frame, self._settings.path_length)
         self._pose_message, self._tf_message = PoseWithCovarianceStamped(), TFMessage()
         self._odometry_message, self._links = Odometry(), (TransformStamped(), TransformStamped())
@@ -124,7 +126,7 @@ class PoseOutput:
         if links:
             self._tf_message.transforms = [*map(fill, self._links, links)]
             is_ambiguous = [other.odom_frame for other in mounts.team].count(mounts.odom_frame) > 1
-            if self._own_tf is not None and (mounts.has_own_tf or is_ambiguous):
+            if self._own_tf and (self._is_alone or mounts.has_own_tf or is_ambiguous):
                 self._own_tf.publish(self._tf_message)
             if not is_ambiguous:
                 self._tf.publish(self._tf_message)

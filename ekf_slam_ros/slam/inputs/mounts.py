@@ -17,10 +17,11 @@ class Mounts:
     """Answers from the `mount` parameters and from TF, and knows the robot's frames."""
 
     def __init__(self, settings: Settings, health: Health) -> None:
-        self.tree = self.common = FrameTree()
+        self.common = FrameTree()
+        self.tree = FrameTree(self.common)
         self.team: Sequence[Mounts] = [self]
         self.has_own_tf = False
-        """Whether a team's robot has TF topics in its own namespace."""
+        """Whether the robot has TF topics in its own namespace."""
         self.odom_frame = settings.odom_frame
         self.base_frame = settings.base_frame
         self._settings, self._health = settings, health
@@ -35,7 +36,7 @@ class Mounts:
         return any(child == mounts.odom_frame for mounts in self.team)
 
     def add(self, transform: Transform, is_common: bool) -> None:
-        self.has_own_tf |= not is_common and self.tree is not self.common
+        self.has_own_tf |= not is_common
         stored = (self.common if is_common else self.tree).add(
             transform.parent, transform.child, transform.child_in_parent, transform.stamp
         )

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 import numpy as np
-from transforms3d.quaternions import quat2mat
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import transform_points, wrap
-from ekf_slam_ros.geometry.spatial import headings
+from ekf_slam_ros.geometry.spatial import headings, turn_of
 from ekf_slam_ros.models.sighting import flatten_ray, unbiased_range
 from ekf_slam_ros.perception.scan import Scan
 from ekf_slam_ros.perception.scan_features import LINE, Shape
@@ -218,5 +217,5 @@ def _headings(orientations: Array, turn: Array) -> Array:
     lengths = np.abs(orientations).max(axis=1)
     valid = (lengths > 1e-6) & (lengths < 1e6)
     if valid.any():
-        yaws[valid] = headings(np.array([turn @ quat2mat(q) for q in orientations[valid]]))
+        yaws[valid] = headings(turn @ turn_of(orientations[valid]))
     return yaws
