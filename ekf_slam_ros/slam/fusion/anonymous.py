@@ -12,6 +12,7 @@ from ekf_slam_ros.slam.fusion.corroboration import Corroboration
 from ekf_slam_ros.slam.fusion.map_management import MapManager
 from ekf_slam_ros.slam.fusion.matching import STRICT, Association, Leniency, associate
 from ekf_slam_ros.slam.fusion.pairing import Nearby, nearby_landmarks
+from ekf_slam_ros.slam.fusion.sliding_lines import with_misfits
 from ekf_slam_ros.slam.fusion.steps import Fusion
 from ekf_slam_ros.slam.fusion.submap_prefetch import SubmapPrefetch
 from ekf_slam_ros.slam.inputs.health import USED
@@ -81,6 +82,8 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
             noise = innovation.noise / np.clip(self._stride, 1 / _MAX_REPEATS, 1)
             innovation = replace(innovation, noise=noise)
         matched = list(found.matched.values())
+        if innovation and matches.frame.scan:
+            innovation = with_misfits(innovation, matched)
         if innovation and fuse_sightings(robot, self._name, innovation, matched):
             note_match(robot, matched)
         else:

@@ -53,6 +53,10 @@ class Source(ABC):
     def backing(self, since: float) -> list[Cue]:
         """What the filter has taken from it since then."""
 
+    def objections(self) -> list[Cue]:
+        """What the filter is refusing from it, by which other sources' rivals are judged too."""
+        return []
+
     @abstractmethod
     def adopt(self, rival: Rival) -> None:
         """Changes the state to agree with a rival of its own that has won."""
@@ -92,6 +96,9 @@ class Arbiter:
 
     def backing(self, since: float) -> list[Cue]:
         return [cue for source in self.sources for cue in source.backing(since)]
+
+    def objections(self) -> list[Cue]:
+        return [cue for source in self.sources for cue in source.objections()]
 
     def forget(self) -> None:
         self._entries, self._leader, self._alerted = [], None, {}

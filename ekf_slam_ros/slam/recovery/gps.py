@@ -49,12 +49,7 @@ class GpsSource(Source):
             return [Rival(proposal.pose, proposal.covariance, start.log_prior, start, proposal)]
         if len(run) < 2:
             return []
-        noticed, newest = run[0].seen_from.stamp, run[-1]
-        later = run[min(len(run) // 2, max(0, len(run) - 5)) :]  # a slip may have ended meanwhile
-        fit = fit_track(later, self._settings.wander_time)
-        log_wrong = MULTIPATH.log_chance(len(run), newest.seen_from.stamp - noticed)
-        cue = self._cue(newest, fit.antenna, log_wrong)
-        cue.noise += max(0.0, fit.excess - 1) * newest.white * np.eye(2)
+        noticed, (cue, fit, later) = run[0].seen_from.stamp, self._objection()
         found = [ways.started_elsewhere()]
         if robot.map.anchored:
             found = ways.drifted(ways.drift_since(robot, then), then.stamp)
@@ -70,6 +65,10 @@ class GpsSource(Source):
             return []
         return [self._cue(taken, taken.position, MULTIPATH.log_chance(1, 0))]
 
+    def objections(self) -> list[Cue]:
+        is_refusing = len(self._refused) > 1 and self._robot.map.anchored
+        return [self._objection()[0]] if is_refusing else []
+
     def adopt(self, rival: Rival) -> None:
         robot, was_anchored = self._robot, self._robot.map.anchored
         if self._alignment is not None:
@@ -82,6 +81,16 @@ class GpsSource(Source):
             self._arbiter.move(rival, 100.0, (), "a run of fixes")
         self._errors.restart(keep_estimate=was_anchored)
         self.unaligned = []
+
+    def _objection(self) -> tuple[Cue, TrackFit, list[FixSample]]:
+        """The run of refused fixes as one cue, and the fit to its later part that gave it."""
+        run = self._refused
+        later = run[min(len(run) // 2, max(0, len(run) - 5)) :]  # a slip may have ended meanwhile
+        fit = fit_track(later, self._settings.wander_time)
+        duration = run[-1].seen_from.stamp - run[0].seen_from.stamp
+        cue = self._cue(run[-1], fit.antenna, MULTIPATH.log_chance(len(run), duration))
+        cue.noise += max(0.0, fit.excess - 1) * run[-1].white * np.eye(2)
+        return cue, fit, later
 
     def _align(self, sample: FixSample) -> None:
         """Follows the fixes until the track shows the heading, or bears out the one given."""

@@ -77,7 +77,8 @@ class MarkerSource(Source):
         shape = robot.map.shape_variance([*refused])
         self._cited = {self._cue(item, track, shape): item for item, track in refused.items()}
         cues = [*self._cited]
-        backing = self._arbiter.backing(noticed)
+        objections = self._arbiter.objections()
+        backing = [*objections, *self._arbiter.backing(noticed)]
         proposals = self._locate(refused, cues)
         own = robot.pose if self.may_fuse(next(iter(refused))) else None
         rivals = weigh(own, self._ways([*refused], noticed), proposals, cues, backing)
@@ -87,6 +88,7 @@ class MarkerSource(Source):
             runs = [self._refused[item] for item in refused]
             duration = max(run.latest for run in runs) - first
             log_glitch = MISREAD.log_chance(sum(run.count for run in runs), duration)
+            log_glitch += sum(cue.log_wrong for cue in objections if cue in best.taken)
             most = math.log(robot.calibration.distrust) - log_glitch
             excess = max(0.0, best.log_odds - most)
             for rival in rivals:

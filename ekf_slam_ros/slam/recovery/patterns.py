@@ -87,6 +87,7 @@ class PatternSource(Source):
         if len(self._missed) < PATTERN:
             self._missed.update(missed)
             if len(self._missed) >= MIN_POINTS:
+                self._has_lost_sight = True  # in a square room, walls match by chance
                 self._arbiter.alert(self)
 
     def note_new(self, point_in_base: Array, variance: float, landmark: Landmark | None) -> None:
@@ -117,13 +118,9 @@ class PatternSource(Source):
         self._found = [
             f.placement.pattern_in_map for f in found if isinstance(f, _Found) and f.placement
         ]
-        if len(self._missed) >= MIN_POINTS and local.placed:
-            way = ways.carried(robot, self._confirmed, self._noticed + 1e-9)[0]
+        if lost := self._lost():
             size = float(local.positions(local.anonymous()[0]).var(axis=0).sum()) + 1.0
-            log_odds = way.log_prior - _LOG_MISS * len(self._missed)
-            rivals.append(
-                Rival(robot.pose, np.diag([size, size, ANY_HEADING]), min(log_odds, 0.0), way)
-            )
+            rivals.append(Rival(robot.pose, np.diag([size, size, ANY_HEADING]), lost[1], lost[0]))
         return rivals
 
     def backing(self, since: float) -> list[Cue]:
@@ -151,6 +148,16 @@ class PatternSource(Source):
             pairs = [(old, new) for old, new in pairs if new in moved and old not in moved]
         if pairs:
             self._merge(pairs, rival.way.cut, found.stddev)
+
+    def _lost(self) -> tuple[Way, float] | None:
+        """That the robot is who knows where, and its log odds by the landmarks that are missing.
+
+        Those are never better than even, as misses share their causes.
+        """
+        if len(self._missed) < MIN_POINTS or not self._robot.map.placed:
+            return None
+        way = ways.carried(self._robot, self._confirmed, self._noticed + 1e-9)[0]
+        return way, min(way.log_prior - _LOG_MISS * len(self._missed), 0.0)
 
     def _search(self, pattern: list[_NewPoint]) -> list[Rival]:
         robot, local, rivals = self._robot, self._robot.map, []
@@ -185,13 +192,21 @@ class PatternSource(Source):
             seen = max(max(item.born, item.fused_at) for item, _ in each.pairs)
             found_by = ways.drifted(ways.drift_from(robot, anchor), seen)
             cuts = [item.born for item in points if seen < item.born <= first] or [first]
-            found_by += ways.carried_among(robot, points, cuts[-MIN_POINTS:])
+            # The old map may fit itself under the same move, which puts `first` too early.
+            paired = [new.born for _, new in each.pairs if new is not None and new.born > seen]
+            found_by += ways.carried_among(robot, points, cuts[-MIN_POINTS:] + sorted(paired)[:1])
             rivals += self._weigh(robot.pose, [each], found_by)
         return rivals
 
     def _weigh(self, own: Array | None, found: list[_Found], found_by: list[Way]) -> list[Rival]:
-        backing = self._arbiter.backing(self._new_points[-1].seen_from.stamp) if found else []
-        return weigh(own, found_by, found, [], backing)
+        if not found:
+            return []
+        backing = self._arbiter.backing(self._new_points[-1].seen_from.stamp)
+        rivals = weigh(own, found_by, found, [], [*self._arbiter.objections(), *backing])
+        if lost := self._lost():  # the misses speak for any pose to which it was carried
+            for rival in rivals:
+                rival.log_odds += (lost[1] - lost[0].log_prior) * (rival.way.cause == ways.CARRIED)
+        return rivals
 
     def _lay(
         self,

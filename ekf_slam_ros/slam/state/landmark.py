@@ -47,6 +47,8 @@ class Landmark:
     """The robot of a team that mapped it."""
     hits: int = 1
     trust: float = MAX_TRUST
+    misfit: float = 0.0
+    """For a line, the running mean of what corrections have left of its offset's residual."""
     distinct: tuple["Landmark", ...] = ()
     """Close neighbours that were seen together with it."""
 

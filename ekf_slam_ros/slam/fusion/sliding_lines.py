@@ -1,0 +1,31 @@
+"""Lines that are not walls: where the scan cuts a ramp, or a door that is swinging.
+
+Such a line slides as the robot moves, too slowly for any gate, and would take the pose along. It
+shows in a residual that keeps its sign while the other landmarks pull the other way.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.slam.state.landmark import Landmark
+
+_FRAMES = 30  # some seconds of scans, in which the view changes and the line slides on
+
+
+def with_misfits(innovation: Innovation, landmarks: Sequence[Landmark]) -> Innovation:
+    """An error that n frames repeat counts once: in each, its variance is n times its square."""
+    lines = {2 * index: item for index, item in enumerate(landmarks) if item.kind == LINE}
+    if not lines:
+        return innovation
+    rows, noise = [*lines], innovation.noise.copy()
+    noise[rows, rows] += [_FRAMES * item.misfit**2 for item in lines.values()]
+    innovation = replace(innovation, noise=noise)
+    if (whitened := innovation.whitened()) is not None:
+        left = noise[rows].dot(whitened[1].dot(whitened[0]))
+        for item, misfit in zip(lines.values(), left.tolist(), strict=True):
+            item.misfit += (misfit - item.misfit) / _FRAMES
+    return innovation
