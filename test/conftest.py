@@ -22,7 +22,11 @@ def pytest_addoption(parser):
     parser.addoption("--first-seed", type=int, default=1000, help="of the tests of recovery")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "peer" in item.fixturenames or item.path.parent.name == "ros":
+            item.add_marker("ros")
     if not config.getoption("--all"):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]

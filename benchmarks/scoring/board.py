@@ -17,6 +17,7 @@ _TITLES = {
     "plain": "With the folder's own parameters, or none",
     "example": "With the example files",
     "tuned": "After `tune`",
+    "gazebo": "Recorded in Gazebo",
     "simulated": "Simulated: the mean, and the worst seed in brackets",
 }
 _HEAD = "Run | Path [m] | Map [m] | Inside | Confidently wrong | Placed | Odometry [m] | Fixes [m]"

@@ -94,7 +94,8 @@ def _truth(home: Path, parameters: dict[str, Any]) -> Truth:
     if paths and not parameters.get("robots") and "" not in paths:  # one robot of a team
         paths = {"": paths[parameters["odometry.topic"].split("/")[1]]}
     survey = load_map(home / "true_map.yaml") if (home / "true_map.yaml").exists() else None
-    datum = TangentPlane(*parameters["datum"]) if parameters.get("datum") else _DATUM
+    datum = (survey and survey.datum) or _DATUM
+    datum = TangentPlane(*parameters["datum"]) if parameters.get("datum") else datum
     return Truth(paths, survey, datum)
 
 
@@ -132,6 +133,14 @@ def recordings(tuned: bool) -> Iterator[Recording]:
             yield Recording(f"example/{name}", bag, example)
         if tuned:
             yield Recording(f"tuned/{name}", bag, params, is_tuned=True)
+
+
+def gazebo_recordings(folder: Path = ROOT / "out" / "gazebo") -> Iterator[Recording]:
+    """What `benchmarks/record_gazebo` has made, with each of its parameter files."""
+    for params in sorted(folder.glob("*/*.yaml")):
+        if params.name != "true_map.yaml":
+            row = f"gazebo/{params.parent.name}/{params.stem}"
+            yield Recording(row, params.with_name("bag"), params)
 
 
 def simulations(seeds: range) -> Iterator[Simulation]:

@@ -14,7 +14,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from scoring.board import Board, pooled, regressions, tables
-from scoring.cases import DATA, ROOT, Case, recordings, simulations
+from scoring.cases import DATA, ROOT, Case, gazebo_recordings, recordings, simulations
 from scoring.figures import VERDICTS, score
 
 RECORD = ROOT / "benchmarks" / "scoreboard.json"
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"cannot read {arguments.against}: {error}")
     if not DATA.is_dir():
         print(f"there are no recordings in {DATA}; set EKF_SLAM_DATA", file=sys.stderr)
-    cases: list[Case] = [*recordings(arguments.tune), *simulations(seeds)]
+    cases: list[Case] = [*recordings(arguments.tune), *gazebo_recordings(), *simulations(seeds)]
     cases = [case for case in cases if any(fnmatch(case.row, row) for row in arguments.only)]
     if not cases:
         parser.error(f"no row is like {' or '.join(arguments.only)}")
@@ -60,7 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     (out / "scoreboard.md").write_text(tables(board), encoding="utf-8")
     print(tables(board))
     if arguments.record:
-        _write(kept := {**(_read(RECORD) if RECORD.exists() else {}), **board}, RECORD)
+        repeatable = {name: row for name, row in board.items() if not name.startswith("gazebo/")}
+        _write(kept := {**(_read(RECORD) if RECORD.exists() else {}), **repeatable}, RECORD)
         text = _TABLES.sub(lambda _: f"\n{tables(kept)}\n", RESULTS.read_text(encoding="utf-8"))
         RESULTS.write_text(text, encoding="utf-8")
     worse = [*regressions(board, earlier)]

@@ -55,7 +55,7 @@ def _figures(bag: Bag, result: Result, truth: Truth) -> Figures:
         key: float(np.mean([own[key] for own in each if key in own]))
         for key in dict.fromkeys(key for own in each for key in own)
     }
-    if truth.map is not None and (points := _surveyed(result.map, truth.map)).landmarks:
+    if truth.map is not None and (points := surveyed(result.map, truth.map)).landmarks:
         figures["map"] = map_error(points, truth.map)
     first = report.robots[0]
     if paths and len(gaps := _gaps_to_fixes(bag, paths[first.name], datum)):
@@ -92,7 +92,7 @@ def about(datum: TangentPlane, path: Array, own: TangentPlane) -> Array:
     return np.column_stack([path[:, 0], places, path[:, 3]])
 
 
-def _surveyed(mapped: LandmarkMap, survey: LandmarkMap) -> LandmarkMap:
+def surveyed(mapped: LandmarkMap, survey: LandmarkMap) -> LandmarkMap:
     """The landmarks that a survey can speak of. None holds corners."""
     ids = {item.id for item in survey.points}
     points = [i for i in mapped.points if i.kind != CORNER and (i.id is None or i.id in ids)]

@@ -37,12 +37,16 @@ class Peer:
         self.executor.add_node(self.node)
         self.heard, self.publishers = defaultdict(list), {}
 
-    def close(self):
-        """The peer leaves first: Fast DDS may crash in parting from a process that was killed."""
-        try:
+    def leave(self):
+        """Comes first: Fast DDS may crash in parting from a process that was killed."""
+        if self.context.ok():
             self.executor.shutdown()
             self.node.destroy_node()
             self.context.shutdown()
+
+    def close(self):
+        try:
+            self.leave()
         finally:
             if self.process:
                 self.process.kill()

@@ -7,8 +7,6 @@ shows in a residual that keeps its sign while the other landmarks pull the other
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.slam.state.landmark import Landmark

@@ -1,15 +1,9 @@
-"""The Gazebo files, and the node on messages shaped as the bridge sends them."""
+"""The example world's files, where Gazebo is absent."""
 
-import math
-import shutil
-import subprocess
-from xml.etree import ElementTree
 
 import numpy as np
-import pytest
 import yaml
 
-from ekf_slam_ros.io.maps.map_file import load_map
 from ekf_slam_ros.io.messages import message_fields as build
 from ekf_slam_ros.io.messages.robot_messages import TRANSFORMS
 from ekf_slam_ros.io.text.params_file import read_parameters
@@ -18,27 +12,10 @@ from ekf_slam_ros.sim.messages import Message, drive_messages, nanoseconds
 from ekf_slam_ros.sim.scenarios import DATUM, Camera, Gps, Scenario, circle
 from support.data import ROOT
 from support.detectors import LOGICAL_CAMERA
+from support.marker_field import MARKERS, SENSORS, TREE
 from support.runs import positions, run
 
-WORLD = ROOT / "gazebo" / "marker_field.sdf"
-TREE = ElementTree.parse(WORLD)
 PARAMETERS = read_parameters(ROOT / "config" / "gazebo.yaml")
-CHECKER = """#include <iostream>
-#include <sdf/Root.hh>
-int main(int, char **argv) {
-  sdf::Root root;
-  const auto errors = root.Load(argv[1]);
-  for (const auto &error : errors) std::cerr << error << "\\n";
-  return !errors.empty();
-}"""
-
-
-def position(element):
-    return tuple(map(float, element.findtext("pose").split()[:3]))
-
-
-MARKERS = {m.get("name"): position(m) for m in TREE.iter("model") if "marker" in m.get("name")}
-SENSORS = {sensor.get("name"): position(sensor) for sensor in TREE.iter("sensor")}
 
 
 def bridged(true_pose=(0, 0, 0)):
@@ -81,23 +58,9 @@ def bridged(true_pose=(0, 0, 0)):
     return drive, messages
 
 
-def test_sdformat_accepts_the_world(tmp_path):
-    query = ["pkg-config", "--cflags", "--libs", "sdformat12"]
-    if (
-        not shutil.which("pkg-config")
-        or (found := subprocess.run(query, capture_output=True)).returncode
-    ):
-        pytest.skip("libsdformat is not installed")
-    (tmp_path / "check.cc").write_text(CHECKER)
-    compiler = ["g++", "-std=c++17", "check.cc", "-o", "check", *found.stdout.split()]
-    subprocess.run(compiler, cwd=tmp_path, check=True)
-    (tmp_path / "broken.sdf").write_text(WORLD.read_text().replace("<child>left", "<child>no"))
-    good, bad = (
-        subprocess.run([tmp_path / "check", path], capture_output=True, text=True)
-        for path in (WORLD, tmp_path / "broken.sdf")
-    )
-    assert (good.returncode, good.stderr) == (0, "")
-    assert bad.returncode == 1
+def test_the_markers_are_solid():
+    solid = {m.get("name") for m in TREE.iter("model") if m.find("link/collision") is not None}
+    assert MARKERS.keys() <= solid
 
 
 def test_the_bridge_and_the_parameters_match_the_world():
@@ -118,15 +81,3 @@ def test_the_true_pose_in_the_cameras_message_is_never_used():
     honest, lying = run(drive, PARAMETERS, messages), run(drive, PARAMETERS, bridged((9, 9, 2))[1])
     assert np.array_equal(honest.trajectory, lying.trajectory)
     assert positions(honest).keys() == MARKERS.keys()
-
-
-def test_the_live_node_maps_the_world(peer, tmp_path):
-    pytest.importorskip("ros_gz_interfaces.msg")
-    tf = peer.listen("/tf", TRANSFORMS)
-    peer.start(PARAMETERS | {"map.save": str(tmp_path / "map.yaml")}, "-p", "use_sim_time:=true")
-    peer.play(bridged()[1])
-    assert peer.call("/ekf_slam/save_map").success
-    landmarks = load_map(tmp_path / "map.yaml").landmarks
-    assert {item.id for item in landmarks} == MARKERS.keys()
-    assert max(math.dist(item.mean, MARKERS[item.id][:2]) for item in landmarks) < 0.4
-    assert tf[-1].transforms[0].child_frame_id == "rover/odom"

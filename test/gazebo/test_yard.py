@@ -1,0 +1,54 @@
+"""A skid-steer robot in real Gazebo, recorded now and replayed. No two recordings are alike."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from ekf_slam_ros.replay import replay
+from ekf_slam_ros.report.scores import confidently_wrong, map_error, path_error
+from ekf_slam_ros.settings.parsing import parse_settings
+from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
+from scoring.cases import gazebo_recordings
+from scoring.figures import surveyed
+from support.recover import GRACE, outside
+
+SCATTER = 0.01  # m by which the map errors of two clean drives differ
+
+
+def scores(case):
+    with case.open() as (bag, parameters, truth):
+        result, path = replay(bag, parse_settings(parameters)), truth.paths[""]
+    rows = result.trajectory[result.trajectory[:, 4] < UNKNOWN_VARIANCE]
+    leaps = path[1:, 0][np.hypot(*np.diff(path[:, 1:3], axis=0).T) > 1]
+    assert len(leaps) == ("teleport" in case.row)
+    assert len(rows) > 0.8 * len(result.trajectory)
+    return {
+        "path": path_error(rows, path, fit=False),
+        "end": path_error(rows[-100:], path, fit=False),
+        "map": map_error(surveyed(result.map, truth.map), truth.map),
+        "wrong": confidently_wrong(
+            outside(rows, [(t - 0.1, t) for t in leaps], GRACE), path
+        ).mean(),
+    }
+
+
+@pytest.mark.slow
+def test_clean_teleported_and_rammed(gazebo, first_seed, tmp_path, figure):
+    pytest.importorskip("pupil_apriltags")
+    for variant in ("clean", "teleport", "ram"):
+        words = variant, "--seed", str(first_seed), "--out", tmp_path
+        subprocess.run([sys.executable, "-m", "gazebo_runs.record", *words], check=True)
+    found = {case.row: scores(case) for case in gazebo_recordings(tmp_path)}
+    for row, each in found.items():
+        for name, value in each.items():
+            figure(f"{row}, {name}", value)
+    for setup, limit in {"lidar": 0.05, "tags_gps": 0.25}.items():
+        clean = found[f"gazebo/clean_{first_seed}/{setup}"]
+        assert clean["path"] < limit
+        for variant in ("teleport", "ram"):
+            upset = found[f"gazebo/{variant}_{first_seed}/{setup}"]
+            assert upset["wrong"] <= 0.01
+            assert upset["map"] < 1.5 * clean["map"] + SCATTER
+            assert upset["end"] < 0.5
