@@ -20,8 +20,20 @@ One ROS 2 parameter file, with the key `/**`, serves the node and `ekf-slam repl
 name is an error that suggests the right one. The block of a sensor left out of `sensors` is
 ignored. Names may be in any letter case. Those marked *live* can be changed with `ros2 param set`.
 
-Integers are accepted wherever numbers are. ROS's own parser refuses lists that mix the two, and
-empty lists: write `[1.0, 0.5, 0.0]` and `[""]`."""
+The node and the commands read a file by ROS's rules:
+
+- Every block whose key fits the node's full name applies, and a later one overrides an earlier.
+  `*` stands for one name and `**` for any number. `-p` goes on top.
+- The commands read as `/ekf_slam`, or as the node given with `--node`. If nothing in the file is
+  for `/ekf_slam`, they take the one node that it is written for, and say so. A node that finds
+  nothing for itself warns, and runs on the defaults.
+- `y`, `n`, `on` and `off` are booleans, and `010` is eight; quote them to mean text. `null` and
+  `[]` unset a list or a name. Integers are accepted wherever numbers are.
+- Aliases, `<<` and lists such as `[1, 0.5]` work, but ROS's own parser refuses them, so no other
+  node can share such a file. The commands warn of that.
+
+The node starts from its own `ros2 param dump`, and takes `ros2 param load` of it. A parameter that
+is not live may only be set to the value that it has."""
 SECTIONS = {
     "General": ("", Settings()),
     "Odometry": ("odometry.", OdometrySettings()),

@@ -73,7 +73,7 @@ def _logical_image(message: Any) -> Fields:
 
 
 def _imu(message: Any) -> Fields:
-    fields = {"header": header(message), "orientation": _parts(message.orientation, "xyzw")}
+    fields: Fields = {"header": header(message), "orientation": _parts(message.orientation, "xyzw")}
     for name in ("angular_velocity", "linear_acceleration"):
         fields[name] = _parts(getattr(message, name))
     for name in ("orientation", "angular_velocity", "linear_acceleration"):

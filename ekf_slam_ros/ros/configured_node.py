@@ -73,5 +73,6 @@ class ConfiguredNode(Node):
         if result.successful:
             self._own |= changes.keys()
             for name, value in (followers | changes).items():
-                setattr(*self._slots[name][:2], value)
+                block, attribute, _ = self._slots[name]
+                setattr(block, attribute, value)
         return result

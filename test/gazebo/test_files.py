@@ -1,6 +1,5 @@
 """The example world's files, where Gazebo is absent."""
 
-
 import numpy as np
 import yaml
 

@@ -25,7 +25,7 @@ def scores(case):
     assert len(leaps) == ("teleport" in case.row)
     assert len(rows) > 0.8 * len(result.trajectory)
     return {
-        "path": path_error(rows, path, fit=False),
+        "path": path_error(rows, path, fit=result.map.datum is None),
         "end": path_error(rows[-100:], path, fit=False),
         "map": map_error(surveyed(result.map, truth.map), truth.map),
         "wrong": confidently_wrong(

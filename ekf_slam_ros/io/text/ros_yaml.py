@@ -112,10 +112,10 @@ class RosYaml:
         if item.is_mapping:
             if name and not item.children:
                 self._object(item, f"an empty mapping for '{name}'")
-            for key, value in self._pairs(item).values():
-                if name and value.is_mapping and "." in key:
-                    self._object(value, f"a dot in the nested group '{key}'")
-                self._flatten(value, f"{name}.{key}" if name else key, found)
+            for key, inner in self._pairs(item).values():
+                if name and inner.is_mapping and "." in key:
+                    self._object(inner, f"a dot in the nested group '{key}'")
+                self._flatten(inner, f"{name}.{key}" if name else key, found)
             return
         value = self._scalar(item) if item.is_scalar else self._list(item, name)
         if repr(found.get(name, value)) != repr(value):

@@ -1,6 +1,7 @@
 """Keeps a map of anonymous landmarks true: removes what has gone, and merges duplicates."""
 
 import math
+from itertools import compress
 
 import numpy as np
 
@@ -38,12 +39,14 @@ class MapManager:
         self._last_view = robot.waypoint.base_in_track
         self._present: list[Landmark] = []
         """The landmarks seen in this frame."""
+        self._before: list[Landmark] = []
+        """And in the last."""
         self._trials: dict[Landmark, int] = {}
         self._resolution = 0.0
         """The variance of the sensor's better sightings."""
 
     def note_matches(self, frame: PlanarFrame, matched: dict[int, Landmark]) -> None:
-        self._present = list(matched.values())
+        self._before, self._present = self._present, list(matched.values())
         if len(frame.points):
             self._resolution += 0.1 * (frame.point_variances.min() - self._resolution)
         if not self._robot.map.may_grow:
@@ -87,7 +90,16 @@ class MapManager:
                 gone += merge_landmarks(self._robot, [(first, second)], self._tolerance)
                 self._health.events["landmarks merged"] += 1
         self._robot.map.remove_landmarks(gone)
-        return [item for item in missed if not _is_young(item)]
+        return [item for item in missed + self._vanished(frame, nearby) if not _is_young(item)]
+
+    def _vanished(self, frame: PlanarFrame, nearby: Nearby) -> list[Landmark]:
+        """Those in a scan's view that the last one held. They may be hidden, so they lose no trust;
+        but when all go at once, it is the robot that has."""
+        gone = set(self._before).difference(self._present)
+        if frame.scan is None or not (asked := [i in gone for i in nearby.landmarks]).count(True):
+            return []
+        in_view = np.isfinite(frame.free_beyond(nearby.in_base[asked], nearby.reach))
+        return [*compress(compress(nearby.landmarks, asked), in_view)]
 
     def _missed(self, frame: PlanarFrame, nearby: Nearby) -> list[Landmark]:
         if not nearby.landmarks:
