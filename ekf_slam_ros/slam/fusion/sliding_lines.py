@@ -21,8 +21,10 @@ def with_misfits(innovation: Innovation, landmarks: Sequence[Landmark]) -> Innov
         return innovation
     rows, noise = [*lines], innovation.noise.copy()
     noise[rows, rows] += [_FRAMES * item.misfit**2 for item in lines.values()]
-    innovation = replace(innovation, noise=noise)
-    if (whitened := innovation.whitened()) is not None:
+    innovation, by_pose = replace(innovation, noise=noise), innovation.jacobian[:, :3]
+    # With the pose left free, so that wheels which slip are not blamed on the wall ahead.
+    free = replace(innovation, spread=innovation.spread + by_pose.dot(by_pose.T))
+    if (whitened := free.whitened()) is not None:
         left = noise[rows].dot(whitened[1].dot(whitened[0]))
         for item, misfit in zip(lines.values(), left.tolist(), strict=True):
             item.misfit += (misfit - item.misfit) / _FRAMES
