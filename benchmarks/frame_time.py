@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ekf_slam_ros.io.bags.reader import known_types
+from ekf_slam_ros.io.bags.storage import known_types
 from ekf_slam_ros.io.messages.anonymous import POINT_CLOUD, POSE_ARRAY
 from ekf_slam_ros.io.messages.message_fields import Fields, header, vector
 from ekf_slam_ros.io.messages.router import Router

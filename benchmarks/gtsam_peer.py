@@ -12,7 +12,8 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import between, compose, compose_jacobians
 from ekf_slam_ros.io.bags.reader import open_bag
 from ekf_slam_ros.io.messages.detectors import ADAPTERS, MARKER_ARRAY, Detector
-from ekf_slam_ros.io.messages.robot_messages import read_odometry, read_transform
+from ekf_slam_ros.io.messages.odometry import OdometryReader
+from ekf_slam_ros.io.messages.robot_messages import ODOMETRY, read_transform
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.health import Health
@@ -59,7 +60,7 @@ def read_frames(path: Path, settings: Settings) -> tuple[list[Frame], Array]:
             if topic == "/tf_static":
                 mount = read_transform(message.transforms[0], True, print).child_in_parent
             elif topic == "/odom":
-                record = read_odometry(message, "pose", print)
+                record = OdometryReader(ODOMETRY, settings.odometry, print).read(message)
                 if (step := steps.step_to(record, None)) is not None:
                     motion.extend(step.arc, step.variance)
                 odometry.append([record.stamp, *steps.child_in_odom])

@@ -56,7 +56,6 @@ class Slam:
         settings = parse_settings({**(given or {}), "base_frame": _BASE})  # type: ignore[dict-item]
         if settings.robots:
             raise UserError("Slam follows one robot; leave 'robots' unset")
-        settings.odometry.source = "pose"
         self._health = Health(warn)
         self._pipeline = Pipeline(settings, MapStore(settings, self._health).prior, self._health)
 

@@ -13,7 +13,15 @@ from ekf_slam_ros import __version__
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.io.bags.reader import Bag
-from ekf_slam_ros.io.bags.topics import odometry_topic, transform_routes, view_of, wire
+from ekf_slam_ros.io.bags.topics import (
+    odometry_input,
+    of_type,
+    resolve,
+    tf_topics,
+    transform_routes,
+    view_of,
+    wire,
+)
 from ekf_slam_ros.io.maps.store import MapStore
 from ekf_slam_ros.io.messages.robot_messages import ODOMETRY
 from ekf_slam_ros.io.messages.router import Handler, Router
@@ -101,7 +109,8 @@ def replay(
         if len(rows := paths[name].rows()):
             runs[name] = Run(rows, team.pipelines[name].loop.robot)
             continue
-        causes = [*health.topics[topic].details.values(), bag.damage or "the topic is empty"]
+        empty = "TF has nothing from 'odom' to a base" if ":" in topic else "the topic is empty"
+        causes = [*health.topics[topic].details.values(), bag.damage or empty]
         problem = f"no odometry on {topic} could be used: {causes[0]}"
         if not any(len(path.rows()) for path in paths.values()):
             raise UserError(problem)
@@ -123,16 +132,21 @@ def _wired(
     for name, pipeline in team.pipelines.items():
         topics = view_of(name, bag.topics, pipeline.settings)
         router = Router(pipeline, paths[name].append)
-        if name and not any(topic.type == ODOMETRY for topic in topics.values()):
+        own = pipeline.settings.odometry
+        if name and not (
+            resolve(own.topic, topics) or of_type(topics, [ODOMETRY]) or tf_topics(topics)
+        ):
             team.health.note(f"the bag has no odometry under /{name}/")
             continue
-        odometry[name] = odometry_topic(topics, pipeline.settings)
-        for topic, handlers in wire(topics, pipeline.settings, router, pipeline.health).items():
+        odometry[name] = odometry_input(topics, own)[0]
+        wired = wire(topics, pipeline.settings, router, pipeline.health, name)
+        for topic, handlers in wired.items():
             routes[topic] += handlers
     if not odometry:
         raise UserError(f"the bag has no odometry under the name of any of {', '.join(paths)}")
-    common = {k: topic for k, topic in bag.topics.items() if k.lstrip("/").startswith("tf")}
-    return transform_routes(common, router, is_common=True) | routes, odometry
+    for topic, handlers in transform_routes(bag.topics, router, is_common=True).items():
+        routes[topic][:0] = handlers
+    return dict(routes), odometry
 
 
 def _smoothed(team: Team, runs: dict[str, Run]) -> LandmarkMap:

@@ -7,7 +7,7 @@ import re
 import sys
 from pathlib import Path
 
-from ekf_slam_ros.io.messages.detector_layouts import LAYOUTS
+from ekf_slam_ros.io.messages.layouts import LAYOUTS
 
 INTERFACES = {
     "tf2_msgs": {"msg/TFMessage.msg": "geometry_msgs/TransformStamped[] transforms"},

@@ -59,7 +59,7 @@ def main() -> None:
         for name, spec in specs(block).items():
             if isinstance(block, RobotSettings) and name in specs(Settings):
                 continue
-            value = getattr(block, name)
+            value = getattr(block, name.replace(".", "_"))
             default = "unset" if value in (None, "", ()) else f"`{yaml_value(value)}`"
             meaning = spec.doc + (" (*live*)" if spec.live else "")
             print(f"| `{prefix}{name}` | {default} | {allowed(spec)} | {meaning} |")

@@ -16,7 +16,7 @@ from ekf_slam_ros.geometry.frame_tree import FrameTree
 from ekf_slam_ros.geometry.pose import as_pairs, poses_at
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io.bags.reader import Bag
-from ekf_slam_ros.io.messages.robot_messages import FIX, read_fix, read_transform
+from ekf_slam_ros.io.messages.robot_messages import FIXES, read_fix, read_transform
 from ekf_slam_ros.perception.scan_features import CORNER
 from ekf_slam_ros.replay import Result, replay
 from ekf_slam_ros.report.contents import RobotReport, report_of
@@ -95,13 +95,16 @@ def about(datum: TangentPlane, path: Array, own: TangentPlane) -> Array:
 def surveyed(mapped: LandmarkMap, survey: LandmarkMap) -> LandmarkMap:
     """The landmarks that a survey can speak of. None holds corners."""
     ids = {item.id for item in survey.points}
-    points = [i for i in mapped.points if i.kind != CORNER and (i.id is None or i.id in ids)]
+    found = mapped.points
+    if any("/" in str(item.id) for item in found):  # the survey does not number them so
+        found = [replace(item, id=None) for item in found]
+    points = [i for i in found if i.kind != CORNER and (i.id is None or i.id in ids)]
     return LandmarkMap(points if ids and len(points) > 1 else [])
 
 
 def _gaps_to_fixes(bag: Bag, path: Array, datum: TangentPlane) -> Array:
     """From each valid fix of the first receiver to where the antenna was on that path."""
-    receivers = [name for name, topic in bag.topics.items() if topic.type == FIX]
+    receivers = [name for name, topic in bag.topics.items() if topic.type in FIXES]
     if not receivers or not len(path):
         return np.zeros(0)
     tree, fixes, base = FrameTree(), [], ""

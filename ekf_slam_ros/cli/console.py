@@ -8,8 +8,9 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ekf_slam_ros.io.bags.discovery import Discovery, discover
 from ekf_slam_ros.io.bags.reader import Bag
-from ekf_slam_ros.io.bags.topics import pick_by_type, robots_in
+from ekf_slam_ros.io.bags.topics import robots_in
 from ekf_slam_ros.io.text.examples import examples
 from ekf_slam_ros.io.text.params_file import parse_overrides, read_parameters
 
@@ -42,11 +43,18 @@ def parameters_for(bag: Bag, arguments: Namespace) -> dict[str, Any]:
         return file_parameters(arguments) | overrides
     if overrides.get("robots"):
         return overrides
-    parameters = pick_by_type(bag.topics)
+    found = discover(bag, overrides)
     if robots := robots_in(bag.topics):
         warn(f"using one robot of several; for all, pass -p 'robots:=[{', '.join(robots)}]'")
-    for name, topic in parameters.items():
-        if name.endswith(".topic") and name not in overrides:
-            print(f"{name}: {topic} ({bag.topics[topic].type})")
-    named = [name for name in ("markers", "gps") if f"{name}.topic" in parameters | overrides]
-    return parameters | {"sensors": named} | overrides
+    describe(found, bag)
+    return found.parameters | overrides
+
+
+def describe(found: Discovery, bag: Bag) -> None:
+    for name, value in found.parameters.items():
+        if name.endswith(".topic") and value in bag.topics:
+            print(f"{name}: {value} ({bag.topics[value].type})")
+        elif name.endswith(".type"):
+            print(f"{name}: {value}")
+    for topic, reason in found.unused.items():
+        print(f"not using {topic}: {reason}")

@@ -1,5 +1,7 @@
 """The pose of a square tag from its four corners in a rectified image."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -9,15 +11,25 @@ CORNERS = np.array([[-0.5, -0.5, 0], [0.5, -0.5, 0], [0.5, 0.5, 0], [-0.5, 0.5, 
 """Of a unit tag, in `apriltag_ros`'s order: x right, y up, from the bottom left."""
 
 _STEPS = 12
+_WIDEST = 1e3  # a ray that is all but sideways
 _MAX_MISFIT = 0.15  # of the tag's apparent size
 
 
-def solve_tag(corners: Array, size: float) -> tuple[Array, Array] | None:
+class TagFit(NamedTuple):
+    turn: Array
+    position: Array
+    """In edges of the tag."""
+    misfit: float
+
+
+def fit_tag(corners: Array) -> TagFit | None:
     """Rotation and position in the optical frame, from corners as `[x / z, y / z]`.
 
     A small tag looks nearly the same tilted towards the camera or away, so both tilts are
     refined and the better kept. None if no square fits.
     """
+    if not np.abs(corners).max() < _WIDEST:
+        return None
     try:
         turn, position = _from_homography(corners)
         sight = position / np.linalg.norm(position)
@@ -28,7 +40,7 @@ def solve_tag(corners: Array, size: float) -> tuple[Array, Array] | None:
     misfit, turn, position = min(fits, key=lambda fit: fit[0])
     if not (position[2] > 0 and misfit <= _MAX_MISFIT * np.ptp(corners, axis=0).max()):
         return None
-    return turn, position * size
+    return TagFit(turn, position, misfit)
 
 
 def _from_homography(corners: Array) -> tuple[Array, Array]:

@@ -28,9 +28,10 @@ class ConfiguredNode(Node):
         self._own = set(given)
         """The names that were set. A robot's others follow the team's."""
         values = effective_parameters(self.settings)
-        for key, block, attribute, spec in slots(self.settings):
-            if key in given:
+        for key in given:
+            if key in values or ".fields" in key:  # those may have been spelt otherwise
                 self.undeclare_parameter(key)
+        for key, block, attribute, spec in slots(self.settings):
             descriptor = ParameterDescriptor(
                 description=spec.doc + (f" [{spec.unit}]" if spec.unit else ""),
                 read_only=not spec.live,

@@ -17,7 +17,10 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.gc_pauses import limit_gc_pauses
 from ekf_slam_ros.geometry.tangent_plane import on_earth
 from ekf_slam_ros.io.maps.store import MapStore
-from ekf_slam_ros.io.messages.router import Router
+from ekf_slam_ros.io.messages.anonymous import POINT_CLOUD, POSE_ARRAY
+from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY
+from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE
+from ekf_slam_ros.io.messages.router import SENSORS, Router
 from ekf_slam_ros.io.text.params_file import NODE_NAME
 from ekf_slam_ros.ros.arguments import unread_blocks
 from ekf_slam_ros.ros.configured_node import ConfiguredNode
@@ -35,6 +38,7 @@ from ekf_slam_ros.slam.inputs.time_order import JUMP
 from ekf_slam_ros.slam.team.team import Team
 
 _THREAD_TURN = 0.0002  # s for which a worker thread may keep a callback waiting
+_SELDOM_SENSORS = INITIAL_POSE, POSE_ARRAY, POINT_CLOUD, MARKER_ARRAY  # mostly for show, in RViz
 
 
 class SlamNode(ConfiguredNode):
@@ -61,6 +65,8 @@ class SlamNode(ConfiguredNode):
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # these must run while /clock stands
         self.create_timer(0.1, self._tick, clock=steady)
         self.create_timer(1.0, self._report, clock=steady)
+        self._unread: set[str] = set()
+        self.create_timer(5.0, self._name_unread, clock=steady)
         if settings.robots:
             robots = RobotMarkers(self, self._outputs, settings.map_frame)
             self.create_timer(0.25, robots.publish, clock=steady)
@@ -98,6 +104,15 @@ class SlamNode(ConfiguredNode):
         message = DiagnosticArray(status=[s for own in self._diagnostics for s in own.statuses()])
         message.header.stamp = self.get_clock().now().to_msg()
         self._reports.publish(message)
+
+    def _name_unread(self) -> None:
+        read = {topic for own in self._inputs.values() for topic in own.sensor_topics.values()}
+        for topic, kinds in self.get_topic_names_and_types():
+            is_usable = kinds[0] in SENSORS and kinds[0] not in _SELDOM_SENSORS
+            is_ours = f"/{self.get_name()}/" in topic
+            if is_usable and not (is_ours or topic in read or topic in self._unread):
+                self._unread.add(topic)
+                self.get_logger().info(f"not using {topic} ({kinds[0]}): it is not under 'sensors'")
 
     def _warn(self, text: str) -> None:
         self.get_logger().warning(text)

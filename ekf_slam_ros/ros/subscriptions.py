@@ -1,6 +1,8 @@
 """The node's inputs, with the types of sensor topics discovered as they appear."""
 
+import time
 import traceback
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,11 +15,13 @@ from rclpy.serialization import deserialize_message, serialize_message
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS, CAMERA_INFO, MARKER_ARRAY
 from ekf_slam_ros.io.messages.lean_markers import LeanMarkers
-from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE, ODOMETRY, TRANSFORMS
-from ekf_slam_ros.io.messages.router import Handler, Router, check_sensor_type, full_type
+from ekf_slam_ros.io.messages.robot_messages import IMU, INITIAL_POSE, ODOMETRY, TF, TRANSFORMS
+from ekf_slam_ros.io.messages.router import Handler, Router, full_type, tf_label
 from ekf_slam_ros.ros.messages import interface, own_tf_topic, subscription_events
+from ekf_slam_ros.settings.definitions import OdometrySettings
 from ekf_slam_ros.slam.pipeline import Pipeline
 
+DISCOVERY = 2.0  # s in which DDS finds what is already running
 _DEPTH = 500
 _CATCH_UP = 3  # messages per sensor and odometry message
 
@@ -27,6 +31,25 @@ class _Polled(ReentrantCallbackGroup):
 
     def can_execute(self, _: Any) -> bool:
         return False
+
+
+class _Frames(_Polled):
+    """One TF topic. It does wake the executor while the odometry may be in it."""
+
+    def __init__(self, mounts: Handler) -> None:
+        super().__init__()
+        self.subscription: Any = None
+        self.handlers = {"": mounts}
+        """By the input that each serves."""
+        self.odometry: dict[str, Handler] = {}
+        """Likewise."""
+
+    def can_execute(self, _: Any) -> bool:
+        return bool(self.odometry)
+
+    def handle(self, message: Any) -> None:
+        for handler in (*self.handlers.values(), *self.odometry.values()):
+            handler(message)
 
 
 class Subscriptions:
@@ -42,59 +65,114 @@ class Subscriptions:
     ) -> None:
         self._node, self._robot, self._router = node, robot, router
         self._health, self._settings = pipeline.health, (settings := pipeline.settings)
-        self.odometry_topic = self._resolved(settings.odometry.topic)
+        self._started = time.monotonic()
         self.sensor_topics = {n: self._resolved(s.topic) for n, s in settings.sensor.items()}
         self.problems: dict[str, str] = {}
-        """By sensor, why its topic cannot be read."""
+        """By input, why its topic cannot be read."""
         self._unknown = set(settings.sensors)
         self._cameras: dict[str, set[str]] = {}
         """By AprilTag sensor, the `CameraInfo` topics it hears."""
-
-        self._measurements: list[Any] = []
-        on_odometry = self._in_turn(router.odometry(self.odometry_topic))
-        self._listen(ODOMETRY, self.odometry_topic, on_odometry, settings.odometry.reliable)
-        self._tf: list[Any] = first._tf[:1] if first else [self._hear_tf("/tf", is_common=True)]
+        self._measurements: list[tuple[Any, int]] = []
+        self._imus: list[Any] = []
+        self._tf: list[_Frames] = first._tf[:1] if first else [self._hear_tf("/tf", True)]
         if own := own_tf_topic(node, robot):
             self._tf.append(self._hear_tf(own, is_common=False))
+
+        self._topic, kind = self._resolved(settings.odometry.topic), settings.odometry.type
+        self._in_tf = tf_label(self._resolved("tf"), "odometry")
+        self._odometry: tuple[str, Any] | None = None
+        """The type and the subscription."""
+        if kind == TF:
+            self._follow_tf(True)
+        elif kind or not settings.odometry.fields_speed:
+            self._add_odometry(full_type(kind) or ODOMETRY)
         hints = self._resolved("initialpose")
         self._listen(INITIAL_POSE, hints, self._in_turn(router.initial_pose(hints)), True)
         for name, sensor in settings.sensor.items():
             if sensor.type:
                 self._add_sensor(name, full_type(sensor.type))
 
+    @property
+    def odometry_topic(self) -> str:
+        """That under which it is counted."""
+        is_heard = self._in_tf in self._tf[0].odometry and self._health.topics[self._in_tf].received
+        return self._in_tf if is_heard or self._settings.odometry.type == TF else self._topic
+
     def poll(self) -> None:
         self._take_tf()
+        for subscription in self._imus:
+            _take(subscription, _DEPTH)
+        if not self._settings.odometry.type:
+            self._find_odometry()
         for name in sorted(self._unknown):
-            for publisher in self._node.get_publishers_info_by_topic(self.sensor_topics[name])[:1]:
-                try:
-                    self._add_sensor(name, publisher.topic_type)
-                except UserError as error:
-                    self.problems[name] = str(error)
-                    self._health.note(str(error))
+            self._discover(name, self.sensor_topics[name], partial(self._add_sensor, name))
         for name, heard in self._cameras.items():
             for topic in set(self._camera_topics(name)) - heard:
                 heard.add(topic)
                 self._listen(CAMERA_INFO, topic, self._router.camera_info([name], topic), False)
 
-    def _hear_tf(self, topic: str, is_common: bool) -> Any:
+    def _discover(self, name: str, topic: str, subscribe: Callable[[str], None]) -> bool:
+        """Whether it has a publisher."""
+        for publisher in (publishers := self._node.get_publishers_info_by_topic(topic))[:1]:
+            try:
+                subscribe(publisher.topic_type)
+                self.problems.pop(name, None)
+            except UserError as error:
+                self.problems[name] = str(error)
+                self._health.note(str(error))
+        return bool(publishers)
+
+    def _find_odometry(self) -> None:
+        """While its usual topic has no publisher, TF stands in, unless we are to write it there."""
+        settings = self._settings
+        if self._health.topics[self._topic].received or self._discover(
+            "odometry", self._topic, self._add_odometry
+        ):
+            self._follow_tf(False)
+        elif settings.odometry.topic == OdometrySettings.topic and not settings.publish_odom_tf:
+            self._follow_tf(time.monotonic() - self._started > DISCOVERY)
+
+    def _add_odometry(self, kind: str) -> None:
+        if self._odometry is None or self._odometry[0] != kind:
+            handler = self._in_turn(self._router.odometry(self._topic, kind))
+            interface(kind)  # or the old subscription would be lost for nothing
+            if self._odometry is not None:
+                self._node.destroy_subscription(self._odometry[1])
+            reliable = self._settings.odometry.reliable
+            self._odometry = kind, self._listen(kind, self._topic, handler, reliable)
+
+    def _follow_tf(self, is_wanted: bool) -> None:
+        for frames in self._tf:
+            if not is_wanted:
+                frames.odometry.pop(self._in_tf, None)
+            elif self._in_tf not in frames.odometry:
+                handler = self._router.odometry(self._in_tf, TF, self._under(frames))
+                frames.odometry[self._in_tf] = self._in_turn(handler, is_from_tf=True)
+
+    def _under(self, frames: _Frames) -> str:
+        return self._robot if frames is self._tf[0] else ""
+
+    def _hear_tf(self, topic: str, is_common: bool) -> _Frames:
         fixed, latched = f"{topic}_static", DurabilityPolicy.TRANSIENT_LOCAL
         self._listen(
             TRANSFORMS, fixed, self._router.transforms(fixed, True, is_common), True, latched
         )
-        handler = self._router.transforms(topic, False, is_common)
-        return self._listen(TRANSFORMS, topic, handler, False, group=_Polled())
+        frames = _Frames(self._router.transforms(topic, False, is_common))
+        frames.subscription = self._listen(TRANSFORMS, topic, frames.handle, False, group=frames)
+        return frames
 
     def _take_tf(self) -> None:
-        for subscription in self._tf:
-            _take(subscription, _DEPTH)
+        for frames in self._tf:
+            _take(frames.subscription, _DEPTH)
 
-    def _in_turn(self, handler: Handler) -> Handler:
+    def _in_turn(self, handler: Handler, is_from_tf: bool = False) -> Handler:
         """First takes what else has arrived, since the executor serves odometry first."""
 
         def handle(message: Any) -> None:
-            self._take_tf()
-            for subscription in self._measurements:
-                _take(subscription, _CATCH_UP)
+            if not is_from_tf:
+                self._take_tf()
+            for subscription, most in self._measurements:
+                _take(subscription, most)
             handler(message)
 
         return handle
@@ -106,13 +184,20 @@ class Subscriptions:
         return [topic for topic in found if not self._robot or f"/{self._robot}/" in topic]
 
     def _add_sensor(self, name: str, message_type: str) -> None:
-        check_sensor_type(name, message_type)
-        topic = self.sensor_topics[name]
-        handler = self._router.sensor(name, topic, message_type)
-        reliable = self._settings.sensor[name].reliable
-        self._measurements.append(self._listen(message_type, topic, handler, reliable))
+        topic, reliable = self.sensor_topics[name], self._settings.sensor[name].reliable
+        if message_type == TF:
+            topic = self.sensor_topics[name] = tf_label(self._resolved("tf"), name)
+            for frames in self._tf:
+                frames.handlers[topic] = self._router.sensor(name, topic, TF, self._under(frames))
+        elif message_type == IMU:  # only odometry needs it, and it may come ten times as often
+            handler, group = self._router.sensor(name, topic, IMU), _Polled()
+            self._imus.append(self._listen(IMU, topic, handler, reliable, group=group))
+            self._measurements.append((self._imus[-1], _DEPTH))
+        else:
+            handler = self._router.sensor(name, topic, message_type)
+            subscription = self._listen(message_type, topic, handler, reliable)
+            self._measurements.append((subscription, _CATCH_UP))
         self._unknown.discard(name)
-        self.problems.pop(name, None)
         if message_type == APRILTAG_CORNERS:
             self._cameras[name] = set()
         self._node.get_logger().info(f"sensor '{name}' reads {message_type} on {topic}")

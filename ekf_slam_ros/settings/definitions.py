@@ -24,6 +24,7 @@ class Spec:
     length: int | None = None
     live: bool = False
     """Whether it can be changed while the node runs."""
+    optional: bool = False
 
 
 def _setting(default: Any, doc: str, unit: str = "", **spec: Any) -> Any:
@@ -43,6 +44,11 @@ def _names(default: tuple[str, ...], doc: str, **spec: Any) -> Any:
     return _setting(default, doc, kind=str, listed=True, **spec)
 
 
+def _field(doc: str) -> Any:
+    """Its parameter is `fields.<role>`."""
+    return _setting("", doc)
+
+
 ODOMETRY_NOISE = ("along_per_meter", "across_per_meter", "yaw_per_meter", "yaw_per_radian")
 ODOMETRY_CALIBRATION = ("scale", "turn_scale", "yaw_drift_per_meter")
 _FEATURES = ("cylinders", "corners", "lines")
@@ -51,12 +57,17 @@ _RELIABLE = "Subscribe reliably. Best effort hears every publisher, but may lose
 
 @dataclass
 class OdometrySettings:
-    topic: str = _setting("odom", "The `nav_msgs/Odometry` topic")
+    topic: str = _setting("odom", "The topic")
+    type: str = _setting("", "Its [message type](sensors.md#odometry), or `tf`. Unset: discovered")
     source: str = _setting(
-        "pose",
-        "Use differences of poses, or speeds integrated over exact arcs",
-        choices=("pose", "twist"),
+        "auto",
+        "Differences of poses, speeds integrated over exact arcs, or speeds while poses stay empty",
+        choices=("pose", "twist", "auto"),
     )
+    fields_speed: str = _field("For another type: a path and a factor, as in `point.y / 3.6`")
+    fields_turn_rate: str = _field("Likewise")
+    fields_steering: str = _field("Or else the steering angle, likewise")
+    wheelbase: float = _setting(0.0, "For a steering angle", "m", low=0, high=100)
     along_per_meter: float = _noise(0.1, "Deviation gained forwards over one metre", "m")
     across_per_meter: float = _noise(0.03, "Deviation gained sideways over one metre", "m")
     yaw_per_meter: float = _noise(0.05, "Heading deviation gained over one metre", "rad")
@@ -105,8 +116,30 @@ class MapSettings:
 
 @dataclass
 class SensorSettings:
-    topic: str = _setting("", "Unset: `gps/fix` for `gps`, `detections` for `markers`, or the name")
-    type: str = _setting("", "Message type, such as `sensor_msgs/msg/NavSatFix`. Unset: discovered")
+    topic: str = _setting(
+        "",
+        "Unset: `gps/fix`, `detections` or `imu/data` for `gps`, `markers` or `imu`, else the name",
+    )
+    type: str = _setting(
+        "", "Message type, such as `sensor_msgs/msg/Imu`, or `tf`. Unset: discovered"
+    )
+    frames: tuple[str, ...] = _names(
+        (),
+        "With `tf`: tags' frames, as in `tag36h11:*`, where `*` is the id. Unset: the usual names",
+    )
+    fields_list: str = _field(
+        "For another type: the path of its list. These five are guessed if unset"
+    )
+    fields_id: str = _field("An entry's id")
+    fields_position: str = _field("Its position or pose; `self` if the entry has `x` and `y`")
+    fields_range: str = _field("Or else its range, with any factor, as in `dist_mm / 1000`")
+    fields_bearing: str = _field("And its bearing, to the left, if it has one")
+    optical: bool | None = _setting(
+        None,
+        "Whether poses have z forward and x right. Unset: by the type and the frame's name",
+        kind=bool,
+        optional=True,
+    )
     mount: tuple[float, ...] | None = _triple("`[x, y, yaw]` on the base, in place of TF", "m, rad")
     mount_correction: tuple[float, ...] | None = _triple(
         "`[x, y, yaw]` added to the mount, along the base's axes", "m, rad"
@@ -149,7 +182,7 @@ class SensorSettings:
     )
     use_ids: bool = _setting(True, "`false` ignores ids and associates by geometry")
     use_yaw: bool = _setting(False, "Keep markers as full planar poses")
-    use_bearing: bool = _setting(True, "`false` uses range alone, against mapped landmarks")
+    use_bearing: bool = _setting(True, "`false` uses range alone, as of radio beacons")
     max_range: float = _setting(math.inf, "Sightings beyond are ignored", "m", low=0, live=True)
     fov: float = _setting(
         math.inf, "Full width of the view; sightings outside are ignored", "rad", low=0, live=True
@@ -187,6 +220,10 @@ class SensorSettings:
         0.9, "Share of the GPS variance that wanders; the rest is white", low=0, high=1, live=True
     )
     wander_time: float = _setting(60.0, "Time constant of that wander", "s", low=0.01, live=True)
+
+    gyro_stddev: float = _noise(
+        0.002, "Heading deviation gained in one second, unless the IMU states more", "rad", low=1e-6
+    )
 
     @property
     def is_biased(self) -> bool:

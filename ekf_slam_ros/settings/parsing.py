@@ -21,21 +21,22 @@ MAX_SENSORS = 32
 MAX_ROBOTS = 16
 Block = TypeVar("Block", bound=Settings)
 _GROUPS = ("odometry", "map")
-_DEFAULT_TOPICS = {"gps": "gps/fix", "markers": "detections"}
+_DEFAULT_TOPICS = {"gps": "gps/fix", "markers": "detections", "imu": "imu/data"}
 _OWNED_BY_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service")
 
 
 def specs(block: Any) -> dict[str, Spec]:
     """The parameters of a settings class or object, by their names within it."""
-    return {item.name: item.metadata["spec"] for item in fields(block) if "spec" in item.metadata}
+    found = (item for item in fields(block) if "spec" in item.metadata)
+    return {item.name.replace("fields_", "fields."): item.metadata["spec"] for item in found}
 
 
 def slots(settings: Settings) -> Iterator[tuple[str, Any, str, Spec]]:
     """Each parameter's dotted name, the object and attribute that hold it, and its spec."""
     blocks = {group: getattr(settings, group) for group in _GROUPS} | settings.sensor
     for prefix, block in [("", settings), *((f"{name}.", item) for name, item in blocks.items())]:
-        for attribute, spec in specs(block).items():
-            yield prefix + attribute, block, attribute, spec
+        for name, spec in specs(block).items():
+            yield prefix + name, block, name.replace(".", "_"), spec
     for robot, own in settings.robot.items():
         for name, block, attribute, spec in slots(own):
             if name.partition(".")[0] not in TEAM_WIDE:
@@ -52,6 +53,7 @@ def parse_settings(parameters: Mapping[str, Any] | None = None) -> Settings:
     """Settings from dotted names. Raises `UserError` naming the first parameter at fault."""
     lists = {"sensors", "robots"}
     given = {k.lower() if k.lower() in lists else k: v for k, v in (parameters or {}).items()}
+    given = with_plain_fields(given)
     robots = checked("robots", given.get("robots"), specs(Settings)["robots"])
     _check_names("robots", robots, MAX_ROBOTS)
     marked = {name.removesuffix(".marker_id") for name in given if name.endswith(".marker_id")}
@@ -71,6 +73,23 @@ def parse_settings(parameters: Mapping[str, Any] | None = None) -> Settings:
         for sensor in own.sensor.values():
             sensor.ignore_ids += tuple(key for key in unwanted if key not in sensor.ignore_ids)
     return settings
+
+
+def with_plain_fields(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Each as one text under `fields.<role>`. They may also be a list of `role: path`, and a path
+    and its factor may be a list, or stand under `path` and `factor`."""
+    plain: dict[str, Any] = {}
+    for name, value in sorted(given.items(), key=lambda item: item[0].endswith("factor")):
+        if name.endswith(".fields"):
+            for entry in checked(name, value, Spec(str, "", listed=True)):
+                role, *path = re.split(r"\s*(?::=|[:=\s])\s*", entry, maxsplit=1)
+                plain[f"{name}.{role}"] = "".join(path)
+        elif found := re.fullmatch(r"(.*\.fields\.\w+?)(?:[._](?:path|factor))?", name):
+            parts = [plain.get(found[1]), *(value if isinstance(value, list) else [value])]
+            plain[found[1]] = " * ".join(str(part) for part in parts if part is not None)
+        else:
+            plain[name] = value
+    return plain
 
 
 def _robot(
@@ -127,7 +146,8 @@ def _filled(settings: Block, given: Mapping[str, Any], robots: tuple[str, ...] =
         elif name.split(".")[0] not in _OWNED_BY_ROS and not _is_left_out(name, given, settings):
             raise UserError(_unknown(name, [*known, *(f"{robot}.marker_id" for robot in robots)]))
     for name, sensor in settings.sensor.items():
-        sensor.topic = sensor.topic or _DEFAULT_TOPICS.get(name, name)
+        usual = "tf" if sensor.type == "tf" else _DEFAULT_TOPICS.get(name, name)
+        sensor.topic = sensor.topic or usual
     for frame in ("map_frame", "odom_frame", "base_frame"):
         setattr(settings, frame, getattr(settings, frame).lstrip("/"))
     _check_together(settings)
@@ -172,6 +192,10 @@ def _check_together(settings: Settings) -> None:
     frames = [f for f in (settings.map_frame, settings.odom_frame, settings.base_frame) if f]
     if not settings.map_frame or len(set(frames)) < len(frames):
         raise UserError("'map_frame' must be set, and differ from 'odom_frame' and 'base_frame'")
+    if settings.odometry.type == "tf" and settings.publish_odom_tf:
+        raise UserError(
+            "'publish_odom_tf' would write the transform that 'odometry.type: tf' reads"
+        )
     for name, sensor in settings.sensor.items():
         if len(sensor.tag_ids) != len(sensor.tag_sizes):
             raise UserError(f"'{name}.tag_ids' and '{name}.tag_sizes' must be equally long")

@@ -16,6 +16,8 @@ def checked(name: str, value: Any, spec: Spec) -> Any:
     """The value in its proper type, if it is within its limits."""
     if value is None or (isinstance(value, str) and value in _UNSET):
         value = [] if spec.listed else "" if spec.kind is str else None
+    if value is None and spec.optional:
+        return None
     if not spec.listed:
         return _checked_item(name, value, spec)
     if isinstance(value, str):  # `ros2 param load` sends a list such as [1e-07, 0.5] as text

@@ -49,6 +49,9 @@ class Pipeline:
         self.settings, self.health = settings, health
         self.mounts = Mounts(settings, health)
         self._prior, self._history = prior, history
+        ids = (item.id for item in prior.landmarks if isinstance(item.id, str) and "/" in item.id)
+        self.named_spaces = {key.rpartition("/")[0] for key in ids}
+        """The markers' namespaces that their ids begin with."""
         self._before_restart = before_restart
         self._start_hint: PoseHint | None = None
         self.reset()

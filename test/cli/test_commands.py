@@ -164,6 +164,6 @@ def test_init_finds_what_is_odd_about_a_robot(tmp_path, capsys):
     write_bag(tmp_path / "bag", sorted(messages, key=lambda message: message.arrival))
     assert cli("init", tmp_path / "bag", "--out", tmp_path / "robot.yaml") == 0
     values, warnings = read_parameters(tmp_path / "robot.yaml"), capsys.readouterr().err
-    assert (values["odometry.source"], values["max_delay"] > 1.5) == ("twist", True)
+    assert values["max_delay"] > 1.5
     assert "markers.tag_size" in warnings
     assert "markers.mount" in warnings

@@ -3,7 +3,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from scipy.spatial.transform import Rotation
 
-from ekf_slam_ros.perception.tag_pose import solve_tag
+from ekf_slam_ros.perception.tag_pose import fit_tag
 from support.detectors import CENTRE, FACING, FOCAL, TAG_SIZE, project
 
 TAG36H11_ID0 = 0xD5D628584
@@ -24,9 +24,9 @@ def angle_between(turn, other):
 
 def test_exact_corners_give_the_exact_pose():
     for turn, position in poses(200, 10.0):
-        found = solve_tag((project(turn, position) - CENTRE) / FOCAL, TAG_SIZE)
+        found = fit_tag((project(turn, position) - CENTRE) / FOCAL)
         assert np.allclose(found[0], turn, atol=1e-6)
-        assert np.allclose(found[1], position, atol=1e-6)
+        assert np.allclose(TAG_SIZE * found[1], position, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def test_exact_corners_give_the_exact_pose():
     [np.zeros((4, 2)), [(0, 0), (1, 1), (2, 2), (3, 3)], [(0, 0), (1, 1), (1, 0), (0, 1)]],
 )
 def test_shapes_that_are_no_square_give_no_pose(corners):
-    assert solve_tag(0.1 * np.array(corners, dtype=float), 0.2) is None
+    assert fit_tag(0.1 * np.array(corners, dtype=float)) is None
 
 
 def render(turn, position):
@@ -64,9 +64,9 @@ def test_rendered_tags_through_a_real_detector(detector, figure):
     position_errors, angle_errors = [], []
     for turn, position in poses(20, 4.0):
         (tag,) = detector.detect(render(turn, position))
-        found = solve_tag((tag.corners - CENTRE) / FOCAL, TAG_SIZE)
+        found = fit_tag((tag.corners - CENTRE) / FOCAL)
         assert tag.tag_id == 0
-        position_errors.append(np.linalg.norm(found[1] - position))
+        position_errors.append(np.linalg.norm(TAG_SIZE * found[1] - position))
         angle_errors.append(angle_between(found[0], turn))
     assert figure("rendered tags to 4 m, worst position error", max(position_errors)) < 0.05
     assert figure("rendered tags to 4 m, median angle error", np.median(angle_errors)) < 0.03

@@ -45,24 +45,29 @@ class Bench:
         self.store = MapStore(settings, self.health)
         self.pipeline = Pipeline(settings, self.store.prior, self.health, self.end_run)
         self.router = Router(self.pipeline, self.estimates.append)
-        self.time = 100.0
+        self.time, self.handlers = 100.0, {}
 
     def end_run(self):
         return self.store.end_run(self.pipeline.export_map())
 
     def send(self, message, edit=None):
         """`edit` may spoil the built message."""
-        topic, router = message.topic, self.router
-        if topic in ("/odom", "/initialpose"):
-            handle = (router.odometry if topic == "/odom" else router.initial_pose)(topic)
-        elif topic.startswith("/tf"):
-            handle = router.transforms(topic, topic.endswith("static"))
-        else:
-            handle = router.sensor("gps" if "gps" in topic else "markers", topic, message.type)
+        key = message.topic, message.type
+        handle = self.handlers[key] = self.handlers.get(key) or self._handler(*key)
         built = build_message(message.type, message.fields)
         if edit:
             edit(built)
         handle(built)
+
+    def _handler(self, topic, kind):
+        if topic == "/odom":
+            return self.router.odometry(topic, kind)
+        if topic == "/initialpose":
+            return self.router.initial_pose(topic)
+        if topic.startswith("/tf"):
+            return self.router.transforms(topic, topic.endswith("static"))
+        name = next((name for name in ("gps", "imu") if name in topic), "markers")
+        return self.router.sensor(name, topic, kind)
 
     def odom(self, pose=(0, 0, 0), step=0.1, speeds=(0, 0, 0), edit=None):
         self.time += step

@@ -4,7 +4,6 @@ import mmap
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from rosbags.rosbag1 import Writer
 from rosbags.rosbag1.reader import decompressors, normalize_msgtype
 
 from ekf_slam_ros.io.bags.sqlite_repair import repair_sqlite
+from ekf_slam_ros.io.bags.storage import zstd
 
 _MCAP_MAGIC, _SQLITE_MAGIC, _ROS1_MAGIC = b"\x89MCAP0\r\n", b"SQLite format 3\0", b"#ROSBAG V2.0\n"
 _MCAP_RECORD = struct.Struct("<BQ")
@@ -70,9 +70,9 @@ def _start_of_chunk(chunk: bytes) -> bytes:
     """As many of its records' bytes as can be had."""
     length = int.from_bytes(chunk[28:32], "little")
     compression, packed = chunk[32 : 32 + length], chunk[40 + length :]
-    for module in ("compression.zstd", "backports.zstd") if compression == b"zstd" else ():
-        with suppress(Exception):  # whichever `rosbags` brought along; damage raises its own error
-            return bytes(import_module(module).ZstdDecompressor().decompress(packed))
+    if compression == b"zstd":
+        with suppress(Exception):  # damage raises the library's own error
+            return bytes(zstd().ZstdDecompressor().decompress(packed))
     return b"" if compression else packed
 
 

@@ -1,26 +1,32 @@
 """Looks through a bag for what a parameter file must say about the robot that made it."""
 
 import copy
-import re
-from collections import Counter, defaultdict
+from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ekf_slam_ros.errors import UnusableInputError
-from ekf_slam_ros.geometry.frame_tree import FrameTree
+from ekf_slam_ros.io.bags.discovery import discover
 from ekf_slam_ros.io.bags.reader import Bag
-from ekf_slam_ros.io.bags.topics import odometry_topic, of_type, pick_by_type, robots_in
-from ekf_slam_ros.io.messages import fields, robot_messages
-from ekf_slam_ros.io.messages.anonymous import LASER_SCAN, POINT_CLOUD, POSE_ARRAY
-from ekf_slam_ros.io.messages.detectors import ADAPTERS, APRILTAG_CORNERS, CAMERA_INFO, Detector
-from ekf_slam_ros.io.messages.robot_messages import FIX, TRANSFORMS
+from ekf_slam_ros.io.bags.topics import odometry_input, of_type, robots_in, tf_topics
+from ekf_slam_ros.io.messages import fields
+from ekf_slam_ros.io.messages.anonymous import LASER_SCAN
+from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS, CAMERA_INFO, Detector
+from ekf_slam_ros.io.messages.odometry import ACKERMANN, OdometryReader
+from ekf_slam_ros.io.messages.robot_messages import FIXES, IMU, TF, read_transform
+from ekf_slam_ros.io.messages.router import adapter_for
+from ekf_slam_ros.io.messages.tf_inputs import odometry_in, tags_in
 from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE, SensorSettings, Settings
 from ekf_slam_ros.settings.parsing import parse_settings
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.mounts import Mounts
 
 _SAMPLE = 3000  # messages per topic
 _GUESSED_TAG_SIZE = 0.16  # m
+_GUESSED_WHEELBASE = 1.0  # m
 
 
 @dataclass
@@ -32,11 +38,26 @@ class Survey:
     """What the bag could not tell, and the user should check."""
 
 
-@dataclass
 class _Stream:
-    frames: dict[str, float] = field(default_factory=dict)
-    lateness: list[float] = field(default_factory=list)
-    traits: set[str] = field(default_factory=set)
+    def __init__(self, name: str, settings: SensorSettings, kind: str) -> None:
+        self.settings, self.kind, self.detector = settings, kind, Detector(name, settings)
+        self._adapter = adapter_for(name, kind, settings)
+        self.frames: dict[str, float] = {}
+        self.lateness: list[float] = []
+        self.has_own_mount = False
+
+    def note(self, message: Any, now: float | None) -> None:
+        if self.kind in (APRILTAG_CORNERS, LASER_SCAN):  # which need settings, or take long
+            headers = [(fields.frame(message.header.frame_id), fields.stamp(message.header))]
+        else:
+            records = self._adapter(message, self.detector)
+            headers = [(record.frame, record.stamp) for record in records]
+            self.has_own_mount |= any(
+                getattr(r, "sensor_in_base", None) is not None for r in records
+            )
+        for frame, stamp in headers:
+            self.frames.setdefault(frame, stamp)
+            self.lateness += [] if now is None else [now - stamp]
 
 
 def survey(bag: Bag) -> Survey:
@@ -55,93 +76,79 @@ def survey(bag: Bag) -> Survey:
 
 
 def _survey_robot(bag: Bag) -> Survey:
-    picked = parse_settings(pick_by_type(bag.topics))
-    odometry = odometry_topic(bag.topics, picked)
-    names = _sensor_names(bag)
-    streams, tree, base = _sample(bag, odometry, list(names))
-
-    result = Survey({"sensors": list(names.values()), "odometry.topic": odometry.lstrip("/")})
+    found = discover(bag, {})
+    picked = parse_settings(found.parameters)
+    odometry, kind = odometry_input(bag.topics, picked.odometry)
+    result = Survey({"sensors": [*picked.sensors]})
+    result.values |= (
+        {"odometry.type": TF} if kind == TF else {"odometry.topic": odometry.lstrip("/")}
+    )
     result.suggested = ["mode", "initial_pose", "datum", "map.load", "map.save"]
     result.values |= {f"odometry.{n}": getattr(picked.odometry, n) for n in ODOMETRY_NOISE}
-    traits = streams[odometry].traits
-    if "has speeds" in traits and "has poses" not in traits:
-        result.values["odometry.source"] = "twist"
-    for topic, name in names.items():
-        _describe_sensor(result, name, topic, bag, streams[topic])
-        lost = [f for f, t in streams[topic].frames.items() if tree.lookup(base, f, t) is None]
-        if lost and "own mount" not in streams[topic].traits:
+    if kind == ACKERMANN:
+        result.values["odometry.wheelbase"] = picked.odometry.wheelbase = _GUESSED_WHEELBASE
+        result.advice.append("the bag cannot tell the wheelbase: measure 'odometry.wheelbase'")
+    streams = {
+        name: _Stream(name, own, own.type or bag.topics[own.topic].type)
+        for name, own in picked.sensor.items()
+    }
+    mounts = _sample(bag, picked, odometry, kind, streams)
+    for name, stream in streams.items():
+        _describe_sensor(result, name, bag, stream)
+        lost = [f for f, t in stream.frames.items() if mounts.in_base(f, t, patient=False) is None]
+        if lost and not stream.has_own_mount and stream.kind != IMU:  # which finds its own way up
             result.values[f"{name}.mount"] = [0.0, 0.0, 0.0]
             result.advice.append(
-                f"the bag has no transform from '{base}' to '{lost[0]}': set '{name}.mount'"
+                f"the bag has no transform from '{mounts.base_frame}' to '{lost[0]}': "
+                f"set '{name}.mount'"
             )
+    result.advice += [f"{topic} is left out: {why}" for topic, why in found.unused.items()]
     return result
 
 
-def _sensor_names(bag: Bag) -> dict[str, str]:
-    names = {}
-    # Clouds and pose lists are mostly something else, and a laser is not needed beside a detector.
-    detectors = of_type(bag.topics, ADAPTERS.keys() - {POSE_ARRAY, POINT_CLOUD, LASER_SCAN})
-    landmarks = detectors or of_type(bag.topics, ADAPTERS)[:1]
-    for stem, topics in (("markers", landmarks), ("gps", of_type(bag.topics, [FIX]))):
-        for number, topic in enumerate(topics, 1):
-            names[topic] = stem if number == 1 else f"{stem}{number}"
-    return names
-
-
 def _sample(
-    bag: Bag, odometry: str, sensors: list[str]
-) -> tuple[dict[str, _Stream], FrameTree, str]:
-    streams: dict[str, _Stream] = defaultdict(_Stream)
-    tree, base, now = FrameTree(), "base_link", None
-    counts: Counter[str] = Counter()
-    first_pose = None
-    tf = [t for t in of_type(bag.topics, [TRANSFORMS]) if re.search("(^|/)tf(_static)?$", t)]
-    for topic, message in bag.messages([odometry, *sensors, *tf]):
+    bag: Bag, picked: Settings, odometry: str, kind: str, streams: dict[str, _Stream]
+) -> Mounts:
+    mounts, now, counts = Mounts(picked, Health()), None, Counter[str]()
+    reader = OdometryReader(kind, picked.odometry, lambda _: None)
+    tf = tf_topics(bag.topics, ("tf", "tf_static"))
+    inputs = {odometry, *(own.settings.topic for own in streams.values()), *tf} & bag.topics.keys()
+    for topic, message in bag.messages(inputs):
         counts[topic] += 1
-        if all(counts[t] >= min(_SAMPLE, bag.topics[t].count) for t in (odometry, *sensors)):
+        if all(counts[t] >= min(_SAMPLE, bag.topics[t].count) for t in inputs - {topic}) and (
+            counts[topic] > _SAMPLE
+        ):
             break
         if message is None:
             continue
-        stream = streams[topic]
-        try:
+        with suppress(UnusableInputError):
+            steps = [message] * (topic == odometry)
             if topic in tf:
                 for stamped in message.transforms:
-                    link = robot_messages.read_transform(stamped, True, lambda _: None)
-                    tree.add(link.parent, link.child, link.child_in_parent, None)
-            elif topic == odometry:
-                base = fields.frame(message.child_frame_id) or base
-                now = fields.stamp(message.header)
-                pose = fields.xyz(message.pose.pose.position)
-                first_pose = first_pose or pose
-                stream.traits |= {"has poses"} if pose != first_pose else set()
-                stream.traits |= {"has speeds"} if message.twist.twist.linear.x else set()
-            else:
-                _note_measurement(stream, message, bag.topics[topic].type, now)
-        except UnusableInputError:
-            continue
-    return streams, tree, base
+                    mounts.add(read_transform(stamped, True, lambda _: None), is_common=True)
+                steps = [*odometry_in(message, picked)] * (kind == TF)
+            for step in map(reader.read, steps):
+                now = step.stamp
+                mounts.base_in_child(step)
+            for stream in streams.values():
+                if stream.kind == TF and topic in tf:
+                    stream.note([*tags_in(message, ())], now)
+                elif topic == stream.settings.topic:
+                    stream.note(message, now)
+    mounts.base_frame = mounts.base_frame or "base_link"
+    return mounts
 
 
-def _note_measurement(stream: _Stream, message: Any, kind: str, now: float | None) -> None:
-    headers = []
-    if kind in (FIX, APRILTAG_CORNERS, LASER_SCAN):
-        headers.append((fields.frame(message.header.frame_id), fields.stamp(message.header)))
-    else:
-        for seen in ADAPTERS[kind](message, Detector("", SensorSettings())):
-            headers.append((seen.frame, seen.stamp))
-            stream.traits |= {"own mount"} if seen.sensor_in_base is not None else set()
-    for frame, stamp in headers:
-        stream.frames.setdefault(frame, stamp)
-        if now is not None:
-            stream.lateness.append(now - stamp)
-
-
-def _describe_sensor(result: Survey, name: str, topic: str, bag: Bag, stream: _Stream) -> None:
-    kind, values = bag.topics[topic].type, result.values
+def _describe_sensor(result: Survey, name: str, bag: Bag, stream: _Stream) -> None:
+    kind, topic, values = stream.kind, stream.settings.topic, result.values
     values |= {f"{name}.topic": topic.lstrip("/"), f"{name}.type": kind}
-    noise = ["position_stddev"] if kind == FIX else ["range_stddev", "bearing_stddev"]
+    if (layout := stream.detector.any_landmarks.layout) is not None:
+        values |= {f"{name}.fields.{role}": path for role, path in vars(layout).items() if path}
+    noise, optional = ["range_stddev", "bearing_stddev"], ["use_yaw", "max_range", "ignore_ids"]
+    if kind in (IMU, *FIXES):
+        noise, optional = ["gyro_stddev" if kind == IMU else "position_stddev"], []
     values |= {f"{name}.{item}": getattr(SensorSettings(), item) for item in noise}
-    optional = ["mount"] if kind == FIX else ["mount", "use_yaw", "max_range", "ignore_ids"]
+    optional = ["mount", *optional]
     if kind == LASER_SCAN:
         optional = ["mount", "max_range", "features", "beam_stddev", "min_line_length", "radii"]
     result.suggested += [f"{name}.{item}" for item in optional]

@@ -1,20 +1,24 @@
 """The `map.txt` of Ubiquity Robotics' `fiducial_slam`.
 
 Each line is `id x y z roll pitch yaw variance observations links...`, with angles in degrees.
+That variance is only a weight: 10^9 times a reprojection error, by default. Zero marks the origin.
 """
 
+import math
 import re
 from pathlib import Path
 
 import numpy as np
 
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.spatial import from_euler, headings
 from ekf_slam_ros.io.text.tables import parse_number
 from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE, LandmarkMap, MappedLandmark
 
 _START = re.compile(r"[ \t]*\d+([ \t]+[-+\u2212]?[\d.,]+([eE][-+]?\d+)?){7}")
 _TITLE_LINES = 5
+_NEAR, _PER_METER, _HEADING = 0.1, 0.02, 0.1  # m, m/m and rad
 
 
 def is_fiducial_map(text: str) -> bool:
@@ -37,8 +41,14 @@ def read_fiducial_map(text: str, path: Path) -> LandmarkMap:
             fault = "that id is in the map twice" if key in found else "its variance is negative"
             raise UserError(f"{path}, line {number}: {fault}")
         mean = np.array([x, y, headings(turn[None])[0]])
-        found[key] = MappedLandmark(key, mean, variance * np.eye(3) if variance else None)
+        found[key] = MappedLandmark(key, mean, _doubt(x, y) if variance else None)
     return LandmarkMap([*found.values()])
+
+
+def _doubt(x: float, y: float) -> Array:
+    """What a map that was chained together tag by tag from the origin is good to."""
+    place = _NEAR + _PER_METER * math.hypot(x, y)
+    return np.diag(np.square([place, place, _HEADING]))
 
 
 def _rows(text: str) -> list[str]:

@@ -1,49 +1,59 @@
 """Adapters from each detector's message to `Sightings`."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ekf_slam_ros.errors import UnusableInputError
-from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.spatial import quaternion_of, spatial_pose
+from ekf_slam_ros.geometry.spatial import spatial_pose
 from ekf_slam_ros.io.messages import anonymous, fields
-from ekf_slam_ros.perception.tag_pose import solve_tag
+from ekf_slam_ros.io.messages.any_landmarks import AnyLandmarks
+from ekf_slam_ros.io.messages.fields import Note
+from ekf_slam_ros.io.messages.tag_corners import TagCorners
 from ekf_slam_ros.settings.definitions import SensorSettings
-from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE, Sightings, landmark_id
+from ekf_slam_ros.slam.inputs.records import Sightings, landmark_id
 
 MARKER_ARRAY = "visualization_msgs/msg/MarkerArray"
 APRILTAG_CORNERS = "apriltag_msgs/msg/AprilTagDetectionArray"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 
-_MAX_CAMERAS = 64
 _TEXT_MARKER = 9
 _SCENERY = ("ground_plane", "ground plane", "groundplane", "ground", "floor", "sun")
 
 _Entry = tuple[Any, Any, Any]
 """An id, a position and an orientation, as the message holds them."""
+_Groups = dict[tuple[int, int, str], tuple[Any, list[_Entry]]]
 
 
-@dataclass
 class Detector:
-    """What an adapter may need besides the message."""
+    """What one sensor's adapter needs besides the message.
 
-    name: str
-    settings: SensorSettings
-    intrinsics: dict[str, Array] = field(default_factory=dict)
-    """`[fx, fy, cx, cy]` by the camera's frame."""
+    `named_spaces` is shared by a team, and holds the markers' namespaces that their ids begin with.
+    """
 
-    def add_camera_info(self, message: Any) -> None:
-        projection = message.p if hasattr(message, "p") else message.P
-        values = fields.finite("projection", [projection[i] for i in (0, 5, 2, 6)])
-        if values[:2].min() <= 0:
-            raise UnusableInputError("not calibrated", "its projection matrix `p` is empty")
-        named = bool(self.settings.camera_info_topic)
-        if len(self.intrinsics) >= _MAX_CAMERAS:
-            self.intrinsics.clear()
-        self.intrinsics["" if named else fields.frame(message.header.frame_id)] = values
+    def __init__(
+        self,
+        name: str,
+        settings: SensorSettings,
+        note: Note = lambda _: None,
+        named_spaces: set[str] | None = None,
+    ) -> None:
+        self.settings, self.note = settings, note
+        self.corners = TagCorners(name, settings, note)
+        self.any_landmarks = AnyLandmarks(name, settings, note)
+        self._named_spaces = set() if named_spaces is None else named_spaces
+        self._plain_space: str | None = None
+
+    def marker_id(self, space: str, key: int) -> int | str:
+        """The first namespace keeps plain ids, unless a loaded map or a teammate has named it."""
+        if self._plain_space is None and space not in self._named_spaces:
+            self._plain_space = space
+        if space == self._plain_space:
+            return key
+        if len(self._named_spaces) < fields.MAX_SIGHTINGS:
+            self._named_spaces.add(space)
+        return f"{space}/{key}"
 
 
 def _sightings(header: Any, ids: Iterable[Any], points: Any, camera: bool = False) -> Sightings:
@@ -74,43 +84,40 @@ def _limited(items: Any) -> Any:
     return items
 
 
-def _marker_array(message: Any, _: Detector) -> list[Sightings]:
-    """Each marker has a header of its own. Deletions and text labels are not sightings."""
-    groups: dict[tuple[int, int, str], tuple[Any, list[_Entry]]] = {}
-    header, entries = None, list[_Entry]()
+def _group(groups: _Groups, header: Any) -> list[_Entry]:
+    key = header.stamp.sec, header.stamp.nanosec, header.frame_id
+    return groups.setdefault(key, (header, []))[1]
+
+
+def tags_of(tags: Iterable[tuple[str, Any]]) -> list[Sightings]:
+    """From ids and their `TransformStamped`s."""
+    groups: _Groups = {}
+    for key, stamped in _limited(tags):
+        _group(groups, stamped.header).append((key, *fields.parts(stamped.transform)))
+    return [_posed(header, entries, camera=True) for header, entries in groups.values()]
+
+
+def _marker_array(message: Any, detector: Detector) -> list[Sightings]:
+    """Each marker has a header of its own. Deletions and text labels are not sightings, nor is a
+    second shape that another namespace draws at the same spot."""
+    groups: _Groups = {}
+    header, entries, drawn = None, list[_Entry](), dict[tuple[float, ...], str]()
     for marker in _limited(message.markers):
         if marker.action == 0 and marker.type != _TEXT_MARKER:
             if marker.header is not header:
                 header = marker.header
-                key = header.stamp.sec, header.stamp.nanosec, header.frame_id
-                entries = groups.setdefault(key, (header, []))[1]
-            entries.append((marker.id, marker.pose.position, marker.pose.orientation))
+                entries = _group(groups, header)
+            place = marker.pose.position
+            if drawn.setdefault((marker.id, place.x, place.y), marker.ns) == marker.ns:
+                key = detector.marker_id(marker.ns, marker.id)
+                entries.append((key, place, marker.pose.orientation))
     return [_posed(header, entries) for header, entries in groups.values()]
 
 
-def _apriltag_corners(message: Any, detector: Detector) -> list[Sightings]:
-    settings, name = detector.settings, detector.name
-    frame = fields.frame(message.header.frame_id)
-    camera = detector.intrinsics.get("" if settings.camera_info_topic else frame)
-    sizes = dict(zip(settings.tag_ids, settings.tag_sizes, strict=True))
-    ids, points, orientations = [], [], []
-    for tag in _limited(message.detections):
-        if camera is None:
-            detail = f"no CameraInfo for frame '{frame}' yet; see '{name}.camera_info_topic'"
-            raise UnusableInputError("no camera info", detail)
-        if not (size := sizes.get(tag.id, settings.tag_size)):
-            if sizes:
-                continue
-            raise UnusableInputError("no tag size", f"set '{name}.tag_size', in metres")
-        pixels = np.array([(corner.x, corner.y) for corner in tag.corners])
-        sound = np.abs(pixels).max() < MAX_MAGNITUDE
-        pose = solve_tag((pixels - camera[2:]) / camera[:2], size) if sound else None
-        ids.append(tag.id)
-        points.append(np.full(3, np.nan) if pose is None else pose[1])
-        orientations.append(np.zeros(4) if pose is None else quaternion_of(pose[0]))
-    result = _sightings(message.header, ids, points)
-    result.optical, result.orientations = True, orientations
-    return [result]
+def _ros1_apriltag(message: Any, _: Detector) -> list[Sightings]:
+    """A bundle goes by its first tag."""
+    tags = [tag for tag in _limited(message.detections) if len(tag.id)]
+    return [_posed(message.header, [_entry(t.id[0], t.pose.pose.pose) for t in tags], camera=True)]
 
 
 def _isaac_apriltag(message: Any, _: Detector) -> list[Sightings]:
@@ -144,14 +151,24 @@ def _fiducials(message: Any, _: Detector) -> list[Sightings]:
     return [_posed(message.header, entries, camera=True)]
 
 
+def _score(result: Any) -> float:
+    return float((result.hypothesis if hasattr(result, "hypothesis") else result).score)
+
+
 def _detections_3d(message: Any, _: Detector) -> list[Sightings]:
-    """The object's own id, else its likeliest class; that hypothesis's pose, else the box's."""
+    """The object's own id, else its likeliest class; that hypothesis's pose, else the box's.
+
+    Before Galactic, a result is itself the hypothesis, with an `id`, and a detection has none.
+    """
     entries = []
     for detection in _limited(message.detections):
-        raw_id, pose = detection.id, detection.bbox.center
+        raw_id = getattr(detection, "id", None) or getattr(detection, "tracking_id", "")
+        pose = detection.bbox.center
         if len(detection.results):
-            best = max(detection.results, key=lambda result: result.hypothesis.score)
-            raw_id = raw_id or best.hypothesis.class_id
+            best = max(detection.results, key=_score)
+            raw_id = raw_id or (
+                best.hypothesis.class_id if hasattr(best, "hypothesis") else best.id
+            )
             pose = best.pose.pose if any(fields.xyz(best.pose.pose.position)) else pose
         entries.append(_entry(raw_id, pose))
     return [_posed(message.header, entries)]
@@ -195,7 +212,8 @@ def _logical_camera(message: Any, _: Detector) -> list[Sightings]:
 
 ADAPTERS: dict[str, Callable[[Any, Detector], list[Sightings]]] = {
     MARKER_ARRAY: _marker_array,
-    APRILTAG_CORNERS: _apriltag_corners,
+    APRILTAG_CORNERS: lambda message, own: own.corners.read(message),
+    "apriltag_ros/msg/AprilTagDetectionArray": _ros1_apriltag,
     "isaac_ros_apriltag_interfaces/msg/AprilTagDetectionArray": _isaac_apriltag,
     "aruco_opencv_msgs/msg/ArucoDetection": _aruco_opencv,
     "ros2_aruco_interfaces/msg/ArucoMarkers": _ros2_aruco,

@@ -44,21 +44,28 @@ def finite(what: str, values: Sequence[float]) -> Array:
 
 
 def unit_quaternion(quaternion: Any, note: Note) -> tuple[float, ...]:
-    parts = wxyz(quaternion)
-    length = math.hypot(*parts)
+    w, x, y, z = wxyz(quaternion)
+    length = math.hypot(w, x, y, z)
     if not 1e-6 < length < MAX_MAGNITUDE:
         reason = "bad quaternion" if math.isfinite(length) else "not finite"
-        raise UnusableInputError(reason, f"its orientation {parts} is not a rotation")
+        raise UnusableInputError(reason, f"its orientation {w, x, y, z} is not a rotation")
     if abs(length - 1) > 0.01:
         note("a quaternion is not of unit length; normalising it")
-    return parts[0] / length, parts[1] / length, parts[2] / length, parts[3] / length
+    return w / length, x / length, y / length, z / length
+
+
+def parts(pose: Any) -> tuple[Any, Any]:
+    """The position and the orientation of a pose or a transform."""
+    is_pose = hasattr(pose, "position")
+    return (pose.position, pose.orientation) if is_pose else (pose.translation, pose.rotation)
 
 
 def planar_pose(pose: Any, note: Note) -> Array:
     """`[x, y, yaw]`. Height is never read."""
-    w, x, y, z = unit_quaternion(pose.orientation, note)
+    position, turn = parts(pose)
+    w, x, y, z = unit_quaternion(turn, note)
     yaw = math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
-    return finite("position", (pose.position.x, pose.position.y, yaw))
+    return finite("position", (position.x, position.y, yaw))
 
 
 def check_size(items: Sized, limit: int) -> None:

@@ -49,6 +49,7 @@ class _Pose:
 @dataclass(slots=True)
 class _Marker:
     header: _Header
+    ns: str
     id: int
     type: int
     action: int
@@ -81,20 +82,20 @@ class LeanMarkers:
         message = self._decode(raw)
         for marker in message.markers[:_MAX_LOOKS]:
             alone = bytes(self._encode(type(message)(markers=[marker])))[4:]
-            header, opening = _opening(alone, _COUNT.size)
-            looks = alone[_marker(alone, _COUNT.size + len(opening), header)[1] :]
+            head, opening = _opening(alone, _COUNT.size)
+            looks = alone[_marker(alone, _COUNT.size + len(opening), *head)[1] :]
             if looks not in self._looks:
                 self._looks = [looks, *self._looks[: _MAX_LOOKS - 1]]
         return message
 
     def _read(self, data: bytes) -> _MarkerArray | None:
-        markers, at, opening, header = [], _COUNT.size, b"", None
+        markers, at, opening, head = [], _COUNT.size, b"", None
         previous = None
         for left in reversed(range(_COUNT.unpack_from(data)[0])):
             at += -at % 4
-            if header is None or not data.startswith(opening, at):
-                header, opening = _opening(data, at)
-            marker, at = _marker(data, at + len(opening), header)
+            if head is None or not data.startswith(opening, at):
+                head, opening = _opening(data, at)
+            marker, at = _marker(data, at + len(opening), *head)
             for looks in self._looks:
                 end = at + len(looks)
                 if data.startswith(looks, at) or (
@@ -116,21 +117,22 @@ def _is_followed(data: bytes, end: int, opening: bytes) -> bool:
     return length > 1 and data.startswith(opening[: _HEAD.size + length], end + -end % 4)
 
 
-def _opening(data: bytes, start: int) -> tuple[_Header, bytes]:
-    """A marker's header, and its bytes up to the id. CDR aligns each value to its size."""
+def _opening(data: bytes, start: int) -> tuple[tuple[_Header, str], bytes]:
+    """A marker's header and `ns`, and its bytes up to the id. CDR aligns each value to its size."""
     sec, nanosec, length = _HEAD.unpack_from(data, start)
     at = start + _HEAD.size + length
     header = _Header(_Time(sec, nanosec), data[at - length : at - 1].decode())
     at += -at % 4
-    at += _COUNT.size + _COUNT.unpack_from(data, at)[0]
+    length = _COUNT.unpack_from(data, at)[0]
+    at += _COUNT.size + length
     if at > len(data):
         raise error("a name runs past the end")
-    return header, data[start : at + -at % 4]
+    return (header, data[at - length : at - 1].decode()), data[start : at + -at % 4]
 
 
-def _marker(data: bytes, at: int, header: _Header) -> tuple[_Marker, int]:
+def _marker(data: bytes, at: int, header: _Header, ns: str) -> tuple[_Marker, int]:
     """A marker from its id to its pose, and where that ends."""
     layout = _PADDED_BODY if at % 8 == 0 else _BODY
     key, kind, action, x, y, z, qx, qy, qz, qw = layout.unpack_from(data, at)
     pose = _Pose(_Vector(x, y, z), _Quaternion(qx, qy, qz, qw))
-    return _Marker(header, key, kind, action, pose), at + layout.size
+    return _Marker(header, ns, key, kind, action, pose), at + layout.size

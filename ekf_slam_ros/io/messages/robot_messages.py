@@ -1,69 +1,128 @@
-"""Adapters for odometry, GPS, initial poses and transforms."""
+"""Adapters for fixes, IMUs, poses and transforms."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arrays import Array, Triple
 from ekf_slam_ros.geometry.spatial import spatial_pose
 from ekf_slam_ros.geometry.tangent_plane import on_earth
 from ekf_slam_ros.io.messages import fields
 from ekf_slam_ros.io.messages.fields import Note
+from ekf_slam_ros.settings.definitions import SensorSettings
 from ekf_slam_ros.slam.inputs.health import NO_LOCK
-from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE, Fix, Odometry, PoseHint, Transform
+from ekf_slam_ros.slam.inputs.records import (
+    MAX_MAGNITUDE,
+    Course,
+    Fix,
+    ImuSample,
+    PoseHint,
+    Transform,
+)
 
 ODOMETRY = "nav_msgs/msg/Odometry"
 FIX = "sensor_msgs/msg/NavSatFix"
+GPS_FIX = "gps_msgs/msg/GPSFix"
+FIXES = FIX, GPS_FIX, "gps_common/msg/GPSFix"  # its package in ROS 1
+IMU = "sensor_msgs/msg/Imu"
 INITIAL_POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
+TF = "tf"
+"""As an input's type: it is made of frames in TF."""
 
 PLANAR = np.ix_([0, 1, 5], [0, 1, 5])
 """Where x, y and yaw stand in a ROS 6 x 6 covariance."""
 
 _MAX_FIX_VARIANCE = 1e6  # m^2
-
-
-def read_odometry(message: Any, source: str, note: Note) -> Odometry:
-    """Only the part named by `source` has to be valid."""
-    speeds, stated = message.twist.twist, message.twist.covariance
-    pose = twist = None
-    try:
-        pose = fields.planar_pose(message.pose.pose, note)
-    except UnusableInputError:
-        if source == "pose":
-            raise
-    try:
-        twist = fields.finite("twist", (speeds.linear.x, speeds.linear.y, speeds.angular.z))
-    except UnusableInputError:
-        if source == "twist":
-            raise
-    planar = float(stated[0]), float(stated[7]), float(stated[35])
-    variances = [v if 0 < v < MAX_MAGNITUDE else 0.0 for v in planar]
-    frames = fields.frame(message.header.frame_id), fields.frame(message.child_frame_id)
-    return Odometry(fields.stamp_ns(message.header), *frames, pose, twist, np.array(variances))
+_UNSET_STATUS = -2  # the default from Jazzy on, which drivers that set no status send
+_FROM_POINTS = 2  # a `GPSFix`'s motion that is only the difference of its positions
+_SPEED_STDDEV = 0.1  # m/s; a cheap receiver's Doppler speed
+_UNSTATED_POSE = 0.05  # m; motion capture states nothing, and what is worse is learnt
+_MAX_RATE, _MAX_FORCE = 100.0, 1e3  # rad/s and m/s^2; beyond any IMU's range
 
 
 def read_fix(message: Any) -> Fix:
+    """Of a `NavSatFix` or a `GPSFix`."""
     status, latitude, longitude = message.status.status, message.latitude, message.longitude
-    if status < 0:
+    if status < 0 and status != _UNSET_STATUS:
         raise UnusableInputError("no fix", f"its status is {status}; a fix has 0 or more")
     if not on_earth(latitude, longitude):
         raise UnusableInputError("bad fix", f"{latitude}, {longitude} is not a place on Earth")
     if latitude == longitude == 0:
         raise UnusableInputError("no fix", NO_LOCK)
-    covariance = np.array(message.position_covariance, dtype=float).reshape(3, 3)[:2, :2]
     stated = None
     if message.position_covariance_type != 0:
-        fields.finite("covariance", covariance.ravel().tolist())
-        if covariance.diagonal().max() > _MAX_FIX_VARIANCE:
-            raise UnusableInputError("no fix", "it states an error of over a kilometre")
-        if covariance.diagonal().min() > 0:
-            stated = (covariance + covariance.T) / 2
-            stated = stated if np.linalg.det(stated) > 0 else np.diag(stated.diagonal())
+        stated = _stated(np.array(message.position_covariance, dtype=float).reshape(3, 3)[:2, :2])
+    elif (circle := getattr(message, "err_horz", 0.0)) > 0:  # holds 95%
+        stated = _stated(min(circle, MAX_MAGNITUDE) ** 2 / 6 * np.eye(2))
     altitude = message.altitude if abs(message.altitude) < 1e5 else np.nan
-    header = message.header
-    frame = fields.frame(header.frame_id)
-    return Fix(fields.stamp(header), frame, latitude, longitude, altitude, stated)
+    stamp, frame = fields.stamp(message.header), fields.frame(message.header.frame_id)
+    return Fix(stamp, frame, latitude, longitude, altitude, stated, status, _course(message))
+
+
+def _stated(covariance: Array) -> Array | None:
+    """NaN means unknown, as zero does."""
+    if np.fmax(*covariance.diagonal()) > _MAX_FIX_VARIANCE:
+        raise UnusableInputError("no fix", "it states an error of over a kilometre")
+    if not covariance.diagonal().min() > 0:
+        return None
+    stated = (covariance + covariance.T) / 2
+    is_sound = abs(stated[0, 1]) < math.sqrt(stated[0, 0] * stated[1, 1])
+    return stated if is_sound else np.diag(stated.diagonal())
+
+
+def _course(message: Any) -> Course | None:
+    """Its track is in degrees east of north. Drivers leave what they lack at zero, or NaN."""
+    speed, track = getattr(message, "speed", 0.0), getattr(message, "track", 0.0)
+    if (
+        not (0 < speed < 1e3 and 0 < abs(track) <= 360)
+        or message.status.motion_source == _FROM_POINTS
+    ):
+        return None
+    stddev = message.err_speed / 2 if 0 < message.err_speed < 1e3 else _SPEED_STDDEV
+    return Course(math.radians(90 - track), speed, stddev**2)
+
+
+def read_absolute_pose(message: Any, settings: SensorSettings, note: Note) -> Fix:
+    """Another localiser's pose, as a fix that is in the map already and has a heading."""
+    pose = fields.planar_pose(message.pose.pose, note)
+    covariance = np.array(message.pose.covariance, dtype=float).reshape(6, 6)[PLANAR]
+    stated = _stated(covariance[:2, :2])
+    if stated is None and settings.position_stddev == SensorSettings.position_stddev:
+        stated = _UNSTATED_POSE**2 * np.eye(2)
+    stamp, frame = fields.stamp(message.header), fields.frame(message.header.frame_id)
+    variance = covariance[2, 2] if covariance[2, 2] > 0 else settings.yaw_stddev**2
+    located = PoseHint(stamp, frame, pose, np.diag([0.0, 0.0, min(variance, MAX_MAGNITUDE)]))
+    return Fix(stamp, "", math.nan, math.nan, math.nan, stated, located=located)
+
+
+def read_imu(message: Any) -> ImuSample:
+    """A covariance that starts with -1 marks a part as absent, as do a new message's values."""
+    rate = force = turn = None
+    if (variance := float(message.angular_velocity_covariance[0])) != -1:
+        rate = _bounded("angular velocity", message.angular_velocity, _MAX_RATE)
+    if message.linear_acceleration_covariance[0] != -1:
+        force = _bounded("acceleration", message.linear_acceleration, _MAX_FORCE)
+        force = force if any(force) else None
+    parts = fields.wxyz(message.orientation)
+    if (
+        message.orientation_covariance[0] != -1
+        and any(parts[1:])
+        and 0.9 < math.hypot(*parts) < 1.1
+    ):
+        turn = parts
+    heading_variance = float(message.orientation_covariance[8])
+    variances = (v if 0 < v < MAX_MAGNITUDE else 0.0 for v in (variance, heading_variance))
+    stamp, frame = fields.stamp(message.header), fields.frame(message.header.frame_id)
+    return ImuSample(stamp, frame, rate, force, turn, *variances)
+
+
+def _bounded(what: str, vector: Any, limit: float) -> Triple:
+    if not math.hypot(vector.x, vector.y, vector.z) < limit:
+        raise UnusableInputError("not finite", f"its {what} holds NaN, inf or a huge number")
+    return vector.x, vector.y, vector.z
 
 
 def read_initial_pose(message: Any, note: Note) -> PoseHint:

@@ -1,19 +1,32 @@
 """Hands messages to the pipeline through their adapters. The node and `replay` share it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from ekf_slam_ros.errors import UnusableInputError, UserError
 from ekf_slam_ros.geometry.frame_tree import MAX_FRAMES
 from ekf_slam_ros.io.messages import fields, robot_messages
-from ekf_slam_ros.io.messages.detectors import ADAPTERS, Detector
-from ekf_slam_ros.io.messages.robot_messages import FIX
-from ekf_slam_ros.slam.inputs.records import Estimate
+from ekf_slam_ros.io.messages.detectors import ADAPTERS, Detector, tags_of
+from ekf_slam_ros.io.messages.odometry import OdometryReader
+from ekf_slam_ros.io.messages.robot_messages import FIXES, IMU, INITIAL_POSE, ODOMETRY, TF
+from ekf_slam_ros.io.messages.tf_inputs import odometry_in, tags_in
+from ekf_slam_ros.settings.definitions import SensorSettings
+from ekf_slam_ros.slam.inputs.records import Estimate, Record
 from ekf_slam_ros.slam.pipeline import Pipeline
 
 Handler = Callable[[Any], None]
-SENSOR_TYPES = (FIX, *ADAPTERS)
+Adapter = Callable[[Any, Detector], Sequence[Record]]
+
+SENSORS: dict[str, Adapter] = {
+    **{kind: lambda message, _: [robot_messages.read_fix(message)] for kind in FIXES},
+    IMU: lambda message, _: [robot_messages.read_imu(message)],
+    INITIAL_POSE: lambda m, own: [robot_messages.read_absolute_pose(m, own.settings, own.note)],
+    TF: lambda tags, _: tags_of(tags),
+    **ADAPTERS,
+}
+_OWN_PACKAGES = {"std_msgs", "sensor_msgs", "nav_msgs", "geometry_msgs", "visualization_msgs"}
+_OWN_PACKAGES |= {"tf2_msgs", "rosgraph_msgs", "diagnostic_msgs", "rcl_interfaces"}
 
 
 def full_type(name: str) -> str:
@@ -21,50 +34,79 @@ def full_type(name: str) -> str:
     return name.replace("/", "/msg/") if name.count("/") == 1 else name
 
 
-def check_sensor_type(sensor: str, message_type: str) -> None:
-    if message_type not in SENSOR_TYPES:
-        known = ", ".join(SENSOR_TYPES)
-        raise UserError(f"sensor '{sensor}' cannot read {message_type}; it can read {known}")
+def is_custom(kind: str) -> bool:
+    """Whether it is neither one that we read nor one of ROS's own, and so may list landmarks."""
+    return "/msg/" in kind and kind not in SENSORS and kind.partition("/")[0] not in _OWN_PACKAGES
+
+
+def adapter_for(name: str, kind: str, settings: SensorSettings) -> Adapter:
+    is_described = bool(settings.fields_position or settings.fields_range)
+    if is_described or is_custom(kind):
+        return lambda message, own: own.any_landmarks.read(message)
+    if kind not in SENSORS:
+        raise UserError(
+            f"sensor '{name}' cannot read {kind}, unless '{name}.fields' says how; "
+            f"it can read {', '.join(SENSORS)}"
+        )
+    return SENSORS[kind]
+
+
+def tf_label(topic: str, name: str) -> str:
+    """Under which an input that is made of frames is counted."""
+    return f"{topic}:{name}"
 
 
 class Router:
-    """Makes one handler per input. A handler counts and explains what it cannot use."""
+    """Makes one handler per input. A handler counts and explains what it cannot use.
+
+    On a TF topic that a team shares, `robot` is the name under which its frames lie.
+    """
 
     def __init__(self, pipeline: Pipeline, on_estimate: Callable[[Estimate], object]) -> None:
-        self._pipeline = pipeline
-        self._health = pipeline.health
-        self._on_estimate = on_estimate
-        self._detectors = {n: Detector(n, block) for n, block in pipeline.settings.sensor.items()}
+        self._pipeline, self._health, self._on_estimate = pipeline, pipeline.health, on_estimate
+        self._detectors = {
+            name: Detector(name, block, self._health.note, pipeline.named_spaces)
+            for name, block in pipeline.settings.sensor.items()
+        }
 
-    def odometry(self, topic: str) -> Handler:
-        source, note = self._pipeline.settings.odometry.source, partial(self._note, topic)
+    def odometry(self, topic: str, kind: str = ODOMETRY, robot: str = "") -> Handler:
+        settings = self._pipeline.settings
+        reader = OdometryReader(kind, settings.odometry, partial(self._note, topic))
 
         def handle(message: Any) -> None:
-            record = robot_messages.read_odometry(message, source, note)
-            for estimate in self._pipeline.add_odometry(topic, record):
+            for estimate in self._pipeline.add_odometry(topic, reader.read(message)):
                 self._on_estimate(estimate)
 
-        return self._guarded(topic, handle)
+        guarded = self._guarded(topic, handle)
 
-    def sensor(self, name: str, topic: str, message_type: str) -> Handler:
-        check_sensor_type(name, message_type)
+        def handle_frames(message: Any) -> None:
+            for stamped in odometry_in(message, settings, robot):
+                guarded(stamped)
 
-        def handle_fix(message: Any) -> None:
-            self._pipeline.add_measurement(name, topic, robot_messages.read_fix(message))
+        return handle_frames if kind == TF else guarded
 
-        def handle_sightings(message: Any) -> None:
-            frames = ADAPTERS[message_type](message, self._detectors[name])
-            if not frames:
+    def sensor(self, name: str, topic: str, kind: str, robot: str = "") -> Handler:
+        detector = self._detectors[name]
+        adapter = adapter_for(name, kind, detector.settings)
+
+        def handle(message: Any) -> None:
+            if not (records := adapter(message, detector)):
                 self._health.use(topic)
-            for frame in frames:
-                self._pipeline.add_measurement(name, topic, frame)
+            for record in records:
+                self._pipeline.add_measurement(name, topic, record)
 
-        return self._guarded(topic, handle_fix if message_type == FIX else handle_sightings)
+        guarded = self._guarded(topic, handle)
+
+        def handle_frames(message: Any) -> None:
+            if tags := [*tags_in(message, detector.settings.frames, robot)]:
+                guarded(tags)
+
+        return handle_frames if kind == TF else guarded
 
     def camera_info(self, sensors: list[str], topic: str) -> Handler:
         def handle(message: Any) -> None:
             for name in sensors:
-                self._detectors[name].add_camera_info(message)
+                self._detectors[name].corners.add_camera_info(message)
             self._health.use(topic)
 
         return self._guarded(topic, handle)

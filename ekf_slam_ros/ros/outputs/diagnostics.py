@@ -118,8 +118,11 @@ class Diagnostics:
         now, received = self._running_time, self._pipeline.health.topics[topic].received
         if self._heard.setdefault(topic, (0, 0.0))[0] != received:
             self._heard[topic] = received, now
-        if (received or self._is_paused) and now - self._heard[topic][1] < _SILENCE:
+        if now - self._heard[topic][1] < _SILENCE if received else self._is_paused:
             return ""
+        topic, in_frames, name = topic.partition(":")
+        if in_frames:
+            return f"{topic} is silent: it has no frames for '{name}'"
         publishers = self._node.get_publishers_info_by_topic(topic)
         cause = "nobody publishes it"
         if publishers:

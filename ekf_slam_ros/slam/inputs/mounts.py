@@ -6,11 +6,13 @@ import numpy as np
 
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.frame_tree import MAX_FRAMES, FrameTree
-from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar, to_planar
+from ekf_slam_ros.geometry.frame_tree import HOLD, MAX_FRAMES, FrameTree
+from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar, invert, to_planar
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import Fix, Odometry, Sightings, Transform
+
+_BASES = {"base_link": "base_footprint", "base_footprint": "base_link"}
 
 
 class Mounts:
@@ -27,6 +29,8 @@ class Mounts:
         self._settings, self._health = settings, health
         self._given = {n: from_planar(s.mount) for n, s in settings.sensor.items() if s.mount}
         self._antennas_assumed: set[str] = set()
+        self._has_one_base = False
+        """Whether `base_footprint` and `base_link`, which TF does not join, are taken as one."""
 
     def share(self, common: FrameTree, team: Sequence["Mounts"]) -> None:
         self.tree, self.common, self.team = FrameTree(common), common, team
@@ -49,10 +53,25 @@ class Mounts:
         self.base_frame = self.base_frame or message.child_frame or "base_link"
         if message.child_frame in ("", self.base_frame):
             return None
-        matrix = self.tree.lookup(message.child_frame, self.base_frame, message.stamp)
+        matrix = self.in_base(message.child_frame, message.stamp, patient=False)
         if matrix is None:
             raise missing_transform(message.child_frame, self.base_frame, "unset 'base_frame'")
-        return to_planar(matrix)
+        return to_planar(invert(matrix))
+
+    def in_base(self, frame: str, stamp: float, patient: bool, hold: float = HOLD) -> Array | None:
+        """By TF. Unless `patient`, the base may go by its other name."""
+        matrix = self.tree.lookup(self.base_frame, frame, stamp, hold)
+        home, slash, name = self.base_frame.rpartition("/")
+        if matrix is not None or name not in _BASES or (patient and not self._has_one_base):
+            return matrix
+        other = home + slash + _BASES[name]
+        if (matrix := self.tree.lookup(other, frame, stamp, hold)) is not None:
+            self._has_one_base = True
+            self._health.note(
+                f"no transform joins '{self.base_frame}' and '{other}'; "
+                "taking them as one in the plane"
+            )
+        return matrix
 
     def frame_in_base(self, name: str, record: Sightings | Fix, patient: bool) -> Array | None:
         """The pose of a measurement's frame; None, if `patient`, while it may still come."""
@@ -64,6 +83,13 @@ class Mounts:
         return corrected
 
     def _stated(self, name: str, record: Sightings | Fix, patient: bool) -> Array | None:
+        if (
+            isinstance(record, Sightings)
+            and (optical := self._settings.sensor[name].optical) is not None
+        ):
+            record.optical = optical
+        if isinstance(record, Fix) and record.located is not None:
+            return self._given.get(name, np.eye(4))
         if (mount := self._given.get(name)) is not None:
             is_optical = isinstance(record, Sightings) and record.optical
             return mount @ OPTICAL_IN_BODY if is_optical else mount
@@ -72,10 +98,11 @@ class Mounts:
             from_tf = self.tree.lookup(self.base_frame, record.frame, record.stamp)
             return from_tf if unfilled and from_tf is not None else stated
         if patient and name not in self._antennas_assumed:
-            return self.tree.lookup(self.base_frame, record.frame, record.stamp, hold=1e-6)
-        matrix = self.tree.lookup(self.base_frame, record.frame, record.stamp)
-        if matrix is not None:
-            return matrix
+            return self._with_axes(
+                name, record, self.in_base(record.frame, record.stamp, True, 1e-6)
+            )
+        if (matrix := self.in_base(record.frame, record.stamp, patient=False)) is not None:
+            return self._with_axes(name, record, matrix)
         if isinstance(record, Sightings):
             raise missing_transform(self.base_frame, record.frame, f"set '{name}.mount'")
         self._antennas_assumed.add(name)
@@ -84,6 +111,15 @@ class Mounts:
             f"'{name}' is taken to be over the base. Publish one, or set '{name}.mount'"
         )
         return np.eye(4)
+
+    def _with_axes(self, name: str, record: Sightings | Fix, frame: Array | None) -> Array | None:
+        """Turned to the axes that the user says the poses have, if they are not the frame's."""
+        optical = self._settings.sensor[name].optical
+        if frame is None or optical is None or not isinstance(record, Sightings):
+            return frame
+        if optical == ("optical" in record.frame or frame[2, 1] < -0.7):  # y points down
+            return frame
+        return frame @ (OPTICAL_IN_BODY if optical else OPTICAL_IN_BODY.T)
 
 
 def missing_transform(parent: str, child: str, remedy: str) -> UnusableInputError:

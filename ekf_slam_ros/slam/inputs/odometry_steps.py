@@ -70,7 +70,8 @@ class OdometrySteps:
             self.child_in_odom = np.zeros(3) if message.pose is None else message.pose
             return None
         duration = message.stamp - start
-        from_pose = self._settings.source == "pose"
+        by_twist = self._settings.source == "twist" and message.twist is not None
+        from_pose = message.pose is not None and not by_twist
         arc, doubt = (self._from_pose if from_pose else self._from_twist)(message, duration)
         self._last_stamp, self._last_duration = message.stamp, duration
         integrated = message.pose is None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ekf_slam_ros.errors import UnusableInputError
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Triple
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.perception.scan import Scan
 from ekf_slam_ros.perception.scan_features import LINE, POINT, Shape
@@ -45,6 +45,8 @@ class Odometry:
     twist: Array | None
     """`[forward, left, turn rate]`; None likewise."""
     twist_variance: Array = field(default_factory=lambda: np.zeros(3))
+    is_level: bool = False
+    """Whether its pose tilts with the robot, so that its steps are level already."""
 
     @property
     def stamp(self) -> float:
@@ -83,6 +85,26 @@ class Sightings:
 
 
 @dataclass
+class PoseHint:
+    """Where the user, or another localiser, says the robot is."""
+
+    stamp: float
+    frame: str
+    pose: Array
+    covariance: Array
+
+
+@dataclass
+class Course:
+    """An antenna's velocity over the ground."""
+
+    direction: float
+    speed: float
+    variance: float
+    """Per axis."""
+
+
+@dataclass
 class Fix:
     stamp: float
     frame: str
@@ -91,19 +113,28 @@ class Fix:
     altitude: float
     covariance: Array | None
     """East and north; None if the message states none."""
+    status: int = 0
+    course: Course | None = None
+    located: PoseHint | None = None
+    """In place of a latitude and a longitude. Its covariance is the heading's alone."""
 
 
-Record = Sightings | Fix
-
-
-@dataclass
-class PoseHint:
-    """Where the user says the robot is."""
+@dataclass(slots=True)
+class ImuSample:
+    """In the IMU's own frame. What it lacks is None, and an unstated variance is zero."""
 
     stamp: float
     frame: str
-    pose: Array
-    covariance: Array
+    rate: Triple | None
+    force: Triple | None
+    """The specific force, which at rest points up."""
+    orientation: tuple[float, float, float, float] | None
+    """`w, x, y, z`."""
+    rate_variance: float = 0.0
+    heading_variance: float = 0.0
+
+
+Record = Sightings | Fix | ImuSample
 
 
 @dataclass

@@ -36,6 +36,7 @@ class Team:
             self.pipelines[name] = _Member(self, name, own, history)
         for pipeline in self.pipelines.values():
             pipeline.mounts.share(frames, [other.mounts for other in self.pipelines.values()])
+            pipeline.named_spaces = self.pipelines[settings.robots[0]].named_spaces
 
     @property
     def world(self) -> World:

@@ -10,7 +10,8 @@ from rosbags.typesys import Stores, get_typestore
 
 from ekf_slam_ros.cli.main import main
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.bags.reader import known_types, open_bag
+from ekf_slam_ros.io.bags.reader import open_bag
+from ekf_slam_ros.io.bags.storage import known_types
 from ekf_slam_ros.io.messages import fields
 from ekf_slam_ros.io.messages.robot_messages import ODOMETRY
 from ekf_slam_ros.sim.bags import write_bag

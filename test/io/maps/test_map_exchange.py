@@ -18,7 +18,7 @@ from support.bench import Bench
 
 FIDUCIALS = (
     "101 1.500000 -2.000000 2.700000 180.000000 0.000000 90.000000 0.000000 12 102\n"
-    "102 4.000000 0.500000 1.000000 0.000000 -90.000000 0.000000 0.010000 3\n"
+    "102 4.000000 0.500000 1.000000 0.000000 -90.000000 0.000000 2500000.000000 3\n"
 )
 
 
@@ -36,7 +36,7 @@ def test_a_fiducial_slam_map_loads(data, tmp_path):
     assert (ceiling.id, ceiling.covariance, wall.id) == (101, None, 102)
     assert np.allclose(ceiling.mean, (1.5, -2.0, math.pi / 2))
     assert np.allclose([*wall.mean[:2], abs(wall.mean[2])], (4.0, 0.5, math.pi))
-    assert np.allclose(wall.covariance, 0.01 * np.eye(3))
+    assert np.allclose(wall.covariance.diagonal() ** 0.5, (0.18, 0.18, 0.1), atol=0.01)
 
 
 @pytest.mark.parametrize(

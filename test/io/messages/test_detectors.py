@@ -103,7 +103,7 @@ def test_apriltag_sizes_by_id():
         "markers", SensorSettings(tag_size=TAG_SIZE, tag_ids=(2,), tag_sizes=(0.6,))
     )
     info = camera_info(1.0, "camera")
-    detector.add_camera_info(build_message(info.type, info.fields))
+    detector.corners.add_camera_info(build_message(info.type, info.fields))
     pose = np.eye(4)
     pose[:3, 3] = (0.5, 0.0, 2.0)
     fields = FORMATS[APRILTAG_CORNERS]([(1, pose), (2, pose)]) | {"header": info.fields["header"]}

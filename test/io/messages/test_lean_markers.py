@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from rosbags.serde import SerdeError
 
-from ekf_slam_ros.io.bags.reader import known_types
+from ekf_slam_ros.io.bags.storage import known_types
 from ekf_slam_ros.io.messages import fields
 from ekf_slam_ros.io.messages import message_fields as build
 from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY

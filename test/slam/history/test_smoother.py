@@ -6,7 +6,7 @@ from scipy.optimize import least_squares
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.pose import between, difference, wrap
-from ekf_slam_ros.io.bags.topics import wire
+from ekf_slam_ros.io.bags.topics import transform_routes, wire
 from ekf_slam_ros.io.messages.router import Router
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.report.scores import map_error, nees, path_error
@@ -179,7 +179,9 @@ class Live:
             Pipeline(settings, LandmarkMap(), health, history=history),
             MemoryBag(drive_messages(drive)),
         )
-        self.routes = wire(bag.topics, settings, Router(self.pipeline, lambda _: None), health)
+        router = Router(self.pipeline, lambda _: None)
+        self.routes = wire(bag.topics, settings, router, health)
+        self.routes |= transform_routes(bag.topics, router, is_common=True)
         self.messages, self.robot = bag.messages(self.routes), self.pipeline.loop.robot
 
     def feed(self, count):

@@ -1,10 +1,12 @@
-"""Field layouts of the detectors' messages, for bags that hold no definitions.
+"""Fields of the messages that we read beyond the standard ones, for bags with no definitions.
 
 ROS 2 Humble's SQLite bags store type names only. Fields are separated by `;`.
 """
 
 _HEADER = "std_msgs/Header header"
 _POSE = "geometry_msgs/Pose"
+_GPS_NUMBERS = """latitude longitude altitude track speed climb pitch roll dip time gdop pdop hdop
+vdop tdop err err_horz err_vert err_track err_speed err_climb err_time err_pitch err_roll err_dip"""
 
 LAYOUTS: dict[str, dict[str, str]] = {
     "apriltag_msgs": {
@@ -54,6 +56,20 @@ LAYOUTS: dict[str, dict[str, str]] = {
         "float64 min_sensor_distance; float64 max_sensor_distance; float64 sensor_std_range; "
         "float64 sensor_std_yaw; float64 sensor_std_pitch; "
         "SingleRangeBearingObservation[] sensed_data",
+    },
+    "ackermann_msgs": {
+        "AckermannDrive": "float32 steering_angle; float32 steering_angle_velocity; float32 speed; "
+        "float32 acceleration; float32 jerk",
+        "AckermannDriveStamped": f"{_HEADER}; AckermannDrive drive",
+    },
+    "gps_msgs": {
+        "GPSStatus": f"{_HEADER}; uint16 satellites_used; int32[] satellite_used_prn; "
+        "uint16 satellites_visible; int32[] satellite_visible_prn; int32[] satellite_visible_z; "
+        "int32[] satellite_visible_azimuth; int32[] satellite_visible_snr; int16 status; "
+        "uint16 motion_source; uint16 orientation_source; uint16 position_source",
+        "GPSFix": f"{_HEADER}; GPSStatus status; "
+        + "".join(f"float64 {name}; " for name in _GPS_NUMBERS.split())
+        + "float64[9] position_covariance; uint8 position_covariance_type",
     },
     "ros_gz_interfaces": {
         "LogicalCameraImageModel": f"string name; {_POSE} pose",

@@ -1,0 +1,105 @@
+"""A bag's storage files, opened one by one and read as one.
+
+The files are believed over `metadata.yaml`, and a type's definition is parsed only when its
+messages are wanted. So neither a stale list of topics nor an odd type beside ours loses any data.
+"""
+
+import heapq
+import shutil
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, suppress
+from functools import cache, partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from rosbags import rosbag1, rosbag2
+from rosbags.interfaces import MessageDefinitionFormat
+from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
+
+from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY
+from ekf_slam_ros.io.messages.layouts import LAYOUTS
+from ekf_slam_ros.io.messages.lean_markers import LeanMarkers
+
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"  # no message starts so: CDR's first byte is zero
+_IDL_PART = "=" * 80 + "\nIDL: "
+
+
+@cache
+def known_types() -> Typestore:
+    """The standard messages, and the others that we read."""
+    store = get_typestore(Stores.ROS2_JAZZY)
+    for package, messages in LAYOUTS.items():
+        for name, layout in messages.items():
+            store.register(get_types_from_msg(layout.replace("; ", "\n"), f"{package}/msg/{name}"))
+    return store
+
+
+def zstd() -> Any:
+    """Whichever module `rosbags` brought along."""
+    try:
+        return import_module("compression.zstd")
+    except ModuleNotFoundError:
+        return import_module("backports.zstd")
+
+
+def unpacked(path: Path, folder: Path) -> Path:
+    """A `.zstd` file's content, in that folder; as much as there is, if it was cut short."""
+    if path.suffix not in (".zstd", ".zst"):
+        return path
+    copy = folder / path.stem
+    with zstd().open(path, "rb") as packed, copy.open("wb") as plain, suppress(EOFError):
+        shutil.copyfileobj(packed, plain)
+    return copy
+
+
+class Storage:
+    """Raises whatever the library underneath does, if a file cannot be opened."""
+
+    def __init__(self, files: list[Path]) -> None:
+        if not files:
+            raise FileNotFoundError("none of its files can be read")
+        with ExitStack() as stack:
+            self._is_ros1 = files[0].suffix == ".bag"
+            reader = rosbag1.Reader if self._is_ros1 else rosbag2.Reader
+            self._readers = [stack.enter_context(reader(file)) for file in files]
+            self.connections = [item for own in self._readers for item in own.connections]
+            self.close = stack.pop_all().close
+
+    def messages(self, topics: Collection[str]) -> Iterator[tuple[Any, int, bytes]]:
+        wanted = [(own, [c for c in own.connections if c.topic in topics]) for own in self._readers]
+        streams = [own.messages(connections) for own, connections in wanted if connections]
+        return iter(streams[0] if len(streams) == 1 else heapq.merge(*streams, key=lambda m: m[1]))
+
+    def decoder(self, connection: Any) -> Callable[[bytes], Any]:
+        """By the definition that was recorded, if any."""
+        kind, store = connection.msgtype, _types_of(connection)
+        if self._is_ros1:
+            return partial(store.deserialize_ros1, typename=kind)
+        decode: Callable[[bytes], Any] = partial(store.deserialize_cdr, typename=kind)
+        if kind == MARKER_ARRAY:
+            decode = LeanMarkers(
+                decode, partial(store.serialize_cdr, typename=kind, little_endian=True)
+            )
+        return lambda raw: decode(zstd().decompress(raw) if raw[:4] == _ZSTD_MAGIC else raw)
+
+
+def _types_of(connection: Any) -> Typestore:
+    definition = connection.msgdef
+    if definition.format == MessageDefinitionFormat.NONE or not definition.data:
+        return known_types()
+    return _parsed(connection.msgtype, definition.data, definition.format)
+
+
+@cache
+def _parsed(kind: str, text: str, form: MessageDefinitionFormat) -> Typestore:
+    types = {}
+    if form == MessageDefinitionFormat.MSG:
+        types = get_types_from_msg(text, kind)
+    else:
+        for part in [part.partition("\n")[2] for part in text.split(_IDL_PART)[1:]] or [text]:
+            types |= get_types_from_idl(part)
+    store = get_typestore(Stores.EMPTY)
+    store.register(types)
+    return store
