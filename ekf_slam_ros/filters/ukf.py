@@ -80,8 +80,8 @@ class Ukf(InvariantEkf):
         delta, by_state, noise = motion.apply(np.zeros(3))
 
         def moved(points: Array) -> Array:
-            steps = delta + (points[..., 3:6] - motion.calibration) @ by_state[:, 3:].T
-            steps += points[..., 6:]
+            steps = delta + (points[..., 3:-3] - motion.calibration) @ by_state[:, 3:].T
+            steps += points[..., -3:]
             shifts = as_pairs(np.exp(1j * points[..., 2]) * as_complex(steps))
             return points[..., :3] + np.concatenate([shifts, steps[..., 2:]], axis=-1)
 

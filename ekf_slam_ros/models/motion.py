@@ -1,9 +1,11 @@
 """Odometry as a motion model. docs/maths.md derives it.
 
-The calibration is `[scale, turn scale, yaw drift per metre]`. A reported arc
-`[forward, left, turn]` is taken to have really been
+The calibration is `[scale, turn scale, yaw drift per metre, drift per second, gyro's scale]`. A
+reported arc `[forward, left, turn]` is taken to have really been
 
-    [scale * forward, scale * left, turn scale * turn + yaw drift * forward]
+    [scale * forward, scale * left, turn scale * turn + per metre * forward + per second * seconds]
+
+Where the turn is a gyro's, its scale stands for the turn scale, and there is no drift per metre.
 """
 
 import cmath
@@ -16,7 +18,8 @@ from ekf_slam_ros.geometry.arc import chord, chord_slope
 from ekf_slam_ros.geometry.arrays import Array, Number, Triple
 from ekf_slam_ros.geometry.pose import wrap
 
-PERFECT_CALIBRATION = (1.0, 1.0, 0.0)
+PERFECT_CALIBRATION = (1.0, 1.0, 0.0, 0.0, 1.0)
+CALIBRATED = len(PERFECT_CALIBRATION)
 _GAUSS_POINTS = (0.5 - math.sqrt(3) / 6, 0.5 + math.sqrt(3) / 6)
 
 
@@ -44,7 +47,9 @@ class Motion:
         self._spread = 0.0, 0j, 0j, 0.0
         """(xx + yy) / 2, (xx - yy) / 2 + i xy, x-yaw + i y-yaw, and yaw-yaw."""
         self._by_scale = 0j
-        self._by_turn_scale = self._by_drift = (0j, 0.0)  # shift and turn
+        self._shifts, self._turns = [0j] * 4, [0.0] * 4
+        """The derivatives by the rest of the calibration."""
+        self.seconds = 0.0
 
     @property
     def delta(self) -> Array:
@@ -57,7 +62,14 @@ class Motion:
         even, uneven, _, yaw = self._spread_at_end()
         return even + abs(uneven.real), yaw
 
-    def extend(self, reported: Triple, variance: Triple, steady: Triple | None = None) -> None:
+    def extend(
+        self,
+        reported: Triple,
+        variance: Triple,
+        steady: Triple | None = None,
+        seconds: float = 0.0,
+        by_gyro: bool = False,
+    ) -> None:
         """Adds one arc, as odometry reported it. Its noise enters evenly along it.
 
         The derivative by the calibration is taken at `steady`, the same arc without its noise.
@@ -65,8 +77,13 @@ class Motion:
         """
         forward, left, reported_turn = reported
         driven, _, turned = steady or reported
-        scale, turn_scale, drift = self.calibration
-        start, yaw, turn = self._end, self._yaw, turn_scale * reported_turn + drift * forward
+        scale, turn_scale, per_meter, per_second, gyro_scale = self.calibration
+        turn = (
+            gyro_scale * reported_turn
+            if by_gyro
+            else turn_scale * reported_turn + per_meter * forward
+        )
+        start, yaw, turn = self._end, self._yaw, turn + per_second * seconds
         facing = cmath.rect(1.0, yaw)
         straight = facing * complex(forward, left)
         unscaled = straight * chord(turn)
@@ -84,10 +101,12 @@ class Motion:
 
         by_turn = scale * straight * chord_slope(turn) - 1j * end
         self._by_scale += unscaled + (driven - forward) * facing
-        shift, angle = self._by_turn_scale
-        self._by_turn_scale = shift + by_turn * turned, angle + turned
-        shift, angle = self._by_drift
-        self._by_drift = shift + by_turn * driven, angle + driven
+        for index, angle in (
+            ((3, turned), (2, seconds)) if by_gyro else enumerate((turned, driven, seconds))
+        ):
+            self._shifts[index] += by_turn * angle
+            self._turns[index] += angle
+        self.seconds += seconds
         self.distance += math.hypot(forward, left)
         self.turning += abs(reported_turn)
 
@@ -98,23 +117,21 @@ class Motion:
         move = turn * self._end
         swing = 1j * move
         scale = turn * self._by_scale
-        turned, driven = self._by_turn_scale[1], self._by_drift[1]
-        turn_scale = turn * self._by_turn_scale[0] + swing * turned
-        drift = turn * self._by_drift[0] + swing * driven
+        a, b, c, d = [turn * s + swing * t for s, t in zip(self._shifts, self._turns, strict=True)]
         even, uneven, with_yaw, yaw_yaw = self._spread_at_end()
         uneven, with_yaw = uneven * turn * turn, with_yaw * turn
         # fmt: off
         table = np.array([
             x + move.real, y + move.imag, wrap(yaw + self._yaw),
-            1.0, 0.0, swing.real, scale.real, turn_scale.real, drift.real,
-            0.0, 1.0, swing.imag, scale.imag, turn_scale.imag, drift.imag,
-            0.0, 0.0, 1.0, 0.0, turned, driven,
+            1.0, 0.0, swing.real, scale.real, a.real, b.real, c.real, d.real,
+            0.0, 1.0, swing.imag, scale.imag, a.imag, b.imag, c.imag, d.imag,
+            0.0, 0.0, 1.0, 0.0, *self._turns,
             even + uneven.real, uneven.imag, with_yaw.real,
             uneven.imag, even - uneven.real, with_yaw.imag,
             with_yaw.real, with_yaw.imag, yaw_yaw,
-        ]).reshape(10, 3)
+        ]).reshape(12, 3)
         # fmt: on
-        return table[0], table[1:7].reshape(3, 6), table[7:]
+        return table[0], table[1:9].reshape(3, 8), table[9:]
 
     def _spread_at_end(self) -> tuple[float, complex, complex, float]:
         (even, uneven, with_yaw, yaw_yaw), swing = self._spread, 1j * self._end

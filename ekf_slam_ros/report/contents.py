@@ -107,7 +107,7 @@ def _correlations(result: Result) -> tuple[Array, list[tuple[int, str]]]:
     world, rows, parts = result.world, list[int](), []
     for name, own in world.rows.items():
         parts.append((len(rows), name or "robot"))
-        rows += [*own.pose.rows, *own.calibration.rows]
+        rows += [*own.pose.rows, *own.calibration.rows[:3]]
     if landmarks := [item for item in world.home.open_landmarks() if not item.exact]:
         parts.append((len(rows), "landmarks"))
         rows += [row for item in landmarks[-_MAX_CORRELATED:] for row in item.block.rows]

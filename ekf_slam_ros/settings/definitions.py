@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from ekf_slam_ros.filters import FILTERS
+from ekf_slam_ros.models.motion import PERFECT_CALIBRATION
 
 
 @dataclass(frozen=True)
@@ -98,8 +99,9 @@ class OdometrySettings:
     reliable: bool = _setting(False, _RELIABLE)
 
     @property
-    def calibration(self) -> tuple[float, float, float]:
-        return self.scale, self.turn_scale, self.yaw_drift_per_meter
+    def calibration(self) -> tuple[float, ...]:
+        """As the motion model has it."""
+        return self.scale, self.turn_scale, self.yaw_drift_per_meter, *PERFECT_CALIBRATION[3:]
 
 
 @dataclass

@@ -11,6 +11,7 @@ from ekf_slam_ros.geometry.pose import compose, compose_jacobians, inverse
 from ekf_slam_ros.geometry.spatial import from_planar
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.slam.fusion.gps import Receivers
+from ekf_slam_ros.slam.fusion.imu.imu import Imu
 from ekf_slam_ros.slam.fusion.sightings import LandmarkSensors
 from ekf_slam_ros.slam.fusion.steps import Kind, Reading
 from ekf_slam_ros.slam.inputs.health import Health
@@ -38,6 +39,7 @@ class MainLoop:
         self.robot.trace = health.traces.get(name)
         self.arbiter = Arbiter(self.robot, health)
         self.kinds = {record: kind(world, self.arbiter) for record, kind in KINDS.items()}
+        self.imu: Imu | None = None
         self._settings, self._history_length = self.robot.settings, history
         self.history = OdometryHistory(0.0, self._settings.max_delay)
         self._placed_at, self._speed = -np.inf, STILL
@@ -45,6 +47,8 @@ class MainLoop:
     def measure(self, reading: Reading) -> None:
         """EKF-SLAM, for one message. Raises `UnusableInputError` if it is refused as a whole."""
         reading.late = self.predict(reading.record.stamp)
+        if self.imu is not None:
+            self.imu.level(reading)
         if (journal := self.robot.journal) is not None:
             journal.add_mount(reading.sensor, reading.mount, reading.record)
         if reading.late is not None:
@@ -126,6 +130,9 @@ class MainLoop:
                 robot.journal.turn_over(Checkpoint.of(now, robot.moving_rows, robot.map))
             stamp = max(stamp, self.history.start)
             robot.predict(self.history.consume(stamp, robot.calibration.values.tolist()), stamp)
+            robot.speed = self.history.speed
+            if self.imu is not None:
+                self.imu.fuse_heading()
 
     def _since(self, stamp: float) -> Motion | None:
         """The motion from a stamp that the filter has already passed; None if it has not."""

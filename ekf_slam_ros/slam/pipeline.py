@@ -15,11 +15,20 @@ from ekf_slam_ros.geometry.pose import compose, compose_jacobians
 from ekf_slam_ros.geometry.spatial import to_planar
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.fusion.gps import Receivers
+from ekf_slam_ros.slam.fusion.imu.imu import Imu
 from ekf_slam_ros.slam.fusion.steps import Reading
 from ekf_slam_ros.slam.inputs.health import USED, Health
 from ekf_slam_ros.slam.inputs.mounts import Mounts, missing_transform
 from ekf_slam_ros.slam.inputs.odometry_steps import OdometrySteps
-from ekf_slam_ros.slam.inputs.records import Estimate, Fix, LandmarkMap, Odometry, PoseHint, Record
+from ekf_slam_ros.slam.inputs.records import (
+    Estimate,
+    Fix,
+    ImuSample,
+    LandmarkMap,
+    Odometry,
+    PoseHint,
+    Record,
+)
 from ekf_slam_ros.slam.inputs.time_order import (
     MAX_QUEUED,
     MeasurementQueue,
@@ -114,12 +123,32 @@ class Pipeline:
         record.stamp += settings.time_offset
         if now is not None:
             self._check_timely(record.stamp, now)
+        if isinstance(record, ImuSample):
+            self._add_sample(sensor, topic, record)
+            return
         if isinstance(record, Fix):
-            self.receivers.expect()
+            if record.located is not None and record.located.frame not in (
+                "",
+                self.settings.map_frame,
+            ):
+                record.located = self._in_map_frame(record.located)
+            self.receivers.expect(record)
         self._unmounted.append(Reading(sensor, topic, record))
         if len(self._unmounted) > MAX_QUEUED:
             self._drop_crowded(self._unmounted.popleft())
         self._fuse_ready()
+
+    def _add_sample(self, sensor: str, topic: str, sample: ImuSample) -> None:
+        loop = self.loop
+        if loop.robot.is_exact:
+            raise UnusableInputError("not used", "mode 'mapping' takes odometry as the truth")
+        loop.imu = loop.imu or Imu(sensor, loop.robot, self.health)
+        if loop.imu.name != sensor:
+            raise UnusableInputError(
+                "not used", f"one IMU is enough, and '{loop.imu.name}' is in use"
+            )
+        loop.imu.track.add(sample)
+        self.health.use(topic)
 
     def add_pose_hint(self, topic: str, hint: PoseHint) -> None:
         if hint.frame not in ("", self.settings.map_frame):
@@ -170,6 +199,9 @@ class Pipeline:
             self.loop.begin(message.stamp, base_in_odom)
             if self._start_hint is not None:
                 self.loop.place(replace(self._start_hint, stamp=message.stamp))
+        elif (imu := self.loop.imu) is not None and (sample := imu.track.newest) is not None:
+            mount = self.mounts.imu_in_base(imu.name, sample)
+            self.loop.move(imu.guided(step, mount, message.is_level))
         else:
             self.loop.move(step)
         self._fuse_ready()

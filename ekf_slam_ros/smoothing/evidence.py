@@ -22,6 +22,8 @@ class Steps:
     arcs: Array
     variances: Array
     steady: Array
+    gyro: Array
+    """Each step's `seconds`, and 1 if its turn is a gyro's."""
     borders: Array = field(default_factory=lambda: np.zeros(0))
     """A stamp between each robot's run and the next one's."""
     period: float = 0.0
@@ -93,7 +95,7 @@ class Evidence:
     readings: list[Readings]
     beliefs: list[Belief]
     exact_landmarks: list[int]
-    exact_calibration: list[bool]
+    exact_calibration: Mask
     exact_path: bool
     gate_probability: float
     breaks: Array

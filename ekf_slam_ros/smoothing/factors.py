@@ -41,7 +41,7 @@ def odometry_terms(
     back = np.exp(-1j * poses[:-1, 2])
     seen = np.diff(as_complex(poses)) * back
     residuals = difference(moves, np.column_stack([as_pairs(seen), np.diff(poses[:, 2])]))
-    jacobians = np.zeros((len(moves), 3, 9))
+    jacobians = np.zeros((len(moves), 3, 6 + slopes.shape[2]))
     by_place = as_pairs(np.column_stack([-back, -1j * back, -1j * seen, back, 1j * back]))
     jacobians[:, :2, :5] = by_place.transpose(0, 2, 1)
     jacobians[:, 2, 2], jacobians[:, 2, 5], jacobians[:, :, 6:] = -1.0, 1.0, -slopes

@@ -9,6 +9,7 @@ from scipy import sparse
 from ekf_slam_ros.geometry.arc import chords
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import as_complex, as_pairs, poses_at, wrap
+from ekf_slam_ros.models.motion import CALIBRATED
 from ekf_slam_ros.smoothing.evidence import FIXES, LINES, Belief, Evidence, Guess, Readings
 from ekf_slam_ros.smoothing.factors import (
     LANDMARK_PARTS,
@@ -52,7 +53,7 @@ class Graph:
         self._firsts, self.size = starts[2:-1], int(starts[-1])
         self._groups = [self._group(readings) for readings in evidence.readings]
         self.start = np.concatenate([*parts, np.zeros(self.size - starts[-1])])
-        calibrations = self.calibration_columns.reshape(-1, 3)[robots[:-1]]
+        calibrations = self.calibration_columns.reshape(-1, CALIBRATED)[robots[:-1]]
         self._edge_columns = np.hstack(
             [self.pose_columns[:-1], self.pose_columns[1:], calibrations]
         )
@@ -61,7 +62,7 @@ class Graph:
 
         self.free = np.ones(self.size, dtype=bool)
         self.free[self.pose_columns] = not evidence.exact_path
-        self.free[self.calibration_columns] = ~np.repeat(evidence.exact_calibration, 3)
+        self.free[self.calibration_columns] = ~evidence.exact_calibration
         for index in evidence.exact_landmarks:
             self.free[self.landmark_columns[index]] = False
         self._angles = np.zeros(self.size, dtype=bool)
@@ -172,7 +173,7 @@ class Graph:
         stamps = np.array([] if belief.stamp is None else [belief.stamp])
         columns = [*self.pose_columns[self._node_at(stamps)]]
         if belief.calibration_of is not None:
-            columns.append(self.calibration_columns.reshape(-1, 3)[belief.calibration_of])
+            columns.append(self.calibration_columns.reshape(-1, CALIBRATED)[belief.calibration_of])
         return np.concatenate(columns + [self.landmark_columns[i] for i in belief.landmarks])
 
     def _pinned_walls(self, guess: Guess) -> list[tuple[Indices, Belief]]:

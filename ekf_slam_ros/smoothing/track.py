@@ -5,6 +5,7 @@ import numpy as np
 from ekf_slam_ros.geometry.arc import chords
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import as_complex, as_pairs, wrap
+from ekf_slam_ros.models.motion import CALIBRATED
 from ekf_slam_ros.smoothing.evidence import Steps
 
 
@@ -16,6 +17,7 @@ class Track:
         self._source = np.searchsorted(steps.stamps, self.stamps[:-1], side="right") - 1
         self._shares = (np.diff(self.stamps) / np.diff(steps.stamps)[self._source])[:, None]
         self._arcs, self._steady = self._cut(steps.arcs), self._cut(steps.steady)
+        self._seconds, self._by_gyro = self._cut(steps.gyro)[:, 0], steps.gyro[self._source, 1]
         self._robots = steps.robots(self.stamps[:-1])
         self._nodes = np.searchsorted(self.stamps, nodes)
         self._edge = np.repeat(np.arange(len(nodes) - 1), np.diff(self._nodes))
@@ -44,9 +46,9 @@ class Track:
         effects[:, 2, 2] = 1.0
         spread = effects.transpose(0, 2, 1) @ (self._cut(variances)[:, :, None] * effects)
 
-        forward, turned = self._steady[:, :1], self._steady[:, 2:]
-        by_scale = effects[:, 0] * forward + effects[:, 1] * self._arcs[:, 1:2]
-        slopes = np.stack([by_scale, effects[:, 2] * turned, effects[:, 2] * forward], axis=2)
+        by_scale = effects[:, 0] * self._steady[:, :1] + effects[:, 1] * self._arcs[:, 1:2]
+        by_rest = effects[:, 2, :, None] * self._turn_terms(self._steady)[:, None]
+        slopes = np.concatenate([by_scale[:, :, None], by_rest], axis=2)
         return moves, np.add.reduceat(slopes, starts), np.add.reduceat(spread, starts)
 
     def fill_in(self, poses: Array, calibration: Array, stamps: Array) -> tuple[Array, Array]:
@@ -71,9 +73,14 @@ class Track:
     def _cut(self, per_step: Array) -> Array:
         return per_step[self._source] * self._shares
 
+    def _turn_terms(self, arcs: Array) -> Array:
+        """What each part of the calibration after the scale multiplies, to give the true turn."""
+        wheels = arcs[:, ::-2] * (1 - self._by_gyro[:, None])
+        return np.column_stack([wheels, self._seconds, arcs[:, 2] * self._by_gyro])
+
     def _reckon(self, calibration: Array) -> tuple[Array, Array]:
-        scale, turn_scale, drift = calibration.reshape(-1, 3)[self._robots].T
-        turns = turn_scale * self._arcs[:, 2] + drift * self._arcs[:, 0]
+        own = calibration.reshape(-1, CALIBRATED)[self._robots]
+        scale, turns = own[:, 0], np.einsum("ij,ij->i", own[:, 1:], self._turn_terms(self._arcs))
         yaws = np.append(0.0, turns.cumsum())
         moves = scale * as_complex(self._arcs) * chords(turns) * np.exp(1j * yaws[:-1])
         return np.append(0.0, moves.cumsum()), yaws

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ekf_slam_ros.geometry.spatial import from_planar, to_planar
-from ekf_slam_ros.settings.definitions import Settings, prefix_of
+from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, Settings, prefix_of
 from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings, slots
 from ekf_slam_ros.settings.values import checked
 from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
@@ -86,7 +86,7 @@ def conclude(parameters: Mapping[str, Any], outcome: Learnt, robots: Sequence[Ro
         fitted.update(f"{sensor}.range_scale" for sensor in findings.unscaled)
         values |= {name: outcome.values[name] for name in fitted}
         values = _without_guesses(values, given, findings, tuned.unknown)
-    tuned.unknown += _open_questions(settings, outcome)
+    tuned.unknown += _open_questions(settings, outcome, [prefix_of(r.name) + r.imu for r in robots])
     learnt = as_parameters(values, given, settings)
     for robot in robots:
         prefix = prefix_of(robot.name)
@@ -127,7 +127,7 @@ def _without_guesses(
     return values
 
 
-def _open_questions(settings: Settings, outcome: Learnt) -> list[str]:
+def _open_questions(settings: Settings, outcome: Learnt, imus: Collection[str]) -> list[str]:
     questions = [
         "the overall scale, without GPS or a known map: the ranges of "
         f"'{sensor}' are taken to be right on average, and the odometry is scaled to them"
@@ -137,7 +137,9 @@ def _open_questions(settings: Settings, outcome: Learnt) -> list[str]:
     for findings in outcome.findings:
         spreads.update(zip(findings.offsets.names, findings.offsets.spreads, strict=True))
     for sensor in settings.all_sensors:
-        if sensor not in outcome.heard:
+        if sensor in imus:
+            questions.append(f"the noise of '{sensor}'; its bias is learnt anew in each run")
+        elif sensor not in outcome.heard:
             questions.append(f"anything about '{sensor}': the filter could use too little of it")
         elif f"{sensor}.time_offset" not in spreads:
             questions.append(f"{sensor}.time_offset: the speed and the turn rate never change")
@@ -175,11 +177,13 @@ def _calibration(robot: Robot, unknown: list[str]) -> dict[str, Any]:
     if not robot.calibration.is_learning:
         return {}
     odometry = f"{prefix_of(robot.name)}odometry"
-    spreads = np.hypot(robot.calibration.stddev, _DAY_TO_DAY)
+    spreads = np.hypot(robot.calibration.stddev[:3], _DAY_TO_DAY)
     if not robot.calibration.prior_variance[1]:
         unknown.append(f"{odometry}.turn_scale: the robot keeps to one curve; left as it was")
         spreads[1] = CALIBRATION_STDDEV[1]
-    learnt = {f"{odometry}.{name}": value for name, value in robot.calibration.named().items()}
+    learnt = {
+        f"{odometry}.{name}": robot.calibration.named()[name] for name in ODOMETRY_CALIBRATION
+    }
     return learnt | {f"{odometry}.calibration_stddev": spreads.tolist()}
 
 

@@ -45,7 +45,9 @@ class NoiseModel:
             self._walls |= {prefix + k: v.line_stddev for k, v in settings.sensor.items()}
             if not (evidence.exact_path or settings.odometry.use_covariance):
                 recorded = [getattr(settings.odometry, name) for name in ODOMETRY_NOISE]
-                glitches = steps.variances[own] - _variances(steps.arcs[own], recorded)
+                glitches = steps.variances[own] - _variances(
+                    steps.arcs[own], recorded, steps.gyro[own]
+                )
                 names = [f"{prefix}odometry.{name}" for name in ODOMETRY_NOISE]
                 self._odometry.append((names, own, glitches.clip(0)))
         basic = [name for names, _, _ in self._odometry for name in names]
@@ -69,9 +71,8 @@ class NoiseModel:
     def apply(self, evidence: Evidence, values: Values) -> Evidence:
         steps = replace(evidence.steps, variances=evidence.steps.variances.copy())
         for names, own, glitches in self._odometry:
-            steps.variances[own] = (
-                _variances(self._arcs[own], [values[n] for n in names]) + glitches
-            )
+            noise = [values[name] for name in names]
+            steps.variances[own] = _variances(self._arcs[own], noise, steps.gyro[own]) + glitches
         readings = [self._readings(item, values) for item in evidence.readings]
         return replace(evidence, steps=steps, readings=readings)
 
@@ -102,8 +103,11 @@ class NoiseModel:
         return replace(readings, variances=variances, shares=shares, persistence=persistence)
 
 
-def _variances(arcs: Array, noise: Sequence[float]) -> Array:
-    return np.transpose(motion_variance(arcs.T, *noise))
+def _variances(arcs: Array, noise: Sequence[float], gyro: Array) -> Array:
+    """The wheels' part: none of a turn that a gyro gave."""
+    variances = np.transpose(motion_variance(arcs.T, *noise))
+    variances[:, 2] *= 1 - gyro[:, 1]
+    return variances
 
 
 def level_share(readings: Readings) -> Array:

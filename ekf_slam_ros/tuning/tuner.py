@@ -90,7 +90,7 @@ def tune(
     values, result = _sound_start(run, given)
     circling = [robot for robot in _joined(result) if not Speeds(RobotLog(robot).odometry()).steers]
     for robot in circling:
-        scale, _, drift = np.sqrt(robot.calibration.prior_variance).tolist()
+        scale, _, drift = np.sqrt(robot.calibration.prior_variance[:3]).tolist()
         fixed[f"{prefix_of(robot.name)}odometry.calibration_stddev"] = [scale, 0.0, drift]
     result = run(values) if circling else result
     before = _used_share(result)

@@ -42,7 +42,7 @@ class Receivers:
         """Over the datum's plane, by the latest fix."""
         return next((own.up for own in self._each.values() if own.up), 0.0)
 
-    def expect(self) -> None:
+    def expect(self, fix: Fix) -> None:
         """Notes that a usable fix has come: the map frame will be the Earth's, not the start's."""
         if self._robot.is_exact:
             raise UnusableInputError("not used", "mode 'mapping' takes odometry as the truth")

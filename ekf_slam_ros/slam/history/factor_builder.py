@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.models.motion import CALIBRATED
 from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.slam.history.robot_log import RobotLog
 from ekf_slam_ros.slam.inputs.records import LandmarkId, LandmarkMap
@@ -80,7 +81,7 @@ class FactorBuilder:
             [item for item in readings if len(item.stamps)],
             self._beliefs(),
             [index for item, index in self.landmarks.items() if item.exact],
-            [not log.calibration_variance.any() for log in self.logs],
+            np.concatenate([log.calibration_variance == 0 for log in self.logs]),
             exact_path=self.first.settings.mode == "mapping",
             gate_probability=min(self.first.settings.gate_probability, 1 - 1e-12),
             breaks=np.reshape(breaks, (-1, 5)),
@@ -105,11 +106,12 @@ class FactorBuilder:
     def _odometry(self) -> Steps:
         each = [log.odometry() for log in self.logs]
         stamps = [steps.stamps + own.shift for steps, own in zip(each, self.logs, strict=True)]
-        arcs, variances, steady = (
-            np.vstack([part for steps in each for part in (getattr(steps, name), np.zeros(3))])[:-1]
-            for name in ("arcs", "variances", "steady")
+        arcs, variances, steady, gyro = (
+            np.vstack([np.pad(getattr(steps, name), ((0, 1), (0, 0))) for steps in each])[:-1]
+            for name in ("arcs", "variances", "steady", "gyro")
         )
-        return Steps(np.concatenate(stamps), arcs, variances, steady, self._borders, self._period)
+        ends = np.concatenate(stamps)
+        return Steps(ends, arcs, variances, steady, gyro, self._borders, self._period)
 
     def _readings(self, log: RobotLog) -> Iterator[Readings]:
         is_line = np.array([item.kind == LINE for item in self.landmarks], bool)
@@ -146,7 +148,7 @@ class FactorBuilder:
         if (point := self.first.checkpoint) is not None:
             sizes = [len(item.block.rows) for item in point.landmarks]
             numbers, rows = self._still_held(point.landmarks, sizes)
-            rows = np.append(np.arange(6), 6 + rows)
+            rows = np.append(np.arange(3 + CALIBRATED), 3 + CALIBRATED + rows)
             information = _information(point.covariance[rows[:, None], rows])
             return [*beliefs, Belief(point.mean[rows], information, point.stamp, 0, numbers)]
         has_fixes = any(log.fixes for log in self.logs)
@@ -154,9 +156,8 @@ class FactorBuilder:
             first = self.first.path()[0, 1:]
             beliefs.append(Belief(first, _information(_ADRIFT * np.eye(3)), self.first.start))
         for index, log in enumerate(self.logs):
-            start = np.array(log.settings.odometry.calibration)
             information = _information(np.diag(log.calibration_variance))
-            beliefs.append(Belief(start, information, calibration_of=index))
+            beliefs.append(Belief(log.calibration_start, information, calibration_of=index))
         return beliefs + self._loaded_map()
 
     def _loaded_map(self) -> list[Belief]:

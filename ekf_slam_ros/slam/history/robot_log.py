@@ -22,7 +22,7 @@ class RobotLog:
         self.name, self.settings, self.shift = robot.name, robot.settings, 0.0
         self.stamp, self.pose = robot.waypoint.stamp, robot.pose.copy()
         self.calibration, self.epoch = robot.calibration.lasting, robot.epoch
-        self.calibration_variance = robot.calibration.prior_variance
+        self.calibration_start, self.calibration_variance = robot.calibration.prior
         self.start, self.checkpoint = journal.start, journal.checkpoint
         self.steps, self._poses = journal.steps.records(), journal.poses.records()
         self.sightings = {k: (v.records(), v.labels[:]) for k, v in journal.sightings.items()}
@@ -45,7 +45,9 @@ class RobotLog:
         steps = self.steps
         stamps = np.append(self.start, steps["end"])
         kept = (np.diff(stamps) / (steps["end"] - steps["start"]))[:, None]
-        return Steps(stamps, *(steps[name] * kept for name in ("arc", "variance", "steady")))
+        arcs, variances, steady = (steps[name] * kept for name in ("arc", "variance", "steady"))
+        gyro = np.column_stack([steps["seconds"] * kept[:, 0], steps["by_gyro"]])
+        return Steps(stamps, arcs, variances, steady, gyro)
 
     def readings(
         self, sensor: str, records: Array, numbers: Indices, is_line: Mask, is_posed: Mask

@@ -103,8 +103,8 @@ def feed_back(robot: Robot, builder: FactorBuilder, optimum: Optimum) -> float:
             now = np.resize(state.mean[span], 3)
             change[span] = (compose(old_in_new, now) - now)[:size]
         farthest = max(farthest, float(np.hypot(*change[span][:2])))
-    for wander in robot.wander.values():  # the latest fixes still say where the antenna seems
-        change[wander.span] = -change[robot.block.span][:2] * state.marginal(wander.rows).any()
+    for name in builder.first.fixes:  # the latest still say where the antenna seems
+        change[robot.wander[name].span] = -change[robot.block.span][:2]
     robot.calibration.values += best.calibration - builder.first.calibration
     robot.filter.carry(state, change)
     return farthest

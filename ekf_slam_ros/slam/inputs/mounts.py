@@ -10,7 +10,7 @@ from ekf_slam_ros.geometry.frame_tree import HOLD, MAX_FRAMES, FrameTree
 from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY, from_planar, invert, to_planar
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.health import Health
-from ekf_slam_ros.slam.inputs.records import Fix, Odometry, Sightings, Transform
+from ekf_slam_ros.slam.inputs.records import Fix, ImuSample, Odometry, Sightings, Transform
 
 _BASES = {"base_link": "base_footprint", "base_footprint": "base_link"}
 
@@ -72,6 +72,12 @@ class Mounts:
                 "taking them as one in the plane"
             )
         return matrix
+
+    def imu_in_base(self, name: str, sample: ImuSample) -> Array | None:
+        """Its rotation, if that is known. A `mount` takes it to be level."""
+        if (mount := self._given.get(name)) is None:
+            mount = self.in_base(sample.frame, sample.stamp, patient=False)
+        return None if mount is None else mount[:3, :3]
 
     def frame_in_base(self, name: str, record: Sightings | Fix, patient: bool) -> Array | None:
         """The pose of a measurement's frame; None, if `patient`, while it may still come."""

@@ -4,8 +4,9 @@ import math
 from collections import deque
 from collections.abc import Iterable
 
+from ekf_slam_ros.geometry.arrays import Triple
 from ekf_slam_ros.models.motion import Motion
-from ekf_slam_ros.slam.inputs.odometry_steps import Step
+from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step, scaled
 
 _MAX_UNSEEN = 1.0  # s from the nearest message, beyond which interpolation is a guess
 _STILL = 0.05  # m or rad
@@ -29,11 +30,17 @@ class OdometryHistory:
     def oldest(self) -> float:
         return self._behind[0].start if self._behind else self.start
 
+    @property
+    def speed(self) -> Triple:
+        """At `start`."""
+        step = self._behind[-1] if self._behind else None
+        return STILL if step is None else scaled(step.steady, 1 / (step.end - step.start))
+
     def append(self, step: Step) -> None:
         self._ahead.append(step)
         self.end = step.end
         if self._pending is not None:
-            self._pending.extend(step.arc, step.variance, step.steady)
+            step.add_to(self._pending)
 
     def pending(self, calibration: list[float]) -> Motion:
         """All the motion ahead of the filter. O(1) per step while the filter stands still."""
@@ -81,5 +88,5 @@ class OdometryHistory:
 def _compound(steps: Iterable[Step], calibration: list[float]) -> Motion:
     motion = Motion(calibration)
     for step in steps:
-        motion.extend(step.arc, step.variance, step.steady)
+        step.add_to(motion)
     return motion

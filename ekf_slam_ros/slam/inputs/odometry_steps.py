@@ -9,7 +9,7 @@ from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.arc import arc_to_pose, pose_to_arc
 from ekf_slam_ros.geometry.arrays import Array, Triple
 from ekf_slam_ros.geometry.pose import between, compose, inverse
-from ekf_slam_ros.models.motion import motion_variance
+from ekf_slam_ros.models.motion import Motion, motion_variance
 from ekf_slam_ros.settings.definitions import OdometrySettings
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import Odometry
@@ -36,11 +36,19 @@ class Step:
     variance: Triple
     steady: Triple
     """The arc as the steps before it predict it, so free of this step's noise."""
+    seconds: float = 0.0
+    """Over which the heading may have drifted with time. Encoders that stand still cannot."""
+    by_gyro: bool = False
 
     def part(self, start: float, end: float) -> "Step":
         share = (end - start) / (self.end - self.start)
-        arc, variance, steady = self.arc, self.variance, self.steady
-        return Step(start, end, scaled(arc, share), scaled(variance, share), scaled(steady, share))
+        arc, variance, steady = scaled(self.arc, share), scaled(self.variance, share), self.steady
+        return Step(
+            start, end, arc, variance, scaled(steady, share), share * self.seconds, self.by_gyro
+        )
+
+    def add_to(self, motion: Motion) -> None:
+        motion.extend(self.arc, self.variance, self.steady, self.seconds, self.by_gyro)
 
 
 def scaled(values: Triple, factor: float) -> Triple:
@@ -82,7 +90,8 @@ class OdometrySteps:
             moved = compose(inverse(base_in_child), compose(arc_to_pose(arc), base_in_child))
             arc = pose_to_arc(moved)
         variance = self._variance(arc, message, duration, doubt)
-        return Step(start, message.stamp, arc, variance, self._steadied(arc, variance, duration))
+        steady = self._steadied(arc, variance, duration)
+        return Step(start, message.stamp, arc, variance, steady, duration * any(arc))
 
     def _steadied(self, arc: Triple, variance: Triple, duration: float) -> Triple:
         """The recent mean speed times the duration, unless the speed has plainly changed."""

@@ -117,6 +117,8 @@ class Fix:
     course: Course | None = None
     located: PoseHint | None = None
     """In place of a latitude and a longitude. Its covariance is the heading's alone."""
+    sway: float = 0.0
+    """The variance of the antenna's place over the base, from what is not known of the tilt."""
 
 
 @dataclass(slots=True)

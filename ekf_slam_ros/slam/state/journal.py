@@ -22,6 +22,8 @@ STEP = np.dtype(
         ("end", float),
         ("start", float),
         *[(name, float, 3) for name in ("arc", "variance", "steady")],
+        ("seconds", float),
+        ("by_gyro", float),
     ]
 )
 SIGHTING = np.dtype(
@@ -108,6 +110,7 @@ class Journal:
 
     def add_step(self, step: Step) -> None:
         self.steps.values.extend((step.end, step.start, *step.arc, *step.variance, *step.steady))
+        self.steps.values.extend((step.seconds, step.by_gyro))
         self.entries += 1
 
     def add_pose(self, stamp: float, pose: Array) -> None:

@@ -10,9 +10,9 @@ from ekf_slam_ros.filters import FILTERS
 from ekf_slam_ros.filters.compressed_map import CompressedMap
 from ekf_slam_ros.filters.ekf import correct_first_rows
 from ekf_slam_ros.filters.innovation import Innovation
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Triple
 from ekf_slam_ros.geometry.pose import shift_jacobian
-from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.models.motion import CALIBRATED, Motion
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.trace import Trace
 from ekf_slam_ros.slam.state.errors.calibration import Calibration
@@ -21,13 +21,17 @@ from ekf_slam_ros.slam.state.errors.persistent_errors import PersistentErrors
 from ekf_slam_ros.slam.state.journal import Journal
 from ekf_slam_ros.slam.state.local_map import LocalMap
 
+_BENDING = 10.0  # s of track that is laid on fixes or landmarks at a time
+
 
 class RobotRows:
     """These outlast a restart of the robot."""
 
     def __init__(self, state: CompressedMap, settings: Settings) -> None:
-        self.state, self.pose, self.calibration = state, state.add_robot(), state.add(3)
+        self.state, self.pose, self.calibration = state, state.add_robot(), state.add(CALIBRATED)
         self.wander = {name: state.add(2) for name in settings.sensors}
+        """Each sensor's lasting errors: a receiver's wander, a compass's offset and disturbance, or
+        the scale of ranges."""
         persisting = any(sensor.persistent_share for sensor in settings.sensor.values())
         self.persistent = PersistentErrors(state) if persisting else None
 
@@ -45,6 +49,8 @@ class Robot:
         self.journal: Journal | None = None
         self.trace: Trace | None = None
         self.waypoint = Waypoint(0.0, np.zeros(3))
+        self.speed: Triple = (0.0, 0.0, 0.0)
+        """Forward, left and turning, as reported for the filter's time."""
         self.grip, self.standstills = Grip(), Standstills()
         self.doubt: tuple[str, str] | None = None
         """While the pose has a rival: the cause, and its explanation."""
@@ -55,6 +61,8 @@ class Robot:
         self.lasting_offset = 0.0
         """The variance of an error of the fixes that is too slow for the filter to follow."""
         self.has_given_pose = False
+        self.imu = ""
+        """The name of the sensor that is its IMU, if any."""
         self.epoch = object()
         """Replaced whenever the robot is put elsewhere, which outdates any smoothing under way."""
         self.state.assign(self.block.span, np.zeros(3), np.zeros((3, 3)))
@@ -90,13 +98,17 @@ class Robot:
         self.state.advance(self.moving_rows, pose, noise, jacobian)
         calibration.age(motion, start, stamp)
         self.waypoint = self.waypoint.after(motion, stamp)
+        if calibration.has_gyro:  # until a standstill, its bias is what bends the track most
+            self.waypoint.heading_drift += (
+                calibration.by_gyro(0.0, 1.0)[1] * motion.seconds * _BENDING
+            )
         if (
             self.trace
             and abs(stamp - self.trace.calibration.latest) >= 1
             and calibration.is_learning
             and not calibration.is_slipping
         ):
-            self.trace.calibration.add(stamp, *calibration.values, *calibration.stddev)
+            self.trace.calibration.add(stamp, *calibration.values[:3], *calibration.stddev[:3])
 
     def correct(self, innovation: Innovation, holds_map: bool) -> bool:
         """Fuses a measurement whose first rows are the pose's. With `holds_map`, into those alone.

@@ -73,12 +73,13 @@ def test_the_optimum_and_its_covariances_match_a_plain_dense_solver():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_all_edges_at_once_equal_the_filters_motion(seed):
-    random, calibration = np.random.default_rng(seed), np.array([1.03, 0.9, 0.02])
+    random, calibration = np.random.default_rng(seed), np.array([1.03, 0.9, 0.02, 0.01, 1.02])
     arcs, variances = random.normal(0.05, 0.02, (40, 3)), random.uniform(0, 1e-4, (40, 3))
-    track = Track(Steps(np.arange(41.0), arcs, variances, arcs), np.array([0.0, 15.0, 40.0]))
+    gyro = np.column_stack([np.full(40, 0.1), random.integers(2, size=40)])
+    track = Track(Steps(np.arange(41.0), arcs, variances, arcs, gyro), np.array([0.0, 15.0, 40.0]))
     motion = Motion(calibration)
-    for arc, variance in zip(arcs[15:], variances[15:], strict=True):
-        motion.extend(arc, variance)
+    for arc, variance, own in zip(arcs[15:], variances[15:], gyro[15:], strict=True):
+        motion.extend(arc, variance, None, *own)
     move, slopes, noise = motion.apply(np.zeros(3))
     moves, by_calibration, spreads = track.edges(calibration, variances)
     assert np.allclose(moves[1], move)

@@ -1,4 +1,4 @@
-"""How far the odometry can be trusted: its scale, turn scale and drift, as rows of the state."""
+"""How far the odometry can be trusted: its scales and drifts, and a gyro's, in the state."""
 
 import math
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from ekf_slam_ros.association.chances import CARRY_SPEED, CARRY_TURN, SLIP_TIME
 from ekf_slam_ros.association.dead_reckoning import CREEP
+from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.motion import Motion
@@ -14,6 +15,11 @@ from ekf_slam_ros.slam.state.errors.grip import LEAST
 from ekf_slam_ros.slam.state.errors.rollback import Rollback
 
 CALIBRATION_STDDEV = (0.05, 0.1, 0.01)
+_PER_SECOND = 0.001  # rad/s that a driver leaves of the bias of a gyro in its odometry
+_GYRO_STDDEV = (0.02, 0.02)  # a cheap one's bias in rad/s, and its scale, as it leaves the factory
+_GYRO_WANDER = 5e-5**2  # (rad/s)^2 per second, as it warms up
+_SKID_STDDEV = 0.3  # of the turn scale, where a gyro will soon show it
+_WHEELS, _GYRO = slice(1, 3), slice(3, 5)
 _MEMORY = 5000.0  # m over which the calibration may change by that much again
 _AGEING_STEP = 5.0  # m
 _DISTRUST_STEP = 10.0  # factor on the odometry's variance, each time it proves wrong
@@ -32,7 +38,11 @@ class Calibration:
         odometry = settings.odometry
         learning = settings.calibrate and bool(settings.sensors) and settings.mode != "mapping"
         stddev = np.maximum(CALIBRATION_STDDEV, (0, 0, odometry.yaw_per_meter / 3))
-        self.prior_variance = np.square(odometry.calibration_stddev or stddev) * learning
+        # Sightings show the heading at once; ranges and a gyro leave it to drift for long.
+        has_ranges = not all(sensor.use_bearing for sensor in settings.sensor.values())
+        stddev = np.append(odometry.calibration_stddev or stddev, [_PER_SECOND * has_ranges, 0])
+        self.prior_variance = np.square(stddev) * learning
+        self.has_gyro, self._rests, self._unwandered = False, np.zeros(2), 0.0
         self.is_learning = bool(self.prior_variance.any())
         self._start = np.array(odometry.calibration)
         state.assign(block.span, self._start, np.diag(self.prior_variance))
@@ -64,25 +74,95 @@ class Calibration:
         values[0] = values[0] if self._gripping is None else self._gripping[0]
         return values
 
+    @property
+    def prior(self) -> tuple[Array, Array]:
+        """The means and variances from which a smoother starts, with what standstills showed."""
+        means, variances = self._start.copy(), self.prior_variance.copy()
+        if self._rests[0]:
+            means[3], variances[3] = self._rests[1] / self._rests[0], 1 / self._rests[0]
+        return means, variances
+
     def named(self) -> dict[str, float]:
-        return dict(zip(ODOMETRY_CALIBRATION, self.lasting.tolist(), strict=True))
+        values = self.lasting.tolist()
+        named = dict(zip(ODOMETRY_CALIBRATION, values, strict=False))
+        if self.has_gyro:
+            return named | {"gyro_bias": -values[3], "gyro_scale": values[4]}
+        return named | ({"yaw_drift_per_second": values[3]} if self.prior_variance[3] else {})
 
     def age(self, motion: Motion, start: float, end: float) -> None:
         self.distrust **= math.exp((start - end) / _DISTRUST_TIME)
         self._unaged += motion.distance
-        if self._unaged >= _AGEING_STEP:
-            aged, self._unaged = self._unaged / _MEMORY, 0.0
-            self._state.add_variance(self._block, aged * self.prior_variance)
+        self._unwandered += (end - start) * self.has_gyro
+        if self._unaged >= _AGEING_STEP or self._unwandered >= _AGEING_STEP:
+            gained = self._unaged / _MEMORY * self.prior_variance
+            gained[3] = _GYRO_WANDER * self._unwandered if self.has_gyro else gained[3]
+            self._unaged = self._unwandered = 0.0
+            self._state.add_variance(self._block, gained)
         if self._gripping is None:
             self._past.record(end, motion.calibration)
         else:
             self._follow_slip(*self._gripping, start, end)
 
+    def take_gyro(self) -> None:
+        """The drift per second is the gyro's from now on."""
+        self.has_gyro, self.prior_variance[_GYRO] = True, np.square(_GYRO_STDDEV)
+        self._set(_GYRO, self._start[_GYRO], np.diag(self.prior_variance[_GYRO]))
+        if self.prior_variance[1]:
+            self._state.add_variance(self._block, np.array([0, _SKID_STDDEV**2, 0, 0, 0]))
+
+    def reverse_gyro(self) -> None:
+        """What standstills showed of the bias still holds, with the other sign."""
+        self._rests[1] *= -1
+        means, variances = self.prior
+        self._set(_GYRO, means[_GYRO], np.diag(variances[_GYRO]))
+
+    def by_gyro(self, reported: float, seconds: float) -> tuple[float, float]:
+        """The true turn, and its variance from what is not known of the gyro."""
+        rows, slopes = self._block.rows[_GYRO], np.array([seconds, reported])
+        variance = slopes.dot(self._state.marginal(rows)).dot(slopes)
+        return float(slopes.dot(self._state.values(rows))), float(variance)
+
+    def at_rest(self, reported: float, seconds: float, variance: float) -> Innovation:
+        """That the gyro reports that much, give or take, while the robot does not turn."""
+        self._rests += np.array([seconds, -reported]) * seconds / variance
+        rows, slopes = self._block.rows[_GYRO], np.array([[seconds, reported]])
+        residual = -slopes.dot(self._state.values(rows))[None]
+        return Innovation.of(self._state, residual, slopes, rows, variance * np.eye(1))
+
+    def wheel_misfit(
+        self, forward: float, wheels: float, turn: float, noise: float
+    ) -> tuple[float, float]:
+        """The true turn less the one that the wheels give, and its variance."""
+        values, covariance, slopes = self._wheel_terms(forward, turn)
+        return turn - values.dot((wheels, forward)), slopes.dot(covariance).dot(slopes) + noise
+
+    def learn_wheels(self, forward: float, wheels: float, turn: float, noise: float) -> None:
+        """Corrects their rows alone: wheels that skid must teach the gyro nothing."""
+        values, covariance, slopes = self._wheel_terms(forward, turn)
+        misfit, variance = self.wheel_misfit(forward, wheels, turn, noise)
+        gain = covariance.dot(slopes) / variance
+        self._set(_WHEELS, values + gain * misfit, covariance - variance * np.outer(gain, gain))
+
+    def _wheel_terms(self, forward: float, turn: float) -> tuple[Array, Array, Array]:
+        """The slope is at the true turn, which is free of the wheels' noise."""
+        rows = self._block.rows[_WHEELS]
+        values = self._state.values(rows)
+        return values, self._state.marginal(rows), np.array([turn / max(values[0], 0.2), forward])
+
+    def _set(self, rows: slice, values: Array, covariance: Array) -> None:
+        first = self._block.start
+        self._state.assign(slice(first + rows.start, first + rows.stop), values, covariance)
+
     def suspect(self) -> None:
         """Trusts the odometry less for a while, and unlearns what it lately taught."""
         self.distrust = min(_DISTRUST_STEP * self.distrust, _MAX_DISTRUST)
-        if not self.is_slipping and (past := self._past.rewind()) is not None:
-            self.values = past[1]
+        if not self.is_slipping:
+            self._unlearn()
+
+    def _unlearn(self) -> None:
+        """All but what a gyro has taught, or standstills of it."""
+        if (past := self._past.rewind()) is not None:
+            self.values = np.append(past[1][0], self.values[1:]) if self.has_gyro else past[1]
 
     def missed(self, motion: Motion, elapsed: float) -> Array:
         """The covariance of the motion that idle wheels may miss, once they have proved wrong.
@@ -95,17 +175,20 @@ class Calibration:
     def discount(self, factor: float) -> None:
         """Keeps only one part in that many of the information that it has gained."""
         if self.is_learning and not self.is_slipping:
-            now, prior = self.stddev**2 + 1e-18, self.prior_variance + 1e-18
-            variance = 1 / (1 / prior + np.maximum(1 / now - 1 / prior, 0) / factor)
+            (start, prior), now = self.prior, self.stddev**2 + 1e-18
+            variance = 1 / (
+                1 / (prior + 1e-18) + np.maximum(1 / now - 1 / (prior + 1e-18), 0) / factor
+            )
             kept = (variance / now / factor).clip(0, 1)
-            self.values = self._start + kept * (self.values - self._start)
+            if self.has_gyro:  # which taught these
+                kept[_WHEELS], variance[_WHEELS] = 1.0, now[_WHEELS]
+            self.values = start + kept * (self.values - start)
             self._state.add_variance(self._block, np.maximum(variance - now, 0))
 
     def slip(self, now: float) -> None:
         """Sets the scale aside, as it was before, so that its row can follow the slip."""
         if self._gripping is None:
-            if (past := self._past.rewind()) is not None:
-                self.values = past[1]
+            self._unlearn()
             self._gripping = self.values[0], self.stddev[0] ** 2
         self._slipped_at = now
         self._set_scale(self.values[0], 1.0)

@@ -1,0 +1,1 @@
+"""An IMU guides each odometry step before the filter takes it, and levels the sensors."""

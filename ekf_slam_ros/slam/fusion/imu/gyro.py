@@ -1,0 +1,119 @@
+"""Gives each step the gyro's turn in place of the wheels', so that nothing is counted twice."""
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from ekf_slam_ros.association.gates import softened
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.slam.fusion.imu.wheel_check import WheelCheck
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.imu_track import ImuTrack
+from ekf_slam_ros.slam.inputs.odometry_steps import Step
+from ekf_slam_ros.slam.state.robot import Robot
+
+_PER_RADIAN = 0.005  # rad gained over a radian turned, from its nonlinearity and its clock
+_SURE = 4.0  # deviations
+_REVERSED = 0.1  # the chance that a driver or a mount has the sign wrong
+_MOST_BIAS = 0.1  # rad/s
+_RESTING = 5e-3  # m/s and rad/s; encoders that flicker by a tick give that much
+_SETTLING = 0.25  # s at either end of a standstill, in which a robot rocks or its wheels lag
+_SPAN = 0.5  # s of standstill to each measurement of the bias
+_FROZEN = 0.5  # s; no live gyro gives the same digits for that long while the wheels turn
+
+
+class Gyro:
+    def __init__(self, name: str, track: ImuTrack, robot: Robot, health: Health) -> None:
+        self._track, self._robot, self._settings = track, robot, robot.settings.sensor[name]
+        self._check, self._sign = WheelCheck(name, robot.calibration, health), 1.0
+        self._on_trust = self._doubted = 0.0
+        """The turn taken from it before its sign was proven, and the most that has been."""
+        self._previous: Step | None = None
+        self._rested, self._rest = 0.0, np.zeros(2)
+        """For how long the robot has stood, and the seconds and the turn not yet learnt from."""
+        self._unsettled: deque[tuple[float, float]] = deque()
+
+    def guided(self, step: Step, sums: Array, axis: Array) -> Step:
+        """`sums` are the rate's over the step, of which the part along `axis` is the turn."""
+        calibration, check, wheels = self._robot.calibration, self._check, step.arc[2]
+        elapsed, reported = step.end - step.start, self._sign * float(sums.dot(axis))
+        stands = max(map(abs, step.arc)) <= _RESTING * elapsed
+        if not check.is_own:
+            self._look_for_copy(step, axis)
+            if not check.is_own:
+                self._rest_for(
+                    elapsed * (stands and abs(reported) < _MOST_BIAS * elapsed), reported
+                )
+                return step
+            calibration.take_gyro()
+        turn, doubt = calibration.by_gyro(reported, elapsed)
+        variance = self._density * elapsed + _PER_RADIAN**2 * abs(turn)
+        slack = _SURE * math.sqrt(variance + doubt)
+        is_resting = stands and abs(turn) <= slack
+        self._rest_for(elapsed if is_resting else 0.0, reported)
+        if self._rest[0] >= (_SPAN if is_resting else 1e-9):
+            (seconds, turned), self._rest = self._rest.tolist(), np.zeros(2)
+            self._learn_bias(turned, seconds, self._density * seconds)
+        if is_resting:
+            return replace(step, seconds=0.0)
+        if check.is_reversed(wheels, turn, slack):
+            self._sign, reported, turn = -self._sign, -reported, -turn
+            calibration.reverse_gyro()
+        is_frozen = step.end - self._track.changed_at > _FROZEN and abs(wheels - turn) > slack
+        if is_frozen or not (check.is_proven or check.is_plausible(wheels, turn, slack)):
+            return self.unguided(step)
+        if information := check.bound_bias(step, reported):
+            self._learn_bias(0.0, 1.0, 1 / information)
+        variance += 0.0 if check.is_proven else self._sign_doubt(turn)
+        along, across, _ = step.variance
+        along += check.slip_variance(step, turn, variance + doubt) if check.is_proven else 0.0
+        arc, steady = (*step.arc[:2], reported), (*step.steady[:2], reported)
+        return Step(step.start, step.end, arc, (along, across, variance), steady, elapsed, True)
+
+    def unguided(self, step: Step) -> Step:
+        """By the wheels, as far as the gyro has shown them to be good."""
+        if not self._check.is_own:
+            return step
+        along, across, turned = step.variance
+        return replace(step, variance=(along, across, turned * self._check.scatter), seconds=0.0)
+
+    def _sign_doubt(self, turn: float) -> float:
+        """The variance that this adds, since all of it so far may have gone the other way."""
+        before, self._on_trust = self._doubted, self._on_trust + turn
+        self._doubted = max(before, abs(self._on_trust))
+        return _REVERSED * 4 * (self._doubted**2 - before**2)
+
+    @property
+    def _density(self) -> float:
+        """The heading's variance gained per second."""
+        stated = self._track.newest.rate_variance * self._track.period if self._track.newest else 0
+        return max(self._settings.gyro_stddev**2, stated)
+
+    def _look_for_copy(self, now: Step, axis: Array) -> None:
+        """A step behind, so that the samples up to its end have come."""
+        (step, self._previous), track = (self._previous, now), self._track
+        if step is None or step.end != now.start:
+            return
+        start, end, period = step.start, step.end, track.period
+        sums = [track.sum_until(end + lag) - track.sum_until(start + lag) for lag in (-period, 0)]
+        sums += [track.at(stamp) * (end - start) for stamp in (start, end)]
+        self._check.look_for_copy(step, np.array(sums)[:, :3].dot(axis).tolist())
+
+    def _rest_for(self, elapsed: float, reported: float) -> None:
+        """A robot that stands does not turn, so what the gyro reports is its bias."""
+        self._rested = self._rested + elapsed if elapsed else 0.0
+        if not elapsed:
+            self._unsettled.clear()
+        elif self._rested > _SETTLING:
+            self._unsettled.append((elapsed, reported))
+            while (
+                sum(seconds for seconds, _ in self._unsettled) - self._unsettled[0][0] >= _SETTLING
+            ):
+                self._rest += self._unsettled.popleft()
+
+    def _learn_bias(self, reported: float, seconds: float, variance: float) -> None:
+        robot = self._robot
+        innovation = robot.calibration.at_rest(reported, seconds, variance)
+        robot.filter.correct(robot.state, softened(innovation))

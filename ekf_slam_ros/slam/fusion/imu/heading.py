@@ -1,0 +1,76 @@
+"""The heading that an IMU states, which is the robot's plus an offset and a disturbance.
+
+Many IMUs start at zero or count from north, so the offset is learnt and may creep. Iron on the
+robot and near its way turns a compass by an amount that changes as the robot turns and drives.
+"""
+
+import math
+
+import numpy as np
+
+from ekf_slam_ros.association.chances import FALSE_ALARM
+from ekf_slam_ros.association.gates import distances, gate
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.slam.state.robot import Robot
+
+_EVERY = 1.0  # s; its own filter smooths over that long
+_WHITE = 0.02**2
+_CREEP = 0.003**2  # rad^2/s; an IMU with no compass drifts by 4 degrees in ten minutes
+_DISTURBANCE = 0.3**2  # rad^2, to start from: a compass that nobody calibrated on this robot
+_FIELD = 20.0  # m over which the disturbance changes, as it does over a radian's turn
+_OWN = 0.05  # rad by which it must part from the gyro's sum, to be more than that sum
+
+
+class StatedHeading:
+    def __init__(self, name: str, robot: Robot) -> None:
+        self._robot, self._block = robot, robot.wander[name]
+        self._epoch: object = None
+        self._last = robot.waypoint
+        self._disturbance, self._is_own = _DISTURBANCE, False
+        """The disturbance's variance is learnt over full turns, which show the robot's own iron."""
+        self._gyro_sum = math.nan
+
+    def compare(self, heading: float, turn: float) -> None:
+        """With the gyro's turn over the step that ends at that heading."""
+        self._gyro_sum = heading if math.isnan(self._gyro_sum) else self._gyro_sum + turn
+        self._is_own = (
+            self._is_own or abs(math.remainder(heading - self._gyro_sum, math.tau)) > _OWN
+        )
+
+    def fuse(self, heading: float, stated: float) -> None:
+        """Of the filter's own time."""
+        robot, now, then = self._robot, self._robot.waypoint, self._last
+        if (
+            math.isnan(heading)
+            or not self._is_own
+            or robot.doubt
+            or now.stamp - then.stamp < _EVERY
+        ):
+            return
+        self._last, size, state = now, max(self._disturbance, stated, _WHITE), robot.state
+        if self._epoch is not robot.epoch:
+            self._start(heading, size)
+            return
+        driven = now.distance - then.distance
+        turned = now.travel - then.travel - driven
+        kept = math.exp(-turned - driven / _FIELD)
+        fading, rows = np.diag([1.0, kept]), self._block.rows
+        gained = np.diag([_CREEP * (now.stamp - then.stamp), (1 - kept**2) * size])
+        state.assign(self._block.span, fading @ state.values(rows), gained, fading, rows)
+
+        rows, slopes = np.append(robot.block.rows, rows), np.array([[0.0, 0.0, 1.0, 1.0, 1.0]])
+        residual = math.remainder(heading - (slopes @ state.values(rows)).item(), math.tau)
+        innovation = Innovation.of(state, np.array([[residual]]), slopes, rows, _WHITE * np.eye(1))
+        if distances(innovation)[0] > gate(1, 1 - FALSE_ALARM):  # it was reset, or has met a magnet
+            self._disturbance = min(self._disturbance + residual**2, math.pi**2)
+            self._start(heading, size)
+            return
+        robot.filter.correct(state, innovation)
+        square = state.values(rows[-1:]).item() ** 2 + state.marginal(rows[-1:]).item()
+        self._disturbance += (square - self._disturbance) * min(turned / math.tau, 1.0)
+
+    def _start(self, heading: float, size: float) -> None:
+        robot, self._epoch = self._robot, self._robot.epoch
+        value, by_yaw = np.array([heading - robot.pose[2], 0.0]), np.array([[-1.0], [0.0]])
+        noise = np.array([[size + _WHITE, -size], [-size, size]])
+        robot.state.assign(self._block.span, value, noise, by_yaw, robot.block.rows[2:])

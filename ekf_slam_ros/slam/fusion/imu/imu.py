@@ -1,0 +1,72 @@
+"""One robot's IMU. Its samples are only summed; the work is done once for each odometry step."""
+
+import math
+from dataclasses import replace
+
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.slam.fusion.imu.attitude import Attitude
+from ekf_slam_ros.slam.fusion.imu.gyro import Gyro
+from ekf_slam_ros.slam.fusion.imu.heading import StatedHeading
+from ekf_slam_ros.slam.fusion.steps import Reading
+from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.imu_track import ImuTrack
+from ekf_slam_ros.slam.inputs.odometry_steps import Step
+from ekf_slam_ros.slam.inputs.records import Fix
+from ekf_slam_ros.slam.state.robot import Robot
+
+_SILENT = 1.0  # s, after which its user is told
+_LEAST_SLOPE = 0.12  # rad; a careless mount feigns less, and less is lost in the wheels' own scale
+
+
+class Imu:
+    def __init__(self, name: str, robot: Robot, health: Health) -> None:
+        self.name, self.track, self._robot, self._health = name, ImuTrack(), robot, health
+        self._attitude, self._heading = Attitude(name, health), StatedHeading(name, robot)
+        self._gyro = Gyro(name, self.track, robot, health)
+        self._counted: tuple[float, Array] | None = None
+        """The sums up to the last step's end. What was only foreseen is made good in the next."""
+        self._missed, robot.imu = 0.0, name
+
+    def guided(self, step: Step, mount: Array | None, is_level: bool) -> Step:
+        """`mount` is its rotation in the base, if that is known."""
+        track, attitude, elapsed = self.track, self._attitude, step.end - step.start
+        if not track.covers(step.start, step.end):
+            if self._missed <= _SILENT < self._missed + elapsed:
+                detail = f"'{self.name}' has no samples for the odometry's time; using the wheels"
+                self._health.event("imu silent", detail)
+            self._counted, self._missed = None, self._missed + elapsed
+            return self._gyro.unguided(step)
+        is_next = self._counted is not None and self._counted[0] == step.start
+        before = self._counted[1] if self._counted and is_next else track.sum_until(step.start)
+        self._counted, self._missed = (step.end, track.sum_until(step.end)), 0.0
+        sums, sample, up = self._counted[1] - before, track.sample_near(step.end), attitude.up
+        axis = attitude.axis if is_next else None
+        attitude.follow(sample, sums, elapsed, step.arc[0] / elapsed, mount)
+        if track.has_gyro or sample.orientation is not None:
+            axis = attitude.axis if axis is None else (axis + attitude.axis) / 2
+            step = self._gyro.guided(step, sums[:3], axis)
+            self._heading.compare(attitude.heading(step.end), float(sums[:3].dot(axis)))
+        return step if is_level else _levelled(step, (up + attitude.up) / 2)
+
+    def level(self, reading: Reading) -> None:
+        """Tilts a sensor's mount as the base was tilted at its stamp."""
+        record = reading.record
+        if (levelling := self._attitude.levelling(record.stamp)) is not None:
+            reading.mount = levelling @ reading.mount
+            if isinstance(record, Fix):
+                record.sway = (reading.mount[2, 3] * self._attitude.tilt_stddev) ** 2
+
+    def fuse_heading(self) -> None:
+        """Where the heading's changes serve as the gyro, it has been used already."""
+        if (newest := self.track.newest) and self.track.has_gyro:
+            heading = self._attitude.heading(self._robot.waypoint.stamp)
+            self._heading.fuse(heading, newest.heading_variance)
+
+
+def _levelled(step: Step, up: Array) -> Step:
+    """Wheels measure along the slope."""
+    level = math.hypot(up[1], up[2]) / math.hypot(*up)
+    if level > math.cos(_LEAST_SLOPE):
+        return step
+    arc, steady = ((level * own[0], own[1], own[2]) for own in (step.arc, step.steady))
+    return replace(step, arc=arc, steady=steady)
