@@ -25,6 +25,9 @@ class FixSample:
     """Variance per axis of the noise that is new in each fix."""
     wander: float
     """Variance per axis of the error that lingers."""
+    heading: tuple[float, float] | None = None
+    """The track frame's, with its variance, if the message itself shows it."""
+    receiver: str = ""
 
 
 @dataclass
@@ -65,7 +68,9 @@ def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
     track -= track[-1]
     fixes = np.array([complex(*sample.position) for sample in samples])
     covariance = _error_covariance(samples, track, wander_time)
-    good = _inliers(track, fixes, covariance.diagonal())
+    receivers, good = np.array([sample.receiver for sample in samples]), np.ones(len(track), bool)
+    for own in receivers == np.unique(receivers)[:, None]:
+        good[own] = _inliers(track[own], fixes[own], covariance.diagonal()[own])
     track, fixes, covariance = track[good], fixes[good], covariance[np.ix_(good, good)]
 
     yaw, information, averaging, misfit, excess = _solve(track, fixes, covariance)
@@ -74,11 +79,13 @@ def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
         jitter = np.mean(np.abs(np.diff(misfit)) ** 2) / 4
         covariance += jitter * np.eye(len(track))
         yaw, information, averaging, _, scale = _solve(track, fixes, covariance)
+    yaw_variance = max(1.0, scale) / information if len(track) >= _MIN_FOR_HEADING else math.inf
+    if (stated := _stated_heading(samples)) is not None:
+        both = cmath.rect(1 / yaw_variance, yaw) + cmath.rect(1 / stated[1], stated[0])
+        yaw, yaw_variance, information = cmath.phase(both), 1 / abs(both), abs(both)
     # Where the heading is unknown, turning the track would only move the antenna off the fixes.
     turn = cmath.rect(information / (information + 1), yaw)
     antenna = averaging @ fixes - turn * averaging @ track
-    enough = len(track) >= _MIN_FOR_HEADING
-    yaw_variance = max(1.0, scale) / information if enough else math.inf
     drift = samples[-1].seen_from.heading_drift - samples[0].seen_from.heading_drift
     return TrackFit(
         np.array([antenna.real, antenna.imag]),
@@ -88,6 +95,16 @@ def fit_track(samples: list[FixSample], wander_time: float) -> TrackFit:
         drift,
         excess,
     )
+
+
+def _stated_heading(samples: list[FixSample]) -> tuple[float, float] | None:
+    """The mean of the latest few, no surer than the best of them or than they agree."""
+    stated = [sample.heading for sample in samples[-_MIN_FOR_JITTER:] if sample.heading]
+    if not stated:
+        return None
+    yaws, variances = np.array(stated).T
+    mean = np.average(np.exp(1j * yaws), weights=1 / variances)
+    return cmath.phase(mean), variances.min() - 2 * math.log(abs(mean) + 1e-12) + 1e-11
 
 
 def _solve(
@@ -112,6 +129,8 @@ def _error_covariance(samples: list[FixSample], track: Array, wander_time: float
     ).T
     white, wander = np.array([(sample.white, sample.wander) for sample in samples]).T
     memory = np.exp(-np.abs(stamps[:, None] - stamps) / wander_time)
+    receivers = np.array([sample.receiver for sample in samples])
+    memory *= receivers[:, None] == receivers
     gps = np.diag(white) + np.sqrt(np.outer(wander, wander)) * memory
     slips = np.sqrt(np.diff(turned, prepend=turned[0]).clip(0))
     swings = np.triu(track[:, None] - track, 1) * slips

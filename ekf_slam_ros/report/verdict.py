@@ -14,6 +14,7 @@ GOOD, CHECK, BAD = range(3)
 _HEADLINES = "The run looks good.", "The run worked, but needs a look.", "Do not trust this run."
 _ROUTINE = {"unconfirmed", "ignored id", "beyond max_range", "outside fov", "frame too full"}
 _ROUTINE |= {"a teammate", "the robot itself", "not in the map", "teammate not joined"}
+_ROUTINE |= {"beacon not yet fixed"}
 _MANY, _MOST = 0.1, 0.5  # shares dropped
 _TOO_WIDE, _TOO_NARROW = 0.5, 1.4  # innovations over their expected spread
 _ENOUGH = 30  # innovations

@@ -127,11 +127,8 @@ class Pipeline:
             self._add_sample(sensor, topic, record)
             return
         if isinstance(record, Fix):
-            if record.located is not None and record.located.frame not in (
-                "",
-                self.settings.map_frame,
-            ):
-                record.located = self._in_map_frame(record.located)
+            if record.located is not None:
+                record.located = self._absolute(sensor, record.located)
             self.receivers.expect(record)
         self._unmounted.append(Reading(sensor, topic, record))
         if len(self._unmounted) > MAX_QUEUED:
@@ -263,6 +260,16 @@ class Pipeline:
                 f"it is stamped {stamp:.2f} and the last odometry {now:.2f}; check that odometry "
                 "is running and that both use the same clock ('use_sim_time')",
             )
+
+    def _absolute(self, sensor: str, pose: PoseHint) -> PoseHint:
+        """A frame that TF does not tie to the map's, such as motion capture's, is taken for it."""
+        name = self.settings.map_frame
+        if pose.frame in ("", name):
+            return pose
+        if self.mounts.tree.lookup(name, pose.frame, pose.stamp) is not None:
+            return self._in_map_frame(pose)
+        self.health.note(f"the poses of '{sensor}' are in '{pose.frame}'; taking that as '{name}'")
+        return pose
 
     def _in_map_frame(self, hint: PoseHint) -> PoseHint:
         map_frame = self.settings.map_frame

@@ -1,45 +1,85 @@
-"""Fuses ranges without bearings, to landmarks already in the map."""
+"""Fuses ranges without bearings, and maps a beacon once the path has fixed it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from ekf_slam_ros.association.gates import distances, gate
+from ekf_slam_ros.association.trilateration import (
+    MAX_RANGES,
+    BeaconFit,
+    RangeSample,
+    Trilateration,
+    spread_out,
+)
 from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.geometry.pose import inverse, quarter_turn, rotation, transform_points
 from ekf_slam_ros.slam.fusion.steps import Fusion
 from ekf_slam_ros.slam.inputs.health import USED
-from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
+from ekf_slam_ros.slam.inputs.planar_frame import MIN_VARIANCE, PlanarFrame
+from ekf_slam_ros.slam.inputs.records import LandmarkId
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.recovery.beacons import BeaconSource
+from ekf_slam_ros.slam.state.errors.odometry_grade import GRADES, OdometryGrade
+from ekf_slam_ros.slam.state.errors.range_errors import RangeErrors
 from ekf_slam_ros.slam.state.landmark import Landmark
-from ekf_slam_ros.slam.state.landmark_updates import fuse_sightings, point_innovation, record_named
+from ekf_slam_ros.slam.state.landmark_updates import fuse_sightings, range_innovation, record_named
+
+_MAX_WAITING = 200
+_SURE = 0.75  # the grade's quantile for the filter; too little noise does more harm than too much
+_HOPEFUL = 0.1  # and for mapping: a beacon held back leaves the robot to drift, which costs more
+_HELD = "beacon not yet fixed"
+_NEW_VIEW = 0.02  # rad that the way driven since the last try must span, seen from the beacon
 
 
 @dataclass(slots=True)
 class _Matches:
     frame: PlanarFrame
+    errors: RangeErrors
     beacons: dict[int, Landmark]
     outcomes: list[str]
+
+
+@dataclass(slots=True)
+class _Waiting:
+    samples: list[RangeSample] = field(default_factory=list)
+    tried_at: float = 0.0
+    """The distance driven."""
 
 
 class BeaconFusion(Fusion[PlanarFrame, _Matches]):
     def __init__(self, arbiter: Arbiter) -> None:
         self._robot, self._source = arbiter.robot, BeaconSource(arbiter)
+        self._errors: dict[str, RangeErrors] = {}
+        self._waiting: dict[tuple[str, LandmarkId], _Waiting] = {}
+        self._grade = OdometryGrade()
+
+    def weigh(self, frame: PlanarFrame) -> None:
+        """Learns the sensor's noise from a frame, and gives the frame that noise."""
+        if (errors := self._errors.get(frame.sensor)) is None:
+            errors = self._errors[frame.sensor] = RangeErrors(frame.sensor, self._robot)
+        for key, distance in zip(frame.ids, frame.measured[:, 0].tolist(), strict=True):
+            errors.learn(key, self._robot.waypoint.stamp, distance)
+        frame.variances[:, 0] = frame.variances[:, 0].clip(errors.variance)
 
     def match(self, frame: PlanarFrame) -> _Matches:
         by_id = self._robot.map.by_id
         beacons = {index: by_id[key] for index, key in enumerate(frame.ids) if key in by_id}
         self._robot.map.recall(beacons.values())
-        return _Matches(frame, beacons, ["not in the map"] * len(frame.ids))
+        outcomes = ["not in the map"] * len(frame.ids)
+        return _Matches(frame, self._errors[frame.sensor], beacons, outcomes)
 
     def note_fit(self, matches: _Matches) -> None:
         for index, beacon in matches.beacons.items():
-            fits = self._gated(matches.frame, index, beacon) is not None
-            self._source.note(matches.frame, index, beacon, fits)
+            fits = self._gated(matches, index) is not None
+            self._source.note(matches.frame, index, beacon, fits, matches.errors.scale)
 
     def correct(self, matches: _Matches) -> None:
         """One range at a time, each gated against what the earlier ones left."""
         robot, frame = self._robot, matches.frame
         for index, beacon in matches.beacons.items():
-            innovation = self._gated(frame, index, beacon)
+            innovation = self._gated(matches, index)
             if innovation and fuse_sightings(robot, frame.sensor, innovation, [beacon]):
                 matches.outcomes[index] = USED
             else:
@@ -47,12 +87,97 @@ class BeaconFusion(Fusion[PlanarFrame, _Matches]):
                 matches.outcomes[index] = "outlier" if is_placed else "robot not placed"
 
     def extend_map(self, matches: _Matches) -> list[str]:
-        return record_named(self._robot, matches.frame, matches.outcomes)
+        robot, local = self._robot, self._robot.map
+        for index, key in enumerate(matches.frame.ids if local.may_grow else ()):
+            if key is None:
+                continue
+            if key in local.by_id:
+                self._watch(matches, index, key)
+            elif len(local.landmarks) >= robot.settings.map.max_landmarks:
+                matches.outcomes[index] = "map full"
+            else:
+                matches.outcomes[index] = self._hold(matches, index, key)
+        return record_named(robot, matches.frame, matches.outcomes)
 
-    def _gated(self, frame: PlanarFrame, index: int, beacon: Landmark) -> Innovation | None:
-        robot = self._robot
+    def _gated(self, matches: _Matches, index: int) -> Innovation | None:
+        robot, beacon = self._robot, matches.beacons[index]
         if beacon.loaded and not robot.map.placed:
             return None
-        innovation = point_innovation(robot, frame, [index], [beacon], False)
+        innovation = range_innovation(robot, matches.frame, index, beacon, matches.errors.rows)
         fits = distances(innovation)[0] <= gate(1, robot.settings.gate_probability)
         return innovation if fits else None
+
+    def _gather(self, frame: PlanarFrame, index: int, key: LandmarkId) -> _Waiting:
+        """Adds the range, unless the last was from the same spot, where they share their error."""
+        now = self._robot.waypoint
+        own = self._waiting.pop((frame.sensor, key), None) or _Waiting(tried_at=now.distance)
+        self._waiting[frame.sensor, key] = own
+        if len(self._waiting) > _MAX_WAITING:
+            del self._waiting[next(iter(self._waiting))]
+        origin = transform_points(now.base_in_track, frame.origins[index])
+        gap = math.dist(origin, own.samples[-1].origin_in_track) if own.samples else math.inf
+        if gap**2 > frame.variances[index, 0] / 4:
+            sample = RangeSample(origin, float(frame.measured[index, 0]), now)
+            own.samples = spread_out([*own.samples, sample])
+        return own
+
+    def _weighed(self, matches: _Matches, index: int, key: LandmarkId) -> Trilateration:
+        """The ranges gathered for a beacon, which also grade the odometry."""
+        robot, errors, name = self._robot, matches.errors, (matches.frame.sensor, key)
+        bends = robot.state.marginal(robot.moving_rows[4:7])
+        variance, scale = matches.frame.variances[index, 0], (errors.scale, errors.scale_variance)
+        fits = Trilateration(self._waiting[name].samples, variance, scale, bends)
+        if robot.calibration.is_gradable:
+            self._grade.note(name, np.array([fits.log_evidence(grade) for grade in GRADES]))
+        return fits
+
+    def _watch(self, matches: _Matches, index: int, key: LandmarkId) -> None:
+        if self._robot.calibration.held is None:
+            return
+        if len(self._gather(matches.frame, index, key).samples) == MAX_RANGES:
+            self._weighed(matches, index, key)
+            self._settle((matches.frame.sensor, key))
+
+    def _settle(self, name: tuple[str, LandmarkId]) -> None:
+        del self._waiting[name]
+        self._grade.settle(name)
+        if self._robot.calibration.held is not None:
+            self._robot.calibration.grade = self._grade.at_most(_SURE)
+
+    def _hold(self, matches: _Matches, index: int, key: LandmarkId) -> str:
+        robot, own = self._robot, self._gather(matches.frame, index, key)
+        driven = robot.waypoint.distance - own.tried_at
+        if robot.doubt or driven < _NEW_VIEW * matches.frame.measured[index, 0]:
+            return _HELD
+        own.tried_at = robot.waypoint.distance
+        if (fit := self._weighed(matches, index, key).solve(self._grade.at_most(_HOPEFUL))) is None:
+            return _HELD
+        is_alone = not robot.map.landmarks and robot.last_fix == -math.inf
+        if is_alone and (held := robot.calibration.hold(self._grade.at_most(_HOPEFUL))):
+            robot.filter.correct(robot.state, held)
+        self._settle((matches.frame.sensor, key))
+        self._seed(robot.map.add_landmark(robot, key, 2), fit, matches.errors)
+        return USED
+
+    def _seed(self, beacon: Landmark, fit: BeaconFit, errors: RangeErrors) -> None:
+        """The fit's scale is the ranges' times what is left of the odometry's. The beacon is
+        given as a function of that and of the pose; then what the fit showed of it is fused."""
+        robot, state, pose = self._robot, self._robot.state, self._robot.pose
+        base_in_track, wheels = robot.waypoint.base_in_track, robot.calibration.values[0]
+        turn = rotation(pose[2] - base_in_track[2])
+        noise = np.linalg.inv(fit.information[:2, :2])
+        by_scale = -noise @ fit.information[:2, 2]
+        known = fit.information[2, 2] + fit.information[2, :2] @ by_scale
+        place = fit.place + by_scale * (errors.scale - fit.scale)
+        arm = rotation(pose[2]) @ transform_points(inverse(base_in_track), place)
+        own = np.append(robot.moving_rows[3], errors.rows)
+        scale_slopes = np.array([[errors.scale / wheels, 1.0]])
+        slopes = np.column_stack([np.eye(2), quarter_turn(arm), arm / wheels, np.zeros(2)])
+        slopes[:, 3:] += turn @ by_scale[:, None] * scale_slopes
+        noise = turn @ noise @ turn.T + MIN_VARIANCE * np.eye(2)
+        rows = np.append(robot.block.rows, own)
+        state.assign(beacon.block.span, pose[:2] + arm, noise, slopes, rows)
+        if (doubt := errors.scale_variance) * known > 0:
+            residual = np.array([[(fit.scale - errors.scale) * (1 + 1 / (doubt * known))]])
+            shown = Innovation.of(state, residual, scale_slopes, own, np.eye(1) / known)
+            robot.filter.correct(state, shown)

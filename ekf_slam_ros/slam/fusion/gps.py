@@ -1,5 +1,6 @@
-"""Fuses GPS fixes: the first of them gives the datum."""
+"""Fuses GPS fixes, of which the first gives the datum, and other localisers' poses."""
 
+import cmath
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -9,10 +10,11 @@ import numpy as np
 
 from ekf_slam_ros.association.fix_track import FixSample
 from ekf_slam_ros.association.gates import distances, gate, softened
+from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.filters.innovation import Innovation
-from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import transform_points
+from ekf_slam_ros.geometry.arrays import Array, Triple
+from ekf_slam_ros.geometry.pose import transform_points, wrap
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.slam.fusion.steps import Fusion, Reading
 from ekf_slam_ros.slam.inputs.health import STALE
@@ -20,12 +22,14 @@ from ekf_slam_ros.slam.inputs.records import Fix
 from ekf_slam_ros.slam.inputs.repeats import Repeats
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.recovery.gps import GpsSource
-from ekf_slam_ros.slam.state.errors.gps_errors import GpsErrors
+from ekf_slam_ros.slam.state.errors.gps_errors import SMOOTH_TIME, GpsErrors
 from ekf_slam_ros.slam.state.world import World
 
 _FIRST_SLACK = 10.0  # m
 _WORST_FIX = 1e3  # m; a fix that states more is dropped
 _MAX_DISTANCE = 1e6  # m from the datum
+_SIDESLIP = 0.05  # rad between where wheels point and where they go
+_COURSE_LAG = 0.3  # s by which a receiver's velocity may trail its stamp
 
 
 class Receivers:
@@ -46,14 +50,24 @@ class Receivers:
         """Notes that a usable fix has come: the map frame will be the Earth's, not the start's."""
         if self._robot.is_exact:
             raise UnusableInputError("not used", "mode 'mapping' takes odometry as the truth")
-        if self._world.datum is None and self._world.prior.landmarks:
-            raise UnusableInputError("map has no datum", "set 'datum' to tie the map to the Earth")
-        if self._world.datum is None:
-            self._world.await_earth()
+        world = self._world
+        if fix.located is None:
+            if world.datum is None and (world.prior.landmarks or world.has_outer_frame):
+                detail = "set 'datum' to tie the map to the Earth"
+                raise UnusableInputError("map has no datum", detail)
+            if world.datum is None:
+                world.await_earth()
+        elif world.datum is not None and world.prior.datum is None:
+            detail = "the fixes have set the map frame; set 'datum' to the origin of the poses"
+            raise UnusableInputError("map has no datum", detail)
+        elif not world.has_outer_frame:
+            world.has_outer_frame = True
+            if world.datum is None and not world.prior.landmarks:
+                world.await_earth()
 
     def split(self, reading: Reading) -> Iterator[tuple["GpsFusion", "_Placed"]]:
         receiver = self._each[reading.sensor]
-        yield receiver, receiver.placed(reading.record, reading.mount[:2, 3])
+        yield receiver, receiver.placed(reading.record, reading.mount)
 
 
 @dataclass(slots=True)
@@ -71,22 +85,29 @@ class GpsFusion(Fusion[_Placed, _Placed]):
         self._errors, self._repeats = GpsErrors(name, self._robot, arbiter.health), Repeats()
         self.source = GpsSource(name, self._errors, arbiter)
         self.lone: deque[tuple[Fix, FixSample]] = deque(maxlen=5)
-        self.up = 0.0
+        self.up, self._turned_at = 0.0, -math.inf
 
-    def placed(self, fix: Fix, antenna: Array) -> _Placed:
+    def placed(self, fix: Fix, mount: Array) -> _Placed:
         """The fix in the map frame. Until that is the Earth's, the robot follows the fixes."""
         robot, errors, now = self._robot, self._errors, self._robot.waypoint
+        antenna = mount[:2, 3]
         in_track = transform_points(now.base_in_track, antenna)
-        place, stddev = (fix.latitude, fix.longitude), math.sqrt(errors.white)
+        place = (fix.latitude, fix.longitude) if fix.located is None else fix.located.pose.tolist()
+        stddev = math.sqrt(errors.white)
         if self._repeats.is_stale("", place, now, stddev, stddev / max(math.hypot(*antenna), 1e-9)):
             raise UnusableInputError("stale", STALE)
-        errors.advance(fix)
-        if self._world.datum is None:
+        if fix.located is None and self._world.datum is None:
             self._world.await_earth()
-        if not robot.map.placed and (not self.source.unaligned or self._refutes_start(fix)):
+        errors.advance(fix)
+        robot.calibration.release()
+        is_starting = fix.located is None and not robot.map.placed
+        if is_starting and not (self.source.unaligned and self._is_near(fix, self.source)):
             self._confirm_first(fix, in_track)
         self.lone.clear()
-        sample = FixSample(self._in_map(fix), in_track, now, errors.white, errors.wander)
+        heading, variances = _heading(fix, robot.speed, mount), (errors.white, errors.wander)
+        if heading is not None:
+            heading = heading[0] - now.base_in_track[2], heading[1]
+        sample = FixSample(self._in_map(fix), in_track, now, *variances, heading, self._name)
         if robot.map.anchored:
             errors.learn(sample)
         return _Placed(fix, sample, antenna)
@@ -110,6 +131,7 @@ class GpsFusion(Fusion[_Placed, _Placed]):
         if not (innovation and robot.correct(softened(innovation), holds_map=bool(robot.doubt))):
             placed.innovation = None
             return
+        self._correct_heading(placed.sample)
         robot.last_fix = robot.waypoint.stamp
         if robot.trace is not None:
             robot.trace.add_innovation(robot.last_fix, self._name, ("east", "north"), innovation)
@@ -129,12 +151,24 @@ class GpsFusion(Fusion[_Placed, _Placed]):
             raise UnusableInputError("outlier", f"the fix is {gap:.1f} m from the estimate")
         return []
 
-    def _refutes_start(self, fix: Fix) -> bool:
-        """Whether it is farther from the last than any fix is off, as when a receiver begins with
-        the place where it was switched off."""
+    def _correct_heading(self, sample: FixSample) -> None:
+        robot, now = self._robot, sample.seen_from
+        if sample.heading is None or robot.doubt or now.stamp - self._turned_at < SMOOTH_TIME:
+            return
+        self._turned_at, (yaw, variance) = now.stamp, sample.heading
+        gap = np.array([[wrap(yaw + float(now.base_in_track[2] - robot.pose[2]))]])
+        slopes, noise = np.array([[0.0, 0.0, 1.0]]), variance * np.eye(1)
+        innovation = Innovation.of(robot.state, gap, slopes, robot.block.rows, noise)
+        if distances(innovation)[0] <= gate(1, robot.settings.gate_probability):
+            robot.filter.correct(robot.state, softened(innovation))
+
+    def _is_near(self, fix: Fix, source: GpsSource) -> bool:
+        """To that receiver's last, by what any fix may be off. A receiver may begin with the place
+        where it was switched off."""
         assert self._world.datum is not None
         place = self._world.datum.to_map(fix.latitude, fix.longitude, fix.altitude)
-        return math.dist(place, (*self.source.unaligned[-1].position, self.up)) > _WORST_FIX
+        up = self.up if source is self.source else 0.0
+        return math.dist(place, (*source.unaligned[-1].position, up)) <= _WORST_FIX
 
     def _confirm_first(self, fix: Fix, in_track: Array) -> None:
         """Starts from the first fix that a later one agrees with, so a wild one is no datum."""
@@ -145,17 +179,42 @@ class GpsFusion(Fusion[_Placed, _Placed]):
             gap = np.linalg.norm(plane.to_map(fix.latitude, fix.longitude, altitude))
             reach = 1.5 * math.dist(in_track, sample.antenna_in_track) + _FIRST_SLACK
             if gap <= reach + 2 * math.sqrt(errors.white + errors.wander):
-                self._world.offer_datum(plane)
+                fellows = self.source.fellows if self._world.datum else []
+                if not any(self._is_near(fix, fellow) for fellow in fellows):
+                    self._world.offer_datum(plane)
+                    for fellow in fellows:
+                        fellow.unaligned = []
                 self.source.unaligned = [replace(sample, position=self._in_map(earlier))]
                 return
         now = robot.waypoint
-        self.lone.append((fix, FixSample(np.zeros(2), in_track, now, errors.white, errors.wander)))
+        sample = FixSample(
+            np.zeros(2), in_track, now, errors.white, errors.wander, None, self._name
+        )
+        self.lone.append((fix, sample))
         raise UnusableInputError("unconfirmed", "")
 
     def _in_map(self, fix: Fix) -> Array:
+        if fix.located is not None:
+            return fix.located.pose[:2]
         assert self._world.datum is not None
         place = self._world.datum.to_map(fix.latitude, fix.longitude, fix.altitude)
         if (distance := np.linalg.norm(place)) > _MAX_DISTANCE:
             raise UnusableInputError("far from datum", f"the fix is {distance / 1e3:.0f} km away")
         self.up = place[2]
         return place[:2]
+
+
+def _heading(fix: Fix, speed: Triple, mount: Array) -> tuple[float, float] | None:
+    """The base's, and its variance. A course shows it against the way that the odometry says the
+    antenna moves, so that reversing and turning on the spot are no trouble."""
+    if fix.located is not None:
+        yaw = float(fix.located.pose[2]) - math.atan2(mount[1, 0], mount[0, 0])
+        return yaw, float(fix.located.covariance[2, 2])
+    if (course := fix.course) is None:
+        return None
+    velocity = complex(*speed[:2]) + 1j * speed[2] * complex(*mount[:2, 3])
+    misfit = (abs(velocity) - course.speed) ** 2  # across its way it may be as far off as along it
+    variance = (course.variance + misfit) / (min(abs(velocity), course.speed) ** 2 + 1e-12)
+    variance += _SIDESLIP**2 + (_COURSE_LAG * speed[2]) ** 2
+    is_linear = variance < MAX_HEADING_STDDEV**2
+    return (course.direction - cmath.phase(velocity), variance) if is_linear else None

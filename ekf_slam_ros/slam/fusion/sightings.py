@@ -35,7 +35,10 @@ class LandmarkSensors:
         frame.sensor = name
         if reading.late is not None:
             frame.blur(*reading.late.drift)
+        if frame.ids and settings.use_bearing:
+            self._robot.calibration.release()
         if frame.ids and not settings.use_bearing:
+            self._beacons.weigh(frame)
             yield self._beacons, frame
         elif 0 < len(frame.ids) <= _BATCH and None not in frame.ids:
             yield self._markers, frame

@@ -30,6 +30,7 @@ class RobotLog:
             k: (v.records(), v.labels[:]) for k, v in journal.teammate_sightings.items()
         }
         self.fixes = {name: table.records() for name, table in journal.fixes.items()}
+        self._excess = {name: robot.state.values(own.rows)[0] for name, own in robot.wander.items()}
         self.given, self.breaks = journal.given_poses[:], journal.breaks[:]
 
     @property
@@ -64,6 +65,8 @@ class RobotLog:
             measured, variances = chosen["measured"][:, parts], chosen["variance"][:, parts]
             if kind == kinds.LINES:
                 measured[:, 0] = 0.0
+            elif kind == kinds.RANGES:
+                measured /= 1 + self._excess[sensor]
             yield Readings(
                 prefix_of(self.name) + sensor,
                 kind,

@@ -41,14 +41,16 @@ class BeaconSource(Source):
         """Just before the run of ranges in which most were refused."""
         self._excess = 0
 
-    def note(self, frame: PlanarFrame, index: int, beacon: Landmark, fits: bool) -> None:
+    def note(
+        self, frame: PlanarFrame, index: int, beacon: Landmark, fits: bool, scale: float
+    ) -> None:
         """Keeps one range to each beacon for as long as a wrong one lasts."""
         now = self._robot.waypoint
         latest = next((item for item in reversed(self._ranges) if item.beacon is beacon), None)
         if latest is not None and now.stamp - latest.seen_from.stamp < MISREAD.lifetime:
             return
         origin = transform_points(now.base_in_track, frame.origins[index])
-        distance, variance = frame.measured[index, 0], frame.variances[index, 0]
+        distance, variance = frame.measured[index, 0] / scale, frame.variances[index, 0]
         self._ranges.append(_Range(beacon, origin, distance, variance, now, fits))
         # A wrong pose still fits up to two beacons in three, where their circles cross.
         self._excess = min(max(0, self._excess + (-1 if fits else 2)), _KEPT // 4)

@@ -24,6 +24,12 @@ class GpsSource(Source):
         """The fixes so far, until the map frame is the Earth's."""
         super().__init__(f"'{name}'", arbiter)
 
+    @property
+    def fellows(self) -> list["GpsSource"]:
+        """The robot's other receivers that wait for the heading."""
+        sources = (own for own in self._arbiter.sources if isinstance(own, GpsSource))
+        return [own for own in sources if own is not self and own.unaligned]
+
     def forget(self) -> None:
         self._refused: list[FixSample] = []
         self._taken: FixSample | None = None
@@ -34,6 +40,8 @@ class GpsSource(Source):
         self._antenna = antenna
         if not self._robot.map.anchored:
             self._align(sample)
+        else:
+            self.unaligned = []
         if fits:
             self._taken, self._confirmed, self._refused = sample, sample.seen_from, []
         elif self._robot.map.placed:
@@ -97,6 +105,10 @@ class GpsSource(Source):
         robot = self._robot
         self.unaligned = thinned([*self.unaligned, sample])
         fit = fit_track(self.unaligned, self._settings.wander_time)
+        if others := [own for fellow in self.fellows for own in fellow.unaligned]:
+            both = sorted(others + self.unaligned, key=lambda own: own.seen_from.stamp)
+            joint = fit_track(both, self._settings.wander_time)  # two antennas show it at rest
+            fit = min(fit, joint, key=lambda own: own.yaw_variance)
         is_at_best = fit.yaw_variance < min(MAX_HEADING_STDDEV**2, fit.drift_variance)
         if fit.yaw_variance > _ALIGNED and not is_at_best:  # a longer track would only add drift
             if not robot.map.placed:

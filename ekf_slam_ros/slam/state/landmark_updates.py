@@ -34,24 +34,31 @@ def point_innovation(
     frame: PlanarFrame,
     sightings: Sequence[int] | Indices,
     landmarks: Sequence[Landmark],
-    use_bearing: bool = True,
 ) -> Innovation:
-    """Range and bearing, or range alone, of these sightings against these landmarks."""
-    is_plain = use_bearing and robot.filter.at_mean and len(landmarks) <= _FEW
+    """Range and bearing of these sightings against these landmarks."""
+    is_plain = robot.filter.at_mean and len(landmarks) <= _FEW
     if is_plain and (plain := _few_points(robot, frame, [*sightings], landmarks)):
         return plain
     sightings = np.asarray(sightings)
     rows, variances = _rows(robot, landmarks, (0, 1)), frame.variances.take(sightings, 0)
-    if use_bearing:
-        terms = _point_terms(robot, frame, sightings, rows)
-        return _innovation(robot, rows, variances[:, :2], *terms)
+    terms = _point_terms(robot, frame, sightings, rows)
+    return _innovation(robot, rows, variances[:, :2], *terms)
 
-    def ranges(at: Array) -> tuple[Array, Array]:
-        expected, jacobians = expect_points(at[..., :3], frame.origins[sightings], at[..., 3:])
-        return frame.measured[sightings, :1] - expected[..., :1], jacobians[..., :1, :]
 
-    terms = robot.filter.linearise(robot.state, rows, ranges, NO_ANGLES)
-    return _innovation(robot, rows, variances[:, :1], *terms)
+def range_innovation(
+    robot: Robot, frame: PlanarFrame, index: int, beacon: Landmark, excess: Indices
+) -> Innovation:
+    """`excess` is the row of the share by which ranges are too long."""
+    rows, origin = np.append(_rows(robot, [beacon], (0, 1)), excess)[None], frame.origins[[index]]
+
+    def model(at: Array) -> tuple[Array, Array]:
+        expected, jacobians = expect_points(at[..., :3], origin, at[..., 3:5])
+        distance, scale = expected[..., :1], 1 + at[..., 5:]
+        slopes = np.concatenate([scale * jacobians[..., 0, :], distance], axis=-1)
+        return frame.measured[index, 0] - scale * distance, slopes[..., None, :]
+
+    terms = robot.filter.linearise(robot.state, rows, model, NO_ANGLES)
+    return _innovation(robot, rows, frame.variances[index, :1], *terms)
 
 
 def shape_innovation(

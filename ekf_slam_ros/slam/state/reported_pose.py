@@ -37,6 +37,7 @@ def add_unobservable(
         velocity = as_pairs(as_complex(speeds) * np.exp(1j * poses[..., 2]))
         late = odometry.time_stddev * np.concatenate([velocity, speeds[..., 2:]], axis=-1)
         covariances += late[..., None] * late[..., None, :]
-    if odometry.scale_stddev and not robot.map.anchored:
-        stretch = odometry.scale_stddev * (poses[..., :2] - robot.map.origin)
+    scale_stddev = odometry.scale_stddev or (robot.calibration.held or 0.0) ** 0.5
+    if scale_stddev and not robot.map.anchored:
+        stretch = scale_stddev * (poses[..., :2] - robot.map.origin)
         covariances[..., :2, :2] += stretch[..., None] * stretch[..., None, :]

@@ -81,8 +81,8 @@ class Robot:
     def moved(self, motion: Motion) -> tuple[Array, Array, Array]:
         """The pose after a motion, its derivative by `moving_rows`, and the noise gained."""
         pose, jacobian, noise = self.filter.move(self.state, self.moving_rows, motion)
-        distrust = self.calibration.distrust
-        return pose, jacobian, noise if distrust == 1 else distrust * noise
+        factor = self.calibration.distrust * self.calibration.grade
+        return pose, jacobian, noise if factor == 1 else factor * noise
 
     def predict(self, motion: Motion, stamp: float) -> None:
         calibration, start, before = self.calibration, self.waypoint.stamp, self.pose

@@ -17,6 +17,8 @@ class World:
         if (given := len(prior.landmarks)) > (limit := settings.map.max_landmarks):
             raise UserError(f"the map has {given} landmarks; 'map.max_landmarks' is {limit}")
         self.settings, self.prior, self.datum = settings, prior, prior.datum
+        self.has_outer_frame = False
+        """Whether the map frame is that of absolute poses."""
         self.state, self._numbers = CompressedMap(), count()
         self.rows = {name: RobotRows(self.state, own) for name, own in settings.members.items()}
         self._nobody = self.state.add_robot() if settings.robots else self.rows[""].pose

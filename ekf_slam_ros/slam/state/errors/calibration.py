@@ -10,7 +10,12 @@ from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.motion import Motion
-from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, Settings
+from ekf_slam_ros.settings.definitions import (
+    ODOMETRY_CALIBRATION,
+    ODOMETRY_NOISE,
+    OdometrySettings,
+    Settings,
+)
 from ekf_slam_ros.slam.state.errors.grip import LEAST
 from ekf_slam_ros.slam.state.errors.rollback import Rollback
 
@@ -32,6 +37,10 @@ class Calibration:
     def __init__(self, state: StochasticMap, block: Block, settings: Settings) -> None:
         self._state, self._block, self._past = state, block, Rollback()
         self.distrust, self._unaged = 1.0, 0.0
+        self.grade = 1.0
+        """A factor on the odometry's variance, where ranges have shown it to be better."""
+        self.held: float | None = None
+        """The scale's prior variance, set aside while ranges to mapped beacons are all there is."""
         self._gripping: tuple[float, float] | None = None
         """The scale's mean and variance, set aside while the wheels slip."""
         self._slipped_at = -math.inf
@@ -44,6 +53,8 @@ class Calibration:
         self.prior_variance = np.square(stddev) * learning
         self.has_gyro, self._rests, self._unwandered = False, np.zeros(2), 0.0
         self.is_learning = bool(self.prior_variance.any())
+        stated = (getattr(odometry, n) != getattr(OdometrySettings, n) for n in ODOMETRY_NOISE)
+        self.is_gradable = learning and not any(stated)
         self._start = np.array(odometry.calibration)
         state.assign(block.span, self._start, np.diag(self.prior_variance))
 
@@ -102,6 +113,24 @@ class Calibration:
             self._past.record(end, motion.calibration)
         else:
             self._follow_slip(*self._gripping, start, end)
+
+    def hold(self, grade: float) -> Innovation | None:
+        """For a map of ranges alone. Nothing can show its size, and a filter that tried would
+        drift, so the scale is held. The wheels' turns have a prior narrower by `grade`."""
+        factors = np.array([1e-6, grade, grade, grade][: 1 if self.has_gyro else 4])
+        kept = np.flatnonzero((factors < 1) & (self.prior_variance[: len(factors)] > 0))
+        noise = np.diag(self.prior_variance[kept] / (1 / factors[kept] - 1))
+        self.held, self.prior_variance[0] = self.prior_variance[0], 0.0
+        if not len(kept):
+            return None
+        residual, rows = (self._start - self.values)[None, kept], self._block.rows[kept]
+        return Innovation.of(self._state, residual, np.eye(len(kept)), rows, noise)
+
+    def release(self) -> None:
+        """Another kind of measurement has come, which can show the scale."""
+        if self.held is not None:
+            self._state.add_variance(self._block, np.array([self.held, 0, 0, 0, 0]))
+            self.prior_variance[0], self.held, self.grade = self.held, None, 1.0
 
     def take_gyro(self) -> None:
         """The drift per second is the gyro's from now on."""

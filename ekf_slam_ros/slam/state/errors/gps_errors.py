@@ -14,16 +14,17 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import quarter_turn, rotation
 from ekf_slam_ros.models.gps import expect_fix, wander_memory
 from ekf_slam_ros.models.gps_noise import GpsNoise
+from ekf_slam_ros.models.gps_solutions import NEW_SOLUTION, Solutions
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import Fix
 from ekf_slam_ros.slam.state.errors.rollback import Rollback
 from ekf_slam_ros.slam.state.robot import Robot
 
 _MIN_VARIANCE = 1e-6  # m^2
-_NEW_SOLUTION = 9.0  # ratio of stated variances that marks a change such as RTK to plain
+_RTK = 2  # the status that drivers give it, fixed or float
 _SPIKE = 6.0  # times the usual misstep
 _MAX_SPIKES = 3  # in a row; more are a jump
-_SMOOTH_TIME = 0.9  # s; receivers smooth over about a second, so closer fixes say nothing new
+SMOOTH_TIME = 0.9  # s; receivers smooth over about a second, so closer fixes say nothing new
 _SCALE_ERROR = 0.015
 _COHERENT_TIME = 10.0  # s over which a heading error keeps pushing the track one way
 
@@ -34,8 +35,9 @@ class GpsErrors:
         self._settings = robot.settings.sensor[name]
         self._robot, self._health = robot, health
         self._block = robot.wander[name]
-        self._learnt = GpsNoise(self._settings.wander_share)
-        self._stated = np.zeros((2, 2))
+        self._stated, self._sway = np.zeros((2, 2)), 0.0
+        self._solutions = Solutions(self._settings.wander_share)
+        self._solution = self._solutions.enter(False, 0.0)
         self._stamp: float | None = None
         self._previous: FixSample | None = None
         self._missteps: deque[float] = deque(maxlen=25)
@@ -47,9 +49,13 @@ class GpsErrors:
         """The largest wander multiple that the state's covariance allows for."""
 
     @property
+    def _learnt(self) -> GpsNoise:
+        return self._solution.noise
+
+    @property
     def noise(self) -> Array:
         """The white part's covariance."""
-        return self._shares[0] * self._stated + _MIN_VARIANCE * np.eye(2)
+        return self._shares[0] * self._stated + (self._sway + _MIN_VARIANCE) * np.eye(2)
 
     @property
     def white(self) -> float:
@@ -95,23 +101,37 @@ class GpsErrors:
 
     def advance(self, fix: Fix) -> None:
         """Lets the wander decay up to this fix, and follows the accuracy it states."""
-        before = self._stated.trace()
+        before, self._sway = self._stated.trace() / self._solution.worth, fix.sway
         if fix.covariance is None:
-            self._stated = self._settings.position_stddev**2 * np.eye(2)
+            stated = self._settings.position_stddev**2 * np.eye(2)
             remedy = f"using '{self._name}.position_stddev'"
             self._health.note(f"the fixes of '{self._name}' state no covariance; {remedy}")
         else:
-            self._stated = fix.covariance + _MIN_VARIANCE * np.eye(2)
-        ratio = self._stated.trace() / before if before else math.inf
-        if self._stamp is None or not 1 / _NEW_SOLUTION < ratio < _NEW_SOLUTION:
-            self._learnt, self._past = GpsNoise(self._settings.wander_share), Rollback()
+            stated = fix.covariance + _MIN_VARIANCE * np.eye(2)
+        is_new = not before / NEW_SOLUTION < stated.trace() < before * NEW_SOLUTION
+        if is_new := is_new or self._solution.is_rtk != (fix.status == _RTK):
+            self._solution = self._solutions.enter(fix.status == _RTK, stated.trace())
+        elif self._robot.settings.calibrate and self._stamp is not None:
+            self._witness(fix.stamp - self._stamp)
+        self._stated = self._solution.worth * stated
+        if is_new or self._stamp is None:
+            self._past = Rollback()
             self.restart()
-        elif self._peak > _NEW_SOLUTION * self._stated.trace():
+        elif self._peak > NEW_SOLUTION * self._stated.trace():
             self.restart()
         else:
             self._fade(wander_memory(fix.stamp - self._stamp, self.wander_time))
         self._stamp = fix.stamp
         self._past.record(fix.stamp, self._robot.state.values(self._block.rows))
+
+    def _witness(self, elapsed: float) -> None:
+        """The expected square of the last fix's error, which is small only if something else has
+        held the pose: the solution before, or landmarks."""
+        state, rows = self._robot.state, self._block.rows
+        wander = state.values(rows)
+        square = wander.dot(wander) + state.marginal(rows).trace()
+        spans = elapsed / self._settings.wander_time
+        self._solution.witness(square / max(self._stated.trace(), _MIN_VARIANCE), spans)
 
     def _fade(self, memory: float) -> None:
         """A change in the stated accuracy does not scale the error that is there. If it did, every
@@ -159,7 +179,7 @@ class GpsErrors:
 
     def _compare(self, sample: FixSample, track_yaw: float, yaw_variance: float) -> None:
         previous = self._previous
-        if previous and 0 < sample.seen_from.stamp - previous.seen_from.stamp < _SMOOTH_TIME:
+        if previous and 0 < sample.seen_from.stamp - previous.seen_from.stamp < SMOOTH_TIME:
             return
         self._previous = sample
         if previous is None or not self._robot.settings.calibrate:

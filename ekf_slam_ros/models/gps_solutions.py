@@ -1,0 +1,62 @@
+"""A receiver's states, such as RTK fixed, float and plain, and what each is worth.
+
+A driver may give two of them one status, so they are also told apart by the accuracy stated.
+"""
+
+from dataclasses import dataclass
+
+from scipy.special import chdtri
+
+from ekf_slam_ros.models.gps_noise import GpsNoise
+
+NEW_SOLUTION = 9.0  # ratio of stated variances that marks another state
+_SURE = 0.95
+_KEPT = 8
+
+
+@dataclass
+class Solution:
+    is_rtk: bool
+    stated: float
+    noise: GpsNoise
+    """Which learns that the error is larger than stated, or whiter."""
+    worth: float = 1.0
+    """The factor on the stated variance, where the error has been seen to be smaller."""
+    squares: float = 0.0
+    count: float = 0.0
+    """Of independent errors seen on earlier visits, and their squares over the stated one."""
+    _mean: float = 0.0
+    _spans: float = 0.0
+
+    def witness(self, square: float, spans: float) -> None:
+        """An error's square over the variance in use, that has lasted so many time constants."""
+        self._spans += spans
+        self._mean += (square * self.worth - self._mean) * spans / max(self._spans, 1e-12)
+
+    def close_visit(self) -> float:
+        """The most that it is likely to be worth. A state's error takes some time to build up, so
+        a visit counts in full only once it has lasted a tenth of a time constant."""
+        count = min(10 * self._spans, 1.0) + self._spans / 2
+        self.count, self.squares = self.count + count, self.squares + count * self._mean
+        self._mean = self._spans = 0.0
+        least = chdtri(2 * self.count, _SURE) / 2 if self.count >= 1 else 0.0
+        return float(self.squares / least) if 0 < self.squares < least else 1.0
+
+
+class Solutions:
+    def __init__(self, wander_share: float) -> None:
+        self._wander_share, self._known = wander_share, list[Solution]()
+
+    def enter(self, is_rtk: bool, stated: float) -> Solution:
+        """The state that a receiver has changed to, with what its earlier visits showed."""
+        for own in self._known:
+            if own.is_rtk == is_rtk and stated / NEW_SOLUTION < own.stated < stated * NEW_SOLUTION:
+                worth = own.close_visit()
+                if not 1 / 2 < worth / own.worth < 2:  # the steps of the noise's own guesses
+                    own.worth, own.noise = worth, GpsNoise(self._wander_share)
+                return own
+        self._known = [
+            *self._known[-_KEPT:],
+            Solution(is_rtk, stated, GpsNoise(self._wander_share)),
+        ]
+        return self._known[-1]

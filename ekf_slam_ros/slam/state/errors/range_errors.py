@@ -1,0 +1,61 @@
+"""One ranging sensor's errors: its scale in the state, and its noise, learnt."""
+
+import statistics
+from collections import deque
+from collections.abc import Hashable
+
+import numpy as np
+
+from ekf_slam_ros.settings.definitions import SensorSettings
+from ekf_slam_ros.slam.state.robot import Robot
+
+_SCALE_STDDEV = 0.05  # radios that time a flight are often some per cent off
+_FREE_STDDEV = 0.3  # with no survey, the odometry alone says how large the map is
+_KEPT = 200
+_LEAST = 8
+_MEDIAN_SQUARE = 0.455  # of a normal deviate
+_LONGEST = 10.0  # s over three ranges
+
+
+class RangeErrors:
+    def __init__(self, name: str, robot: Robot) -> None:
+        settings, self._state = robot.settings.sensor[name], robot.state
+        self.rows, learns = robot.wander[name].rows[:1], robot.settings.calibrate
+        self._wheels = robot.moving_rows[3]
+        stddev = _SCALE_STDDEV if robot.map.loaded else _FREE_STDDEV
+        stddev *= learns and settings.range_scale == SensorSettings.range_scale
+        self._state.assign(robot.wander[name].span, np.zeros(2), np.diag([stddev**2, 0.0]))
+        self._learns = learns and settings.range_stddev == SensorSettings.range_stddev
+        self._latest: dict[Hashable, list[tuple[float, float]]] = {}
+        self._squares: deque[float] = deque(maxlen=_KEPT)
+        self.variance = 0.0
+        """A range's, as far as that is learnt."""
+
+    @property
+    def scale(self) -> float:
+        """A range over the true distance."""
+        return 1 + self._state.values(self.rows).item()
+
+    @property
+    def scale_variance(self) -> float:
+        """Of a range over a distance by the odometry."""
+        rows = np.append(self._wheels, self.rows)
+        slopes = np.array([self.scale / self._state.values(rows)[0], 1.0])
+        return float(slopes @ self._state.marginal(rows) @ slopes)
+
+    def learn(self, beacon: Hashable, stamp: float, distance: float) -> None:
+        """From how far a range lies off the line between its neighbours in time. That needs no
+        pose, so a robot that is lost does not blame its sensor."""
+        if not self._learns:
+            return
+        run = [*self._latest.pop(beacon, []), (stamp, distance)]
+        self._latest[beacon] = run[-2:]
+        if len(self._latest) > _KEPT:
+            del self._latest[next(iter(self._latest))]
+        if len(run) == 3 and 0 < stamp - run[0][0] < _LONGEST:
+            (start, first), (middle, second), _ = run
+            share = (middle - start) / (stamp - start)
+            gap = second - first - share * (distance - first)
+            self._squares.append(gap**2 / (1 + share**2 + (1 - share) ** 2))
+        if (count := len(self._squares)) >= _LEAST:  # the median of a few is often too small
+            self.variance = statistics.median(self._squares) / _MEDIAN_SQUARE * (1 + _LEAST / count)

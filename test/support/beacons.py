@@ -1,0 +1,36 @@
+"""A mower among radio beacons that nobody surveyed."""
+
+import math
+
+import numpy as np
+
+from ekf_slam_ros.sim.drive import simulate
+from ekf_slam_ros.sim.scenarios import Camera, Scenario, rectangle
+
+RANGES_ALONE = {"sensors": ["markers"], "markers.use_bearing": False}
+WHEELS = {  # the noise, and the calibration
+    "good": ((0.02, 0.005, 0.003, 0.005), (1.0, 1.002, 0.0002)),
+    "usual": ((0.05, 0.02, 0.02, 0.05), (1.0, 0.97, 0.003)),
+}
+
+
+def _corners(random, _):
+    return np.array([(-4, -4), (34, -4), (34, 26), (-4, 26)]) + random.uniform(-4, 4, (4, 2))
+
+
+def mower(seed, wheels="good", route=None, scale=1.07):
+    lap, turn = (20.0, 1.0, 0.0), (2 * math.pi, 1.0, 0.5)
+    rows = [lap, turn, lap, (turn[0], 1.0, -0.5)] * 3
+    noise, calibration = WHEELS[wheels]
+    scenario = Scenario(
+        route or [(4.0, 1.0, 0.4), (4.0, 1.0, -0.4), *rectangle(22.0, 14.0, 1, 1.0), *rows],
+        _corners,
+        Camera(range_stddev=0.4, bearing_stddev=1.0, max_range=80.0, every=5),
+        rate=5.0,
+        odometry_noise=noise,
+        calibration=calibration,
+    )
+    drive = simulate(scenario, seed)
+    for frame in drive.frames:
+        frame.poses[:, :3, 3] *= scale
+    return drive
