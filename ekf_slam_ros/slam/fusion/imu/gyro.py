@@ -28,8 +28,8 @@ class Gyro:
     def __init__(self, name: str, track: ImuTrack, robot: Robot, health: Health) -> None:
         self._track, self._robot, self._settings = track, robot, robot.settings.sensor[name]
         self._check, self._sign = WheelCheck(name, robot.calibration, health), 1.0
-        self._on_trust = self._doubted = 0.0
-        """The turn taken from it before its sign was proven, and the most that has been."""
+        self._on_trust = self._least = self._most = 0.0
+        """The turn taken from it before its sign was proven, and the bounds of that so far."""
         self._previous: Step | None = None
         self._rested, self._rest = 0.0, np.zeros(2)
         """For how long the robot has stood, and the seconds and the turn not yet learnt from."""
@@ -81,9 +81,9 @@ class Gyro:
 
     def _sign_doubt(self, turn: float) -> float:
         """The variance that this adds, since all of it so far may have gone the other way."""
-        before, self._on_trust = self._doubted, self._on_trust + turn
-        self._doubted = max(before, abs(self._on_trust))
-        return _REVERSED * 4 * (self._doubted**2 - before**2)
+        before, self._on_trust = self._most - self._least, self._on_trust + turn
+        self._least, self._most = min(self._least, self._on_trust), max(self._most, self._on_trust)
+        return _REVERSED * 4 * ((self._most - self._least) ** 2 - before**2)
 
     @property
     def _density(self) -> float:

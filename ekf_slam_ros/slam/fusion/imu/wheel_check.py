@@ -31,6 +31,7 @@ class WheelCheck:
         self._agreed = self._disputed = 0.0
         """Radians turned in which the two agreed, less those in which they were opposed; and those
         in which they differed too much to say."""
+        self._products = np.zeros(2)
         self.scatter = 1.0
         """The wheels' real variance in heading, over what their noise parameters say."""
         self._span, self._slipped = np.zeros(5), 0.0
@@ -99,8 +100,11 @@ class WheelCheck:
         return float(gained)
 
     def is_plausible(self, wheels: float, gyro: float, slack: float) -> bool:
-        """For a gyro that is not yet proven."""
-        return abs(gyro - wheels) <= abs(wheels) + slack
+        """For a gyro that is not yet proven: it fits this step, and the two have not so far been
+        opposed by more than a deviation."""
+        self._products += wheels * gyro, (wheels * gyro) ** 2
+        is_opposed = self._products[0] < -math.sqrt(self._products[1])
+        return not is_opposed and abs(gyro - wheels) <= abs(wheels) + slack
 
     def slip_variance(self, step: Step, gyro: float, gyro_variance: float) -> float:
         """Calibrates the wheels by the gyro, for when that falls silent. Returns what their
