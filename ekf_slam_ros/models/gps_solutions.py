@@ -24,21 +24,16 @@ class Solution:
     """The factor on the stated variance, where the error has been seen to be smaller."""
     squares: float = 0.0
     count: float = 0.0
-    """Of independent errors seen on earlier visits, and their squares over the stated one."""
-    _mean: float = 0.0
-    _spans: float = 0.0
+    """Of the errors seen as its visits ended, and their squares over the stated one."""
 
     def witness(self, square: float, spans: float) -> None:
-        """An error's square over the variance in use, that has lasted so many time constants."""
-        self._spans += spans
-        self._mean += (square * self.worth - self._mean) * spans / max(self._spans, 1e-12)
+        """An error builds up from that of the state before, so a visit counts in full only once it
+        has lasted a tenth of a time constant; `spans` is how many it has."""
+        weight = min(10 * spans, 1.0)
+        self.count, self.squares = self.count + weight, self.squares + weight * square
 
-    def close_visit(self) -> float:
-        """The most that it is likely to be worth. A state's error takes some time to build up, so
-        a visit counts in full only once it has lasted a tenth of a time constant."""
-        count = min(10 * self._spans, 1.0) + self._spans / 2
-        self.count, self.squares = self.count + count, self.squares + count * self._mean
-        self._mean = self._spans = 0.0
+    @property
+    def most_worth(self) -> float:
         least = chdtri(2 * self.count, _SURE) / 2 if self.count >= 1 else 0.0
         return float(self.squares / least) if 0 < self.squares < least else 1.0
 
@@ -51,7 +46,7 @@ class Solutions:
         """The state that a receiver has changed to, with what its earlier visits showed."""
         for own in self._known:
             if own.is_rtk == is_rtk and stated / NEW_SOLUTION < own.stated < stated * NEW_SOLUTION:
-                worth = own.close_visit()
+                worth = own.most_worth
                 if not 1 / 2 < worth / own.worth < 2:  # the steps of the noise's own guesses
                     own.worth, own.noise = worth, GpsNoise(self._wander_share)
                 return own

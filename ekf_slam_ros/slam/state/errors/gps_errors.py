@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import quarter_turn, rotation
 from ekf_slam_ros.models.gps import expect_fix, wander_memory
 from ekf_slam_ros.models.gps_noise import GpsNoise
-from ekf_slam_ros.models.gps_solutions import NEW_SOLUTION, Solutions
+from ekf_slam_ros.models.gps_solutions import NEW_SOLUTION, Solution, Solutions
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import Fix
 from ekf_slam_ros.slam.state.errors.rollback import Rollback
@@ -29,6 +30,14 @@ _SCALE_ERROR = 0.015
 _COHERENT_TIME = 10.0  # s over which a heading error keeps pushing the track one way
 
 
+@dataclass
+class _Visit:
+    solution: Solution
+    since: float
+    last: FixSample
+    stated: float
+
+
 class GpsErrors:
     def __init__(self, name: str, robot: Robot, health: Health) -> None:
         self._name = name
@@ -38,6 +47,7 @@ class GpsErrors:
         self._stated, self._sway = np.zeros((2, 2)), 0.0
         self._solutions = Solutions(self._settings.wander_share)
         self._solution = self._solutions.enter(False, 0.0)
+        self._visit: _Visit | None = None
         self._stamp: float | None = None
         self._previous: FixSample | None = None
         self._missteps: deque[float] = deque(maxlen=25)
@@ -111,8 +121,6 @@ class GpsErrors:
         is_new = not before / NEW_SOLUTION < stated.trace() < before * NEW_SOLUTION
         if is_new := is_new or self._solution.is_rtk != (fix.status == _RTK):
             self._solution = self._solutions.enter(fix.status == _RTK, stated.trace())
-        elif self._robot.settings.calibrate and self._stamp is not None:
-            self._witness(fix.stamp - self._stamp)
         self._stated = self._solution.worth * stated
         if is_new or self._stamp is None:
             self._past = Rollback()
@@ -124,14 +132,19 @@ class GpsErrors:
         self._stamp = fix.stamp
         self._past.record(fix.stamp, self._robot.state.values(self._block.rows))
 
-    def _witness(self, elapsed: float) -> None:
-        """The expected square of the last fix's error, which is small only if something else has
-        held the pose: the solution before, or landmarks."""
-        state, rows = self._robot.state, self._block.rows
-        wander = state.values(rows)
-        square = wander.dot(wander) + state.marginal(rows).trace()
-        spans = elapsed / self._settings.wander_time
-        self._solution.witness(square / max(self._stated.trace(), _MIN_VARIANCE), spans)
+    def _witness(self, sample: FixSample, track_yaw: float) -> None:
+        """A change to a finer state shows how far off the coarser one was."""
+        (visit, now), stated = (self._visit, sample.seen_from), self._stated.trace()
+        if visit is None or visit.solution is not self._solution:
+            self._visit = _Visit(self._solution, now.stamp, sample, 0.0)
+        assert self._visit is not None
+        self._visit.last, self._visit.stated = sample, stated / self._solution.worth
+        if visit is not None and visit.stated > NEW_SOLUTION * self._visit.stated:
+            step = rotation(track_yaw) @ (sample.antenna_in_track - visit.last.antenna_in_track)
+            jump, then = sample.position - visit.last.position - step, visit.last.seen_from
+            square = jump @ jump + 2 * (sample.white + sample.wander) + now.drift_since(then, 0.0)
+            spans = (then.stamp - visit.since) / self._settings.wander_time
+            visit.solution.witness(square / visit.stated, spans)
 
     def _fade(self, memory: float) -> None:
         """A change in the stated accuracy does not scale the error that is there. If it did, every
@@ -167,6 +180,8 @@ class GpsErrors:
             return
         track_yaw = robot.pose[2] - robot.waypoint.base_in_track[2]
         self._compare(sample, track_yaw, robot.pose_covariance[2, 2])
+        if robot.settings.calibrate:
+            self._witness(sample, track_yaw)
         if robot.settings.calibrate and not robot.map.loaded:
             robot.lasting_offset = (self._learnt.worst - self._shares[1]) * self._stated.trace() / 2
         if self._shares[1] > self._covered:
