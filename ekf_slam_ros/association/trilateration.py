@@ -63,30 +63,40 @@ class Trilateration:
         if len(samples) < _LEAST or track.var() < variance:
             return
         around = np.median(ranges) / scale[0] * np.exp(1j * np.arange(0.3, math.tau, math.tau / 6))
-        for start in track.mean() + around:
-            place, own = _descend(start, track, ranges, self._prior, variance)
-            if all(abs(place - other[0]) ** 2 > variance for other in self._minima):
-                drift = _drift(samples, track, place, bends)
-                weights = np.linalg.inv(drift + variance * np.eye(len(track)))
-                pull = weights @ _terms(place, own, track, ranges)[0]
-                good = pull**2 <= _WILD**2 * weights.diagonal()  # each against all the others
-                self._minima += [(place, own, drift, good)] * bool(good.sum() >= _LEAST)
+        self._samples, self._bends, centre = samples, bends, track.mean()
+        for start in centre + around:
+            self._consider(*_descend(start, track, ranges, self._prior, variance))
+        axis = np.exp(1j * np.angle(np.sum((track - centre) ** 2)))  # twice the track's direction
+        for fit in [self._fit(*own, 1.0) for own in self._minima]:  # a descent may miss the mirror
+            self._consider(centre + axis * np.conj(complex(*fit.place) - centre), fit.scale)
+
+    def _consider(self, place: complex, scale: float) -> None:
+        track, variance = self._track, self._variance
+        if all(abs(place - other[0]) ** 2 > variance for other in self._minima):
+            drift = _drift(self._samples, track, place, self._bends)
+            weights = np.linalg.inv(drift + variance * np.eye(len(track)))
+            pull = weights @ _terms(place, scale, track, self._ranges)[0]
+            good = pull**2 <= _WILD**2 * weights.diagonal()  # each against all the others
+            if good.sum() >= _LEAST:
+                self._minima.append((place, scale, drift, good))
 
     def log_evidence(self, grade: float) -> float:
         """Of the odometry's errors having that factor on their variance."""
         return max((self._fit(*own, grade).log_evidence for own in self._minima), default=0.0)
 
-    def solve(self, grade: float) -> BeaconFit | None:
-        """None until the track has ruled out the mirror image, and fixed the beacon well enough
-        for a filter to linearise there."""
+    def solve(self, grade: float, worst: float) -> BeaconFit | None:
+        """None until the track has fixed the beacon well enough for a filter to linearise there.
+        Only a bend rules out the mirror image, and it must be one that odometry of the `worst`
+        grade could not have made up."""
         if not self._minima:
             return None
-        fits = (self._fit(*own, grade) for own in self._minima)
-        best, *others = sorted(fits, key=lambda fit: -fit.log_evidence)
+        wary = [self._fit(*own, worst) for own in self._minima]
+        first = max(range(len(wary)), key=lambda index: wary[index].log_evidence)
+        best = self._fit(*self._minima[first], grade)
         spread = np.linalg.inv(best.information + np.diag([1e-9, 1e-9, self._prior[1]]))[:2, :2]
-        for other in others:
+        for other in wary:  # the likeliest too: the place must not hang on the grade
             is_apart = mahalanobis(other.place - best.place, spread) > gate(2, 0.99)
-            if is_apart and best.log_evidence - other.log_evidence < 2 * COMMIT:  # asked often
+            if is_apart and wary[first].log_evidence - other.log_evidence < COMMIT:
                 return None
         reach = abs(complex(*best.place) - self._track[-1])
         is_linear = np.linalg.eigvalsh(spread)[1] < max((_LINEAR * reach) ** 2, self._variance)

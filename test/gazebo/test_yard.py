@@ -6,12 +6,14 @@ import sys
 import numpy as np
 import pytest
 
+from ekf_slam_ros.io.bags.reader import open_bag
 from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import confidently_wrong, map_error, path_error
 from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
 from scoring.cases import gazebo_recordings
 from scoring.figures import surveyed
+from support.data import table
 from support.recover import GRACE, outside
 
 SCATTER = 0.01  # m by which the map errors of two clean drives differ
@@ -34,6 +36,16 @@ def scores(case):
     }
 
 
+def dead_reckoning(folder):
+    """By wheels, and with the IMU, over the last quarter: at one moment, errors may cancel."""
+    truth = table(folder / "truth.csv")
+    with open_bag(folder / "bag") as bag:
+        for sensors in ([], ["imu"]):
+            settings = parse_settings({"sensors": sensors, "initial_pose": truth[0, 1:].tolist()})
+            rows = replay(bag, settings).trajectory
+            yield path_error(rows[-len(rows) // 4 :], truth, fit=False)
+
+
 @pytest.mark.slow
 def test_clean_teleported_and_rammed(gazebo, first_seed, tmp_path, figure):
     pytest.importorskip("pupil_apriltags")
@@ -44,6 +56,8 @@ def test_clean_teleported_and_rammed(gazebo, first_seed, tmp_path, figure):
     for row, each in found.items():
         for name, value in each.items():
             figure(f"{row}, {name}", value)
+    wheels, gyro = dead_reckoning(tmp_path / f"clean_{first_seed}")
+    assert figure("yard, dead reckoning with the IMU over without", gyro / wheels) < 1 / 5
     for setup, limit in {"lidar": 0.05, "tags_gps": 0.25}.items():
         clean = found[f"gazebo/clean_{first_seed}/{setup}"]
         assert clean["path"] < limit

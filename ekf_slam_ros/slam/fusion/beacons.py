@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ekf_slam_ros.association.chances import FALSE_ALARM
 from ekf_slam_ros.association.gates import distances, gate
 from ekf_slam_ros.association.trilateration import (
     MAX_RANGES,
@@ -150,10 +151,11 @@ class BeaconFusion(Fusion[PlanarFrame, _Matches]):
         if robot.doubt or driven < _NEW_VIEW * matches.frame.measured[index, 0]:
             return _HELD
         own.tried_at = robot.waypoint.distance
-        if (fit := self._weighed(matches, index, key).solve(self._grade.at_most(_HOPEFUL))) is None:
+        fits, hoped = self._weighed(matches, index, key), self._grade.at_most(_HOPEFUL)
+        if (fit := fits.solve(hoped, self._grade.at_most(1 - FALSE_ALARM))) is None:
             return _HELD
         is_alone = not robot.map.landmarks and robot.last_fix == -math.inf
-        if is_alone and (held := robot.calibration.hold(self._grade.at_most(_HOPEFUL))):
+        if is_alone and (held := robot.calibration.hold(hoped)):
             robot.filter.correct(robot.state, held)
         self._settle((matches.frame.sensor, key))
         self._seed(robot.map.add_landmark(robot, key, 2), fit, matches.errors)
