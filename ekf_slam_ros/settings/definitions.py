@@ -184,7 +184,9 @@ class SensorSettings:
     )
     use_ids: bool = _setting(True, "`false` ignores ids and associates by geometry")
     use_yaw: bool = _setting(False, "Keep markers as full planar poses")
-    use_bearing: bool = _setting(True, "`false` uses and maps by range alone, as with radio beacons")
+    use_bearing: bool = _setting(
+        True, "`false` uses and maps by range alone, as with radio beacons"
+    )
     max_range: float = _setting(math.inf, "Sightings beyond are ignored", "m", low=0, live=True)
     fov: float = _setting(
         math.inf, "Full width of the view; sightings outside are ignored", "rad", low=0, live=True

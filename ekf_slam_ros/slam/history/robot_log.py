@@ -67,6 +67,8 @@ class RobotLog:
                 measured[:, 0] = 0.0
             elif kind == kinds.RANGES:
                 measured /= 1 + self._excess[sensor]
+                if len(later := variances[len(variances) // 2 :]):  # once the noise was learnt
+                    variances = variances.clip(later.min())
             yield Readings(
                 prefix_of(self.name) + sensor,
                 kind,

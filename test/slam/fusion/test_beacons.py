@@ -46,9 +46,11 @@ def test_wild_ranges_neither_misplace_a_beacon_nor_move_the_robot():
     assert path_error(result.trajectory, drive.truth) < 0.6
 
 
-def test_the_smoother_uses_the_learnt_scale():
-    result = ranged(drive := mower(2, "usual"), smooth=True)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_smoother_uses_the_learnt_scale_and_noise(seed):
+    result = ranged(drive := mower(seed, "usual"), smooth=True)
     smoothed = path_error(result.runs[""].smoothed, drive.truth)
+    assert coverage(result.runs[""].smoothed, drive.truth) > 0.85
     assert smoothed < path_error(result.trajectory, drive.truth)
 
 

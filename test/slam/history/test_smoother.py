@@ -47,7 +47,9 @@ def recorded(drive, parameters=None):
 def test_the_optimum_and_its_covariances_match_a_plain_dense_solver():
     optimum = solve(recorded(simulate(TINY, 0), {"calibrate": False}))
     graph, (seen,) = optimum.graph, optimum.graph.evidence.readings
-    moves, _, spreads = graph.track.edges(np.array([1.0, 1, 0]), graph.evidence.steps.variances)
+    moves, _, spreads = graph.track.edges(
+        np.array([1.0, 1, 0, 0, 1]), graph.evidence.steps.variances
+    )
     nodes, count = np.searchsorted(graph.stamps, seen.stamps), len(graph.stamps)
     columns = np.concatenate([graph.pose_columns[1:].ravel(), *graph.landmark_columns])
 
