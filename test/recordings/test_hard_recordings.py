@@ -48,7 +48,11 @@ def replayed(name, every=1):
             for topic, message in bag.messages(list(bag.topics))
             if bag.topics[topic].type != FIX or next(fixes) % every == 0
         ]
-        thinned = SimpleNamespace(topics=bag.topics, damage=None, messages=lambda _: kept)
+        thinned = SimpleNamespace(
+            topics=bag.topics,
+            damage=None,
+            messages=lambda topics: [item for item in kept if item[0] in topics],
+        )
         result = replay(thinned, parse_settings(parameters), trace=True)
     path = truth.paths[""]
     return result, about(result.map.datum or truth.datum, path, truth.datum), truth.map
