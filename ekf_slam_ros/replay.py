@@ -31,6 +31,7 @@ from ekf_slam_ros.settings.parsing import effective_parameters
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import LandmarkMap
 from ekf_slam_ros.slam.inputs.trace import Trace
+from ekf_slam_ros.slam.state.learnt import learnt
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.slam.state.world import World
 from ekf_slam_ros.slam.team.team import Team
@@ -191,6 +192,7 @@ def _summary(
         **robots.get("", {"poses": len(stamps), **flags, "robots": robots}),
         "landmarks": len(landmark_map.points),
         "lines": len(landmark_map.lines),
+        "learnt": {k: v for run in runs.values() for k, v in learnt(run.robot).items()},
         **team.health.summary(),
         "timings": {"recording_seconds": float(np.ptp(stamps)), **timings},
         "parameters": effective_parameters(team.settings),

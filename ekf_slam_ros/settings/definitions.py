@@ -52,6 +52,12 @@ def _field(doc: str) -> Any:
 
 ODOMETRY_NOISE = ("along_per_meter", "across_per_meter", "yaw_per_meter", "yaw_per_radian")
 ODOMETRY_CALIBRATION = ("scale", "turn_scale", "yaw_drift_per_meter")
+SENSOR_BIASES = ("time_offset", "mount_correction", "range_scale", "range_curvature")
+SIGHTING_NOISE = ("range_stddev", "bearing_stddev", "line_stddev", "persistent_share")
+FIX_NOISE = ("position_stddev", "wander_share")
+ALSO_SETS = {"mount": "mount_correction", "range_stddev_per_meter": "range_stddev"}
+"""Whoever sets one of these has given the other too."""
+_LEARN = "What is [learnt](tuning.md), starting from its value. Unset: whatever is not set"
 _FEATURES = ("cylinders", "corners", "lines")
 _RELIABLE = "Subscribe reliably. Best effort hears every publisher, but may lose messages"
 
@@ -81,6 +87,12 @@ class OdometrySettings:
     calibration_stddev: tuple[float, ...] | None = _triple(
         "How far those three may be off. Unset: 0.05, 0.1 and at least 0.01", "", low=0
     )
+    rotation_centre: float = _setting(
+        0.0, "How far ahead of the base the robot really turns", "m", low=-100, high=100
+    )
+    learn: tuple[str, ...] = _names(
+        (), _LEARN, choices=(*ODOMETRY_NOISE, "rotation_centre"), live=True
+    )
     heading_stddev: float = _noise(
         0.0, "How far the base's x axis may be from the wheels'; widens the covariance", "rad"
     )
@@ -101,7 +113,8 @@ class OdometrySettings:
     @property
     def calibration(self) -> tuple[float, ...]:
         """As the motion model has it."""
-        return self.scale, self.turn_scale, self.yaw_drift_per_meter, *PERFECT_CALIBRATION[3:]
+        wheels = self.scale, self.turn_scale, self.yaw_drift_per_meter
+        return *wheels, *PERFECT_CALIBRATION[3:5], self.rotation_centre
 
 
 @dataclass
@@ -151,6 +164,24 @@ class SensorSettings:
         False, "Ignore the stamps, and use that of the newest odometry", live=True
     )
     reliable: bool = _setting(False, _RELIABLE)
+    calibrate: bool | None = _setting(
+        None,
+        "`false` keeps its offsets and noise as given. Unset: as `calibrate`",
+        kind=bool,
+        optional=True,
+    )
+    learn: tuple[str, ...] = _names(
+        (), _LEARN, choices=(*SENSOR_BIASES, *SIGHTING_NOISE, *FIX_NOISE), live=True
+    )
+    calibration_stddev: tuple[float, ...] | None = _setting(
+        None,
+        "How far its time offset, yaw, range scale and curvature may be off, if they are learnt",
+        kind=float,
+        listed=True,
+        length=4,
+        low=0,
+        high=10,
+    )
 
     range_stddev: float = _noise(0.1, "Range deviation at zero range", "m")
     range_stddev_per_meter: float = _noise(0.0, "Range deviation added per metre of range", "m/m")
@@ -262,7 +293,7 @@ class Settings:
         "Unset: the loaded map's, else the first good fix",
         "°, m",
     )
-    calibrate: bool = _setting(True, "Learn systematic errors while running")
+    calibrate: bool = _setting(True, "[Learn](tuning.md) errors and noise while driving")
     gate_probability: float = _setting(
         0.9999, "Share of good measurements the outlier gate passes", low=0.5, high=1, live=True
     )

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.tangent_plane import on_earth
 from ekf_slam_ros.settings.definitions import (
+    ALSO_SETS,
     TEAM_WIDE,
     RobotSettings,
     SensorSettings,
@@ -150,8 +151,25 @@ def _filled(settings: Block, given: Mapping[str, Any], robots: tuple[str, ...] =
         sensor.topic = sensor.topic or usual
     for frame in ("map_frame", "odom_frame", "base_frame"):
         setattr(settings, frame, getattr(settings, frame).lstrip("/"))
+    _choose_what_to_learn(settings, {name.lower() for name, v in given.items() if _is_set(v)})
     _check_together(settings)
     return settings
+
+
+def _is_set(value: Any) -> bool:
+    return value is not None and value != []
+
+
+def _choose_what_to_learn(settings: Settings, given: set[str]) -> None:
+    blocks: dict[str, Any] = {"odometry": settings.odometry, **settings.sensor}
+    for name, block in blocks.items():
+        own = {key.partition(".")[2] for key in given if key.startswith(f"{name.lower()}.")}
+        own |= {other for key, other in ALSO_SETS.items() if key in own}
+        if "learn" not in own:
+            block.learn = tuple(key for key in specs(block)["learn"].choices if key not in own)
+        is_on = getattr(block, "calibrate", None)
+        if not (settings.calibrate if is_on is None else is_on):
+            block.learn = ()
 
 
 def _check_names(what: str, names: tuple[str, ...], limit: int) -> None:

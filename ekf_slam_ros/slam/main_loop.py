@@ -46,7 +46,7 @@ class MainLoop:
 
     def measure(self, reading: Reading) -> None:
         """EKF-SLAM, for one message. Raises `UnusableInputError` if it is refused as a whole."""
-        reading.late = self.predict(reading.record.stamp)
+        reading.late = self.predict(reading.record.stamp + reading.shift)
         if self.imu is not None:
             self.imu.level(reading)
         if (journal := self.robot.journal) is not None:
@@ -60,6 +60,13 @@ class MainLoop:
             fusion.correct(matches)
             for outcome in fusion.extend_map(matches):
                 reading.outcomes[outcome] = reading.outcomes.get(outcome, 0) + 1
+        self.history.change_noise(self.robot.odometry_noise.change)
+
+    def retime(self, reading: Reading) -> None:
+        """By its sensor's learnt offset, as far as the odometry reaches."""
+        if shift := self.robot.biases[reading.sensor].shift:
+            stamp, first = reading.record.stamp, max(self._placed_at, self.history.oldest)
+            reading.shift = min(max(shift, min(first - stamp, 0.0)), self.history.end - stamp)
 
     def predict(self, stamp: float) -> Motion | None:
         """Brings the filter to a stamp, or returns the motion since then if it is past it."""
@@ -130,7 +137,7 @@ class MainLoop:
                 robot.journal.turn_over(Checkpoint.of(now, robot.moving_rows, robot.map))
             stamp = max(stamp, self.history.start)
             robot.predict(self.history.consume(stamp, robot.calibration.values.tolist()), stamp)
-            robot.speed = self.history.speed
+            robot.speed, robot.plain_speed = self.history.speed, self.history.plain.speed
             if self.imu is not None:
                 self.imu.fuse_heading()
 

@@ -216,8 +216,9 @@ class Pipeline:
             return
         if self._unmounted:
             self._find_mounts(now, flush)
-        while (item := self._queue.pop(now, flush)) is not None:
+        while (item := self._queue.pop(now - self.loop.robot.lead * (not flush), flush)) is not None:
             try:
+                self.loop.retime(item)
                 self._measure(item)
                 self.health.use(item.topic)
             except UnusableInputError as problem:

@@ -47,8 +47,11 @@ class Track:
         spread = effects.transpose(0, 2, 1) @ (self._cut(variances)[:, :, None] * effects)
 
         by_scale = effects[:, 0] * self._steady[:, :1] + effects[:, 1] * self._arcs[:, 1:2]
-        by_rest = effects[:, 2, :, None] * self._turn_terms(self._steady)[:, None]
-        slopes = np.concatenate([by_scale[:, :, None], by_rest], axis=2)
+        own, terms = self._own(calibration), self._turn_terms(self._steady)
+        by_turn = effects[:, 2] - own[:, 5:] * effects[:, 1]
+        by_centre = -effects[:, 1] * (own[:, 1:5] * terms).sum(axis=1, keepdims=True)
+        by_rest = by_turn[:, :, None] * terms[:, None]
+        slopes = np.concatenate([by_scale[:, :, None], by_rest, by_centre[:, :, None]], axis=2)
         return moves, np.add.reduceat(slopes, starts), np.add.reduceat(spread, starts)
 
     def fill_in(self, poses: Array, calibration: Array, stamps: Array) -> tuple[Array, Array]:
@@ -74,13 +77,17 @@ class Track:
         return per_step[self._source] * self._shares
 
     def _turn_terms(self, arcs: Array) -> Array:
-        """What each part of the calibration after the scale multiplies, to give the true turn."""
+        """What each of the calibration's four middle parts multiplies, to give the true turn."""
         wheels = arcs[:, ::-2] * (1 - self._by_gyro[:, None])
         return np.column_stack([wheels, self._seconds, arcs[:, 2] * self._by_gyro])
 
+    def _own(self, calibration: Array) -> Array:
+        return calibration.reshape(-1, CALIBRATED)[self._robots]
+
     def _reckon(self, calibration: Array) -> tuple[Array, Array]:
-        own = calibration.reshape(-1, CALIBRATED)[self._robots]
-        scale, turns = own[:, 0], np.einsum("ij,ij->i", own[:, 1:], self._turn_terms(self._arcs))
+        own = self._own(calibration)
+        turns = np.einsum("ij,ij->i", own[:, 1:5], self._turn_terms(self._arcs))
         yaws = np.append(0.0, turns.cumsum())
-        moves = scale * as_complex(self._arcs) * chords(turns) * np.exp(1j * yaws[:-1])
+        straight = own[:, 0] * as_complex(self._arcs) - 1j * own[:, 5] * turns
+        moves = straight * chords(turns) * np.exp(1j * yaws[:-1])
         return np.append(0.0, moves.cumsum()), yaws

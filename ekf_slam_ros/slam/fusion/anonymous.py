@@ -20,7 +20,7 @@ from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.recovery.patterns import PatternSource
 from ekf_slam_ros.slam.state.landmark import Landmark
-from ekf_slam_ros.slam.state.landmark_updates import add_shaped_landmark, fuse_sightings, note_match
+from ekf_slam_ros.slam.state.landmark_updates import add_shaped_landmark, fuse_sightings, learn_noise, note_match
 from ekf_slam_ros.slam.state.placing import reopen
 
 MAX_USED = 30
@@ -76,7 +76,9 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
 
     def correct(self, matches: _Matches) -> None:
         robot, found, innovation = self._robot, matches.found, matches.found.innovation
-        learnt = robot.settings.sensor[self._name].persistent_share > 0
+        if innovation:
+            learn_noise(robot, matches.frame, found.matched, innovation)
+        learnt = robot.noise[self._name].persistence[0] > 0
         if innovation and matches.frame.scan and robot.settings.calibrate and not learnt:
             # Scans from nearly one spot repeat each other's errors, so together they count as one.
             noise = innovation.noise / np.clip(self._stride, 1 / _MAX_REPEATS, 1)

@@ -67,7 +67,7 @@ class Receivers:
 
     def split(self, reading: Reading) -> Iterator[tuple["GpsFusion", "_Placed"]]:
         receiver = self._each[reading.sensor]
-        yield receiver, receiver.placed(reading.record, reading.mount)
+        yield receiver, receiver.placed(reading.record, reading.mount, reading.shift)
 
 
 @dataclass(slots=True)
@@ -87,7 +87,7 @@ class GpsFusion(Fusion[_Placed, _Placed]):
         self.lone: deque[tuple[Fix, FixSample]] = deque(maxlen=5)
         self.up, self._turned_at = 0.0, -math.inf
 
-    def placed(self, fix: Fix, mount: Array) -> _Placed:
+    def placed(self, fix: Fix, mount: Array, shift: float) -> _Placed:
         """The fix in the map frame. Until that is the Earth's, the robot follows the fixes."""
         robot, errors, now = self._robot, self._errors, self._robot.waypoint
         antenna = mount[:2, 3]
@@ -99,6 +99,8 @@ class GpsFusion(Fusion[_Placed, _Placed]):
         if fix.located is None and self._world.datum is None:
             self._world.await_earth()
         errors.advance(fix)
+        errors.shift = shift
+        robot.biases[self._name].open_for_fixes()
         robot.calibration.release()
         is_starting = fix.located is None and not robot.map.placed
         if is_starting and not (self.source.unaligned and self._is_near(fix, self.source)):

@@ -22,6 +22,7 @@ from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.landmark_updates import (
     fuse_sightings,
     heading_innovation,
+    learn_noise,
     note_match,
     point_innovation,
     record_named,
@@ -93,6 +94,8 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
     def correct(self, matches: _Matches) -> None:
         frame, innovation = matches.frame, matches.innovation
         landmarks = [matches.mapped[index] for index in matches.fitting]
+        if innovation:
+            learn_noise(self._robot, frame, dict(zip(matches.fitting, landmarks, strict=True)), innovation)
         if innovation and fuse_sightings(self._robot, frame.sensor, innovation, landmarks):
             note_match(self._robot, landmarks, by_id=True)
             if frame.measured.shape[1] == 3:

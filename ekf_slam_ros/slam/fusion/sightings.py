@@ -6,9 +6,10 @@ from typing import Any
 
 from ekf_slam_ros.slam.fusion.anonymous import AnonymousFusion
 from ekf_slam_ros.slam.fusion.beacons import BeaconFusion
+from ekf_slam_ros.slam.fusion.corrections import corrected_frame
 from ekf_slam_ros.slam.fusion.markers import MarkerFusion
 from ekf_slam_ros.slam.fusion.steps import Fusion, Reading
-from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame, flatten
+from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.inputs.records import Sightings
 from ekf_slam_ros.slam.inputs.repeats import Repeats
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
@@ -27,12 +28,11 @@ class LandmarkSensors:
     def split(self, reading: Reading) -> _Parts:
         name, settings = reading.sensor, self._robot.settings.sensor[reading.sensor]
         seen = self._fresh(name, reading.record)
-        frame, reading.outcomes = flatten(seen, reading.mount, settings)
+        frame, reading.outcomes = corrected_frame(self._robot, reading, seen)
         if stale := len(reading.record.ids) - len(seen.ids):
             reading.outcomes["stale"] = stale
             if not seen.ids:  # an empty frame would say that the landmarks have gone
                 return
-        frame.sensor = name
         if reading.late is not None:
             frame.blur(*reading.late.drift)
         if frame.ids and settings.use_bearing:

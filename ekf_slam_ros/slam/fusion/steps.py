@@ -39,6 +39,8 @@ class Reading:
     mount: Array = field(init=False)
     has_waited: bool = False
     """For its mount."""
+    shift: float = 0.0
+    """What has been learnt of its time offset, and added to its stamp."""
     late: Motion | None = None
     """The motion since its stamp, if the filter is past that."""
     outcomes: dict[str, int] = field(default_factory=dict)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from ekf_slam_ros.geometry.arrays import Triple
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step, scaled
+from ekf_slam_ros.slam.inputs.plain_speed import PlainSpeed
 
 _MAX_UNSEEN = 1.0  # s from the nearest message, beyond which interpolation is a guess
 _STILL = 0.05  # m or rad
@@ -20,11 +21,14 @@ class OdometryHistory:
     """
 
     def __init__(self, stamp: float, memory: float) -> None:
-        self.start = self.end = stamp
+        self.start = self.end = self._followed = stamp
         self._memory = memory
         self._ahead: deque[Step] = deque()
         self._behind: deque[Step] = deque(maxlen=_MAX_STEPS)
         self._pending: Motion | None = None
+        self._change: tuple[float, ...] | None = None
+        self.plain = PlainSpeed()
+        """At `start`."""
 
     @property
     def oldest(self) -> float:
@@ -40,12 +44,16 @@ class OdometryHistory:
         self._ahead.append(step)
         self.end = step.end
         if self._pending is not None:
-            step.add_to(self._pending)
+            step.add_to(self._pending, self._change)
+
+    def change_noise(self, change: tuple[float, ...] | None) -> None:
+        if change != self._change:
+            self._change, self._pending = change, None
 
     def pending(self, calibration: list[float]) -> Motion:
         """All the motion ahead of the filter. O(1) per step while the filter stands still."""
         if self._pending is None or self._pending.calibration != calibration:
-            self._pending = _compound(self._ahead, calibration)
+            self._pending = self._compound(self._ahead, calibration)
         return self._pending
 
     def consume(self, stamp: float, calibration: list[float]) -> Motion:
@@ -53,6 +61,9 @@ class OdometryHistory:
         steps = []
         while self._ahead and self._ahead[0].start < stamp:
             step = self._ahead.popleft()
+            if step.end > self._followed:
+                self._followed = step.end
+                self.plain.follow(step)
             if step.end > stamp:
                 self._ahead.appendleft(step.part(stamp, step.end))
                 step = step.part(step.start, stamp)
@@ -64,17 +75,17 @@ class OdometryHistory:
         self.start, self._pending = stamp, None
         if whole is not None and whole.calibration == calibration:
             return whole
-        return _compound(steps, calibration)
+        return self._compound(steps, calibration)
 
     def since(self, stamp: float, calibration: list[float]) -> Motion:
         """The motion from an earlier time up to `start`."""
         steps = [s.part(max(s.start, stamp), s.end) for s in self._behind if s.end > stamp]
-        return _compound(steps, calibration)
+        return self._compound(steps, calibration)
 
     def until(self, stamp: float, calibration: list[float]) -> Motion:
         """The motion from `start` up to a later time."""
         steps = [s.part(s.start, min(s.end, stamp)) for s in self._ahead if s.start < stamp]
-        return _compound(steps, calibration)
+        return self._compound(steps, calibration)
 
     def is_blind_at(self, stamp: float) -> bool:
         """Whether the stamp lies deep in a gap over which the robot moved."""
@@ -84,9 +95,8 @@ class OdometryHistory:
                 return unseen > _MAX_UNSEEN and math.hypot(*step.arc) > _STILL
         return False
 
-
-def _compound(steps: Iterable[Step], calibration: list[float]) -> Motion:
-    motion = Motion(calibration)
-    for step in steps:
-        step.add_to(motion)
-    return motion
+    def _compound(self, steps: Iterable[Step], calibration: list[float]) -> Motion:
+        motion = Motion(calibration)
+        for step in steps:
+            step.add_to(motion, self._change)
+        return motion

@@ -9,7 +9,7 @@ from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.arc import arc_to_pose, pose_to_arc
 from ekf_slam_ros.geometry.arrays import Array, Triple
 from ekf_slam_ros.geometry.pose import between, compose, inverse
-from ekf_slam_ros.models.motion import Motion, motion_variance
+from ekf_slam_ros.models.motion import Motion, changed_variance, motion_variance
 from ekf_slam_ros.settings.definitions import OdometrySettings
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import Odometry
@@ -47,8 +47,13 @@ class Step:
             start, end, arc, variance, scaled(steady, share), share * self.seconds, self.by_gyro
         )
 
-    def add_to(self, motion: Motion) -> None:
-        motion.extend(self.arc, self.variance, self.steady, self.seconds, self.by_gyro)
+    def add_to(self, motion: Motion, change: tuple[float, ...] | None = None) -> None:
+        """`change` is what has been learnt of the noise, as in `changed_variance`."""
+        variance = self.variance
+        if change is not None:
+            along, across, yaw = changed_variance(self.arc, variance, change, self.by_gyro)
+            variance = max(along, 0.0), max(across, 0.0), max(yaw, 0.0)
+        motion.extend(self.arc, variance, self.steady, self.seconds, self.by_gyro)
 
 
 def scaled(values: Triple, factor: float) -> Triple:

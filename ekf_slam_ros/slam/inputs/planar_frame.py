@@ -45,6 +45,8 @@ class PlanarFrame:
     scan: Scan | None
     sensor_in_base: Array
     sensor: str = ""
+    applied: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
+    """The learnt biases that it has been corrected for."""
 
     def free_beyond(self, points_in_base: Array, reach: float) -> Array:
         """How far past each point the scan's beams went; NaN where it cannot tell."""
@@ -57,7 +59,8 @@ class PlanarFrame:
         origins, measured, variances, points, point_variances = (a[indices] for a in arrays)
         ids, shapes = [self.ids[i] for i in indices], [self.shapes[i] for i in indices]
         columns = origins, measured, variances, points, point_variances, self.views[indices]
-        return PlanarFrame(ids, *columns, shapes, self.scan, self.sensor_in_base, self.sensor)
+        rest = self.scan, self.sensor_in_base, self.sensor, self.applied
+        return PlanarFrame(ids, *columns, shapes, *rest)
 
     def seen_from(self, old_in_new: Array) -> "PlanarFrame":
         """A copy, for a base that has moved since."""

@@ -1,7 +1,7 @@
 """The filter's side of a sighting: innovations against landmarks, and a landmark's first value."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -42,7 +42,7 @@ def point_innovation(
     sightings = np.asarray(sightings)
     rows, variances = _rows(robot, landmarks, (0, 1)), frame.variances.take(sightings, 0)
     terms = _point_terms(robot, frame, sightings, rows)
-    return _innovation(robot, rows, variances[:, :2], *terms)
+    return _innovation(robot, frame, sightings, rows, variances[:, :2], *terms)
 
 
 def range_innovation(
@@ -58,7 +58,7 @@ def range_innovation(
         return frame.measured[index, 0] - scale * distance, slopes[..., None, :]
 
     terms = robot.filter.linearise(robot.state, rows, model, NO_ANGLES)
-    return _innovation(robot, rows, frame.variances[index, :1], *terms)
+    return _innovation(robot, frame, [], rows, frame.variances[index, :1], *terms)
 
 
 def shape_innovation(
@@ -87,7 +87,7 @@ def shape_innovation(
         residual[which], jacobians[which, :, : slopes.shape[2]] = gaps, slopes
         if left_over is not None:
             left_over[which] = rest
-    return _innovation(robot, rows, variances, residual, jacobians, left_over)
+    return _innovation(robot, frame, sightings, rows, variances, residual, jacobians, left_over)
 
 
 def heading_innovation(
@@ -97,7 +97,7 @@ def heading_innovation(
     rows = _rows(robot, landmarks, (2,))
     expected, jacobians = expect_headings(robot.pose, robot.state.values(rows[:, 3]))
     residual = wrap(frame.measured[sightings, 2:] - expected)
-    return _innovation(robot, rows, frame.variances[sightings, 2], residual, jacobians, None)
+    return _innovation(robot, frame, [], rows, frame.variances[sightings, 2], residual, jacobians, None)
 
 
 def _rows(robot: Robot, landmarks: Sequence[Landmark], parts: Sequence[int]) -> Indices:
@@ -126,7 +126,38 @@ def _few_points(
             return None
     jacobian = stack_jacobians(np.fromiter(slopes, float, len(slopes)).reshape(-1, 2, 5))
     residual = np.array(gaps).reshape(-1, 2)
-    return Innovation.of(robot.state, residual, jacobian, rows, _diagonal(variances))
+    return _with_biases(robot, frame, sightings, residual, jacobian, rows, _diagonal(variances))
+
+
+def _with_biases(
+    robot: Robot,
+    frame: PlanarFrame,
+    ranged: Sequence[int] | Indices,
+    residual: Array,
+    jacobian: Array,
+    rows: Indices,
+    noise: Array,
+) -> Innovation:
+    if (biases := robot.biases[frame.sensor]).is_open:
+        slopes = bias_slopes(robot, frame, ranged, residual, jacobian)
+        residual, jacobian, rows = biases.joined(residual, jacobian, rows, slopes, frame.applied)
+    return Innovation.of(robot.state, residual, jacobian, rows, noise)
+
+
+def bias_slopes(
+    robot: Robot,
+    frame: PlanarFrame,
+    ranged: Sequence[int] | Indices,
+    residual: Array,
+    jacobian: Array,
+) -> Array:
+    """Of the expected values, by the sensor's biases. `ranged` are the sightings, if these values
+    are their ranges and bearings."""
+    biases = robot.biases[frame.sensor]
+    slopes = jacobian[:, :3].dot(robot.by_mount(frame.sensor_in_base[:2, 3]))
+    if biases.has_ranges and len(ranged):
+        slopes[::2, 2:] = biases.range_slopes(frame, ranged, residual)
+    return slopes
 
 
 def _diagonal(variances: list[float] | Array) -> Array:
@@ -161,6 +192,8 @@ def _point_terms(
 
 def _innovation(
     robot: Robot,
+    frame: PlanarFrame,
+    ranged: Sequence[int] | Indices,
     rows: Indices,
     variances: Array,
     residual: Array,
@@ -171,7 +204,7 @@ def _innovation(
     noise = _diagonal(variances.ravel())
     if left_over is not None:
         noise += stack_jacobians(left_over, pose_size=0)
-    return Innovation.of(robot.state, residual, stack_jacobians(jacobians), touched, noise)
+    return _with_biases(robot, frame, ranged, residual, stack_jacobians(jacobians), touched, noise)
 
 
 def fuse_sightings(
@@ -186,18 +219,29 @@ def fuse_sightings(
 
     A teammate may stand in for a landmark, and its `own_travel` then changes the view too.
     """
-    settings = robot.settings.sensor[sensor]
-    if robot.persistent is not None and settings.persistent_share:
+    share, reach = robot.noise[sensor].persistence
+    if share:
         keys = [(landmark, sensor, part) for landmark in landmarks]
-        clock = robot.waypoint.travel + own_travel, settings.persistent_travel
-        innovation = robot.persistent.split(innovation, keys, settings.persistent_share, *clock)
+        travel = robot.waypoint.travel + own_travel
+        innovation = robot.persistent.split(innovation, keys, share, travel, reach)
     if robot.trace is not None:
         quantities = ("range", "bearing") if part == "place" else (part,)
         robot.trace.add_innovation(robot.waypoint.stamp, sensor, quantities, innovation)
-    innovation = softened(innovation) if settings.persistent_share else innovation
+    innovation = softened(innovation) if share else innovation
+    if robot.may_learn and innovation.residual.shape[1] == 2 and robot.odometry_noise.is_learning:
+        robot.odometry_noise.observe(innovation, robot.pose.item(2), robot.noise[sensor].is_white)
     cut = robot.doubted_from
     holds_map = cut > -math.inf and any(getattr(i, "born", -math.inf) < cut for i in landmarks)
     return robot.correct(innovation, holds_map)
+
+
+def learn_noise(
+    robot: Robot, frame: PlanarFrame, matched: Mapping[int, Landmark], innovation: Innovation
+) -> None:
+    noise, travel = robot.noise[frame.sensor], robot.waypoint.travel
+    if noise.is_due(travel) and robot.may_learn:
+        ranges = [math.nan if v.kind == LINE else frame.measured.item(k, 0) for k, v in matched.items()]
+        noise.observe(innovation, [*matched.values()], ranges, travel)
 
 
 def note_match(robot: Robot, landmarks: Sequence[Landmark], by_id: bool = False) -> None:
@@ -227,16 +271,23 @@ def seed_landmark(
     value, slopes, noise = robot.filter.place(
         robot.state, sources, lambda pose, z: place_landmark(pose, origin, z), seen, variances
     )
-    settings = robot.settings.sensor[frame.sensor]
-    if robot.persistent is not None and settings.persistent_share:
+    if (biases := robot.biases[frame.sensor]).is_open:
+        by_bias = slopes.dot(robot.by_mount(frame.sensor_in_base[:2, 3]))
+        if biases.has_ranges:
+            ray = robot.pose[2] + seen[1]
+            stretch = biases.range_slopes(frame, [index], np.zeros((1, 2)))
+            by_bias[:2, 2:] = -np.outer([math.cos(ray), math.sin(ray)], stretch)
+        value, slopes, sources = biases.placed(value, slopes, sources, by_bias, frame.applied)
+    share, reach = robot.noise[frame.sensor].persistence
+    if share:
         keys = [(landmark, frame.sensor, part) for part in ("place", "heading")]
-        clock = robot.waypoint.travel, settings.persistent_travel
+        clock = robot.waypoint.travel, reach
         errors = robot.persistent.rows(keys[: size - 1], *clock).ravel()[:size]
         by_seen = place_landmark(robot.pose, origin, seen)[2]
-        by_error = -by_seen * np.sqrt(settings.persistent_share * variances)
+        by_error = -by_seen * np.sqrt(share * variances)
         value = value + by_error @ robot.state.values(errors)
         sources, slopes = np.append(sources, errors), np.hstack([slopes, by_error])
-        noise = noise * (1 - settings.persistent_share)
+        noise = noise * (1 - share)
     part = slice(first_row, size)
     span = slice(landmark.block.start + first_row, landmark.block.start + size)
     robot.state.assign(span, value[part], noise[part, part], slopes[part], sources)
@@ -261,6 +312,10 @@ def add_shaped_landmark(robot: Robot, frame: PlanarFrame, index: int, sensor: st
         frame.variances[index, ::2],
     )
     noise += MIN_VARIANCE * np.eye(3)
-    robot.state.assign(landmark.block.span, line, noise, by_pose, robot.block.rows)
+    sources = robot.block.rows
+    if (biases := robot.biases[frame.sensor]).is_open:
+        by_bias = by_pose.dot(robot.by_mount(frame.sensor_in_base[:2, 3]))
+        line, by_pose, sources = biases.placed(line, by_pose, sources, by_bias, frame.applied)
+    robot.state.assign(landmark.block.span, line, noise, by_pose, sources)
     landmark.extend(-shape.size, shape.size)
     return landmark

@@ -1,5 +1,6 @@
 """One robot's part of the state, and the prediction that moves it."""
 
+import cmath
 import math
 
 import numpy as np
@@ -13,11 +14,14 @@ from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array, Triple
 from ekf_slam_ros.geometry.pose import shift_jacobian
 from ekf_slam_ros.models.motion import CALIBRATED, Motion
-from ekf_slam_ros.settings.definitions import Settings
+from ekf_slam_ros.settings.definitions import SENSOR_BIASES, Settings
 from ekf_slam_ros.slam.inputs.trace import Trace
 from ekf_slam_ros.slam.state.errors.calibration import Calibration
 from ekf_slam_ros.slam.state.errors.grip import Grip
 from ekf_slam_ros.slam.state.errors.persistent_errors import PersistentErrors
+from ekf_slam_ros.slam.state.errors.sensor_biases import SensorBiases
+from ekf_slam_ros.slam.state.errors.sighting_noise import SightingNoise
+from ekf_slam_ros.slam.state.errors.odometry_noise import OdometryNoise
 from ekf_slam_ros.slam.state.journal import Journal
 from ekf_slam_ros.slam.state.local_map import LocalMap
 
@@ -32,8 +36,10 @@ class RobotRows:
         self.wander = {name: state.add(2) for name in settings.sensors}
         """Each sensor's lasting errors: a receiver's wander, a compass's offset and disturbance, or
         the scale of ranges."""
-        persisting = any(sensor.persistent_share for sensor in settings.sensor.values())
-        self.persistent = PersistentErrors(state) if persisting else None
+        self.biases = {name: state.add(len(SENSOR_BIASES)) for name in settings.sensors}
+        self.persistent = PersistentErrors(state)
+        if settings.mode == "localization":  # where later rows are held
+            self.persistent.seat()
 
 
 class Robot:
@@ -51,6 +57,8 @@ class Robot:
         self.waypoint = Waypoint(0.0, np.zeros(3))
         self.speed: Triple = (0.0, 0.0, 0.0)
         """Forward, left and turning, as reported for the filter's time."""
+        self.plain_speed = self.speed
+        """The same, held until it plainly changes."""
         self.grip, self.standstills = Grip(), Standstills()
         self.doubt: tuple[str, str] | None = None
         """While the pose has a rival: the cause, and its explanation."""
@@ -67,8 +75,13 @@ class Robot:
         """Replaced whenever the robot is put elsewhere, which outdates any smoothing under way."""
         self.state.assign(self.block.span, np.zeros(3), np.zeros((3, 3)))
         self.calibration = Calibration(self.state, rows.calibration, settings)
-        if self.persistent is not None:
-            self.persistent.forget()
+        self.biases = {
+            name: SensorBiases(self.state, block, settings.sensor[name])
+            for name, block in rows.biases.items()
+        }
+        self.noise = {name: SightingNoise(own) for name, own in settings.sensor.items()}
+        self.odometry_noise = OdometryNoise(settings.odometry)
+        self.persistent.forget()
 
     @property
     def pose(self) -> Array:
@@ -77,6 +90,26 @@ class Robot:
     @property
     def pose_covariance(self) -> Array:
         return self.state.marginal(self.block.rows)
+
+    @property
+    def lead(self) -> float:
+        """How far the odometry must reach past a stamp, for the sensors' learnt offsets."""
+        return max([0.0] + [own.shift for own in self.biases.values()])
+
+    @property
+    def may_learn(self) -> bool:
+        """A robot that is lost or slipping would blame that on its noise."""
+        return not (self.doubt or self.calibration.is_slipping or self.calibration.distrust > 2)
+
+    def by_mount(self, mount: Array) -> Array:
+        """A late or turned sensor sees what it would from another pose. The derivative of that
+        pose by the sensor's biases; `mount` is its place on the base."""
+        facing = cmath.rect(1.0, self.state.values(self.block.rows).item(2))
+        (forward, left, turn), (x, y) = self.plain_speed, mount.tolist()
+        late, swing = facing * complex(forward, left), facing * complex(y, -x)
+        return np.array(
+            [late.real, swing.real, 0.0, 0.0, late.imag, swing.imag, 0.0, 0.0, turn, 1.0, 0.0, 0.0]
+        ).reshape(3, 4)
 
     def moved(self, motion: Motion) -> tuple[Array, Array, Array]:
         """The pose after a motion, its derivative by `moving_rows`, and the noise gained."""
@@ -91,6 +124,7 @@ class Robot:
         pose, jacobian, noise = self.moved(motion)
         if calibration.distrust > 1:
             noise = noise + calibration.missed(motion, stamp - start)
+        self.odometry_noise.drive(motion, calibration.has_gyro)
         self.standstills.note(motion, start, stamp)
         self.grip.drive(before, pose, stamp - start, motion.calibration[0])
         if calibration.is_slipping and self.journal is not None:

@@ -11,9 +11,10 @@ from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import between, compose, inverse
 from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.slam.fusion.corrections import corrected_frame
 from ekf_slam_ros.slam.fusion.steps import Reading
 from ekf_slam_ros.slam.inputs.health import USED, Health
-from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame, flatten
+from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.inputs.records import Sightings
 from ekf_slam_ros.slam.inputs.time_order import MAX_QUEUED
 from ekf_slam_ros.slam.pipeline import Pipeline
@@ -52,11 +53,10 @@ class Teammates:
             elif [*targets.values()].count(target) > 1:
                 outcomes["id seen twice"] += 1
             else:
-                unfiltered = replace(settings, only_ids=())
-                frame, skipped = flatten(seen.subset([index]), mount, unfiltered)
-                frame.sensor = sensor
+                observer, stamp = self._pipelines[name].loop.robot, seen.stamp + reading.shift
+                frame, skipped = corrected_frame(observer, reading, seen.subset([index]), True)
                 outcomes.update(skipped)
-                self._waiting += [_Waiting(name, target, topic, seen.stamp, frame)] * len(frame.ids)
+                self._waiting += [_Waiting(name, target, topic, stamp, frame)] * len(frame.ids)
         self._health.count_sightings(topic, outcomes)
         taken = {*targets, *hidden}
         return seen.subset([i for i in range(len(ids)) if i not in taken]) if taken else seen

@@ -13,7 +13,6 @@ from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.settings.definitions import (
     ODOMETRY_CALIBRATION,
     ODOMETRY_NOISE,
-    OdometrySettings,
     Settings,
 )
 from ekf_slam_ros.slam.state.errors.grip import LEAST
@@ -24,6 +23,8 @@ _PER_SECOND = 0.001  # rad/s that a driver leaves of the bias of a gyro in its o
 _GYRO_STDDEV = (0.02, 0.02)  # a cheap one's bias in rad/s, and its scale, as it leaves the factory
 _GYRO_WANDER = 5e-5**2  # (rad/s)^2 per second, as it warms up
 _SKID_STDDEV = 0.3  # of the turn scale, where a gyro will soon show it
+_CENTRE_STDDEV = 0.05  # m; an axle is where the drawing says, but for casters and tyres
+_SKID_CENTRE = 0.15  # m; a skid-steer turns about where its weight is
 _WHEELS, _GYRO = slice(1, 3), slice(3, 5)
 _MEMORY = 5000.0  # m over which the calibration may change by that much again
 _AGEING_STEP = 5.0  # m
@@ -49,12 +50,12 @@ class Calibration:
         stddev = np.maximum(CALIBRATION_STDDEV, (0, 0, odometry.yaw_per_meter / 3))
         # Sightings show the heading at once; ranges and a gyro leave it to drift for long.
         has_ranges = not all(sensor.use_bearing for sensor in settings.sensor.values())
-        stddev = np.append(odometry.calibration_stddev or stddev, [_PER_SECOND * has_ranges, 0])
+        stddev = np.append(odometry.calibration_stddev or stddev, [_PER_SECOND * has_ranges, 0, 0])
+        stddev[5] = _CENTRE_STDDEV * ("rotation_centre" in odometry.learn)
         self.prior_variance = np.square(stddev) * learning
         self.has_gyro, self._rests, self._unwandered = False, np.zeros(2), 0.0
         self.is_learning = bool(self.prior_variance.any())
-        stated = (getattr(odometry, n) != getattr(OdometrySettings, n) for n in ODOMETRY_NOISE)
-        self.is_gradable = learning and not any(stated)
+        self.is_gradable = learning and {*ODOMETRY_NOISE} <= {*odometry.learn}
         self._start = np.array(odometry.calibration)
         state.assign(block.span, self._start, np.diag(self.prior_variance))
 
@@ -129,7 +130,7 @@ class Calibration:
     def release(self) -> None:
         """Another kind of measurement has come, which can show the scale."""
         if self.held is not None:
-            self._state.add_variance(self._block, np.array([self.held, 0, 0, 0, 0]))
+            self._widen(0, self.held)
             self.prior_variance[0], self.held, self.grade = self.held, None, 1.0
 
     def take_gyro(self) -> None:
@@ -137,7 +138,7 @@ class Calibration:
         self.has_gyro, self.prior_variance[_GYRO] = True, np.square(_GYRO_STDDEV)
         self._set(_GYRO, self._start[_GYRO], np.diag(self.prior_variance[_GYRO]))
         if self.prior_variance[1]:
-            self._state.add_variance(self._block, np.array([0, _SKID_STDDEV**2, 0, 0, 0]))
+            self._widen(1, _SKID_STDDEV**2)
 
     def reverse_gyro(self) -> None:
         """What standstills showed of the bias still holds, with the other sign."""
@@ -177,6 +178,9 @@ class Calibration:
         rows = self._block.rows[_WHEELS]
         values = self._state.values(rows)
         return values, self._state.marginal(rows), np.array([turn / max(values[0], 0.2), forward])
+
+    def _widen(self, row: int, variance: float) -> None:
+        self._state.add_variance(self._block, variance * np.eye(self._block.size)[row])
 
     def _set(self, rows: slice, values: Array, covariance: Array) -> None:
         first = self._block.start

@@ -52,6 +52,8 @@ class GpsErrors:
         self._previous: FixSample | None = None
         self._missteps: deque[float] = deque(maxlen=25)
         self._spikes = 0
+        self.shift = 0.0
+        """What was added to the latest fix's stamp."""
         self._past = Rollback()
         self._peak = 0.0
         """The stated variance that the wander in the state answers to."""
@@ -107,7 +109,11 @@ class GpsErrors:
         state = robot.state
         residual, jacobians, rest = robot.filter.linearise(state, rows[None], model, NO_ANGLES)
         noise = self.noise + (0.0 if rest is None else rest[0])
-        return Innovation.of(state, residual, jacobians[0], rows, noise)
+        jacobian = jacobians[0]
+        if (biases := robot.biases[self._name]).is_open:
+            slopes, applied = jacobian[:, :3].dot(robot.by_mount(antenna)), (self.shift, 0, 0, 0)
+            residual, jacobian, rows = biases.joined(residual, jacobian, rows, slopes, applied)
+        return Innovation.of(state, residual, jacobian, rows, noise)
 
     def advance(self, fix: Fix) -> None:
         """Lets the wander decay up to this fix, and follows the accuracy it states."""

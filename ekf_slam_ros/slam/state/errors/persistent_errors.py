@@ -9,7 +9,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from ekf_slam_ros.filters.innovation import Innovation
-from ekf_slam_ros.filters.stochastic_map import StochasticMap
+from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Indices
 
 POOL = 32
@@ -18,10 +18,16 @@ POOL = 32
 
 class PersistentErrors:
     def __init__(self, state: StochasticMap) -> None:
-        self._state, self._block = state, state.add(2 * POOL)
-        state.add_variance(self._block, np.ones(2 * POOL))
+        self._state = state
+        self._block: Block | None = None
         self._travel = np.zeros(POOL)
         self.forget()
+
+    def seat(self) -> None:
+        """Takes its rows, which a robot whose errors do not persist never needs."""
+        if self._block is None:
+            self._block = self._state.add(2 * POOL)
+            self._state.add_variance(self._block, np.ones(2 * POOL))
 
     def forget(self) -> None:
         self._lent: dict[Hashable, int] = {slot: slot for slot in range(POOL)}
@@ -29,6 +35,8 @@ class PersistentErrors:
 
     def rows(self, keys: Sequence[Hashable], travel: float, reach: float) -> Indices:
         """A pair for each of up to `POOL` different keys, as it is after that much travel."""
+        self.seat()
+        assert self._block is not None
         known = {key: self._lent.pop(key) for key in keys if key in self._lent}
         slots = np.array(
             [known[k] if k in known else self._lent.pop(next(iter(self._lent))) for k in keys]

@@ -1,0 +1,95 @@
+"""The odometry's noise, learnt from how far sightings correct the pose over a stretch.
+
+One frame's correction cannot tell that noise from the sensor's. But once the odometry has erred
+by much more than one frame can be off, the sum of the corrections is its error.
+"""
+
+import cmath
+import os
+
+import numpy as np
+
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.models.noise_factor import NoiseFactor
+from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE, OdometrySettings
+
+_STRETCH = float(os.environ.get("ST",3.0))  # the corrections' variance over that of a pose from one frame
+_WILD = 4.0**2  # a larger error is a slip or a false match, which have their own remedies
+_AXES = ((0,), (1,), (2, 3))  # which of `ODOMETRY_NOISE` act along, across and on the heading
+
+
+class OdometryNoise:
+    def __init__(self, settings: OdometrySettings) -> None:
+        self._settings = settings
+        self._factors = [NoiseFactor() for _ in ODOMETRY_NOISE]
+        self._gained, self._moved, self._expected = [0.0] * 4, [0.0] * 3, [0.0] * 3
+        """In the present stretches: metres or radians, the corrections, and their variance."""
+        self._may_fall = False
+        self._learn: tuple[str, ...] | None = None
+        self._change: tuple[float, ...] | None = None
+
+    @property
+    def is_learning(self) -> bool:
+        return bool(self._settings.learn) and not self._settings.use_covariance
+
+    @property
+    def change(self) -> tuple[float, ...] | None:
+        """To the squares of `ODOMETRY_NOISE`, if any."""
+        if self._settings.learn is not self._learn:
+            self._learn = self._settings.learn
+            change = tuple((self._factor(i) - 1) * self._given(i) ** 2 for i in range(4))
+            self._change = change if any(change) else None
+        return self._change if self.is_learning else None
+
+    def learnt(self) -> dict[str, tuple[float, float]]:
+        """Values and deviations, by parameter."""
+        values = (self._given(i) * self._factor(i) ** 0.5 for i in range(4))
+        return {
+            name: (value, value * factor.spread)
+            for name, value, factor in zip(ODOMETRY_NOISE, values, self._factors, strict=True)
+            if factor.weight and name in self._settings.learn
+        }
+
+    def drive(self, motion: Motion, by_gyro: bool) -> None:
+        gained = self._gained
+        gained[0] += motion.distance
+        gained[1] += motion.distance
+        if not by_gyro:
+            gained[2] += motion.distance
+            gained[3] += motion.turning
+
+    def observe(self, innovation: Innovation, yaw: float, is_white: bool) -> None:
+        """Takes a measurement that is about to be fused, and whether its sensor's errors are."""
+        self._may_fall = is_white
+        if (whitened := innovation.whitened()) is None:
+            return
+        turn = cmath.rect(1.0, yaw)
+        axes = np.array([[turn.real, -turn.imag, 0.0], [turn.imag, turn.real, 0.0], [0, 0, 1.0]])
+        root = whitened[0].dot(innovation.with_pose.dot(axes))
+        steps, variances = whitened[1].dot(root).tolist(), (root * root).sum(0).tolist()
+        slopes = innovation.jacobian[:, :3].dot(axes)
+        known = (1 / innovation.noise.diagonal()).dot(slopes * slopes).tolist()
+        for axis in range(3):
+            self._moved[axis] += steps[axis]
+            self._expected[axis] += variances[axis]
+            if self._expected[axis] * known[axis] > _STRETCH * len(innovation.residual):
+                self._end_stretch(axis)
+
+    def _end_stretch(self, axis: int) -> None:
+        """Each noise answers for its share of the corrections; the rest is the calibration's."""
+        own = {i: self._gained[i] * self._factor(i) * self._given(i) ** 2 for i in _AXES[axis]}
+        whole = max(self._expected[axis], sum(own.values()))
+        square = min(self._moved[axis] ** 2 / self._expected[axis], _WILD)
+        for index, variance in own.items():
+            if weight := variance / whole:
+                self._factors[index].add(weight * square * self._factor(index), weight)
+            self._gained[index] = 0.0
+        self._moved[axis] = self._expected[axis] = 0.0
+        self._learn = None
+
+    def _given(self, index: int) -> float:
+        return float(getattr(self._settings, ODOMETRY_NOISE[index]))
+
+    def _factor(self, index: int) -> float:
+        return self._factors[index].value(self._may_fall) if ODOMETRY_NOISE[index] in self._settings.learn else 1.0

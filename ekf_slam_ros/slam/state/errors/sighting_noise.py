@@ -1,0 +1,157 @@
+"""One sensor's noise, and how long it persists, learnt from how its sightings disagree.
+
+The pose is left free, so that neither the odometry nor the filter's faith in it has a say: an
+error that the pose has followed still shows against the other landmarks in view. A lone sighting
+has none, and can only show that the noise is larger.
+"""
+
+import math
+import os
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+from ekf_slam_ros.filters.innovation import Innovation
+from ekf_slam_ros.models.noise_factor import NoiseFactor
+from ekf_slam_ros.models.persistence import Persistence
+from ekf_slam_ros.settings.definitions import SIGHTING_NOISE, SensorSettings
+
+_TELLING = 0.25  # of a sighting's error that must show, and not be the pose's or the landmark's
+_WILD = 4.0**2
+_NEW_VIEW = 0.2  # m and rad of travel between samples, at first
+_RAREST = 1.0  # and once there are plenty
+_PLENTY = 100  # pairs of frames
+_ENOUGH = 30  # samples with the pose left free, until which the others count too
+_LEAST_BASE = 0.2  # of the near ranges' deviation, that is left at zero range
+_NEAR, _FAR, _BEARING, _LINE = range(4)
+
+
+class SightingNoise:
+    def __init__(self, settings: SensorSettings) -> None:
+        self._settings, self._learn = settings, settings.learn
+        self._among = [NoiseFactor() for _ in range(4)]
+        self._alone = [NoiseFactor() for _ in range(4)]
+        self._ranges = [[0.0, 0.0], [0.0, 0.0]]
+        """The sum and the weight of the near ones, and of the far."""
+        self._persistence = Persistence()
+        self._sampled_at, self._pairs, self._is_second = -math.inf, 0, False
+        self.is_white = False
+        """Only then is its noise lowered: what persists has a slower part that no pair shows."""
+        self._values: dict[str, float] = {}
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The parameters that have changed."""
+        if self._settings.learn is not self._learn:  # the user has just set one
+            self._learn = self._settings.learn
+            self._conclude()
+        return self._values
+
+    @property
+    def persistence(self) -> tuple[float, float]:
+        """The share that persists, and over how much travel."""
+        values, given = self._values, self._settings
+        share = values.get("persistent_share", given.persistent_share)
+        return share, values.get("persistent_travel", given.persistent_travel)
+
+    def learnt(self) -> dict[str, tuple[float, float]]:
+        """Values and deviations, by parameter."""
+        names = ("range_stddev", "range_stddev_per_meter"), (), ("bearing_stddev",), ("line_stddev",)
+        found = {}
+        for own, among, alone in zip(names, self._among, self._alone, strict=True):
+            if own and own[0] in self._learn and among.weight + alone.weight:
+                values = {name: self.values.get(name, getattr(self._settings, name)) for name in own}
+                found |= {k: (v, v * min(among.spread, alone.spread)) for k, v in values.items()}
+        if "persistent_share" in self._learn and self._persistence.pairs:
+            both = zip(self.persistence, self._persistence.spreads, strict=True)
+            found |= dict(zip(("persistent_share", "persistent_travel"), both, strict=True))
+        return found
+
+    def is_due(self, travel: float) -> bool:
+        """Two frames in a row are sampled, whenever the view has changed."""
+        gap = min(_NEW_VIEW * (1 + self._pairs / _PLENTY * 4), _RAREST)
+        is_due = self._is_second or travel - self._sampled_at >= gap
+        return is_due and any(name in self._learn for name in SIGHTING_NOISE)
+
+    def observe(
+        self,
+        innovation: Innovation,
+        landmarks: Sequence[Hashable],
+        ranges: Sequence[float],
+        travel: float,
+    ) -> None:
+        """`ranges` has NaN for a line."""
+        is_second, self._is_second, self._sampled_at = self._is_second, not self._is_second, travel
+        self._pairs += is_second
+        self._sample(innovation, ranges, self._alone)
+        if len(landmarks) > 1:
+            by_pose = innovation.jacobian[:, :3]
+            free = replace(innovation, spread=innovation.spread + by_pose.dot(by_pose.T))
+            for row, error in self._sample(free, ranges, self._among, not is_second):
+                self._persistence.note((landmarks[row // 2], row % 2), error, travel, is_second)
+        if is_second:
+            self._conclude()
+
+    def _sample(
+        self, innovation: Innovation, ranges: Sequence[float], into: list[NoiseFactor], counts: bool = True
+    ) -> list[tuple[int, float]]:
+        """Gives the rows of points that tell anything, with their errors in deviations."""
+        if (whitened := innovation.whitened()) is None:
+            return []
+        known = (whitened[0] * whitened[0]).sum(0)
+        errors = (whitened[1].dot(whitened[0]) / known**0.5).tolist()
+        shown, sums, found = known * innovation.noise.diagonal(), [0.0] * 8, []
+        for row, share in enumerate(shown.tolist()):
+            distance, is_bearing = ranges[row // 2], row % 2
+            if share < _TELLING or (is_bearing and math.isnan(distance)):
+                continue
+            if not math.isnan(distance):
+                found.append((row, errors[row]))
+            if counts:
+                part, factor = self._part(distance, is_bearing, share)
+                sums[2 * part] += share * factor * min(errors[row] ** 2, _WILD)
+                sums[2 * part + 1] += share
+        for own, total, weight in zip(into, sums[::2], sums[1::2], strict=True):
+            if weight:
+                own.add(total, weight)
+        return found
+
+    def _part(self, distance: float, is_bearing: int, weight: float) -> tuple[int, float]:
+        """Which noise an error is of, and that noise as it is now over its start."""
+        given, now = self._settings, self._values.get
+        if math.isnan(distance):
+            return _LINE, (now("line_stddev", given.line_stddev) / (given.line_stddev or 1)) ** 2
+        if is_bearing:
+            used = now("bearing_stddev", given.bearing_stddev)
+            return _BEARING, (used / (given.bearing_stddev or 1)) ** 2
+        (near, few), (far, more) = self._ranges
+        part = _FAR if distance * (few + more) > near + far else _NEAR
+        self._ranges[part][0] += weight * distance
+        self._ranges[part][1] += weight
+        slope = now("range_stddev_per_meter", given.range_stddev_per_meter)
+        used = now("range_stddev", given.range_stddev) + slope * distance
+        return part, (used / (self._first(distance) or 1)) ** 2
+
+    def _first(self, distance: float) -> float:
+        return self._settings.range_stddev + self._settings.range_stddev_per_meter * distance
+
+    def _conclude(self) -> None:
+        given, values = self._settings, {}
+        has_walls = self._among[_LINE].weight > 0  # of which each scan sees another piece
+        self.is_white = self._persistence.is_white and not has_walls
+        factors = [
+            math.sqrt(max(among.value(self.is_white), alone.value(True) * (among.weight < _ENOUGH)))
+            for among, alone in zip(self._among, self._alone, strict=True)
+        ]
+        if "range_stddev" in self._learn and factors[:2] != [1.0, 1.0]:
+            near, far = (total / (weight or 1) for total, weight in self._ranges)
+            low, high = factors[_NEAR] * self._first(near), factors[_FAR] * self._first(far)
+            slope = max(high - low, 0.0) / max(far - near, near / 2, 1e-3)
+            base = max(low - slope * near, _LEAST_BASE * low) if slope else math.hypot(low, high) / 2**0.5
+            values |= {"range_stddev": base, "range_stddev_per_meter": max(high - base, 0) / (far or 1)}
+        for name, part in (("bearing_stddev", _BEARING), ("line_stddev", _LINE)):
+            if name in self._learn and factors[part] != 1:
+                values[name] = factors[part] * getattr(given, name)
+        if "persistent_share" in self._learn and not has_walls:
+            share, reach = self._persistence.estimate(given.persistent_share, given.persistent_travel)
+            values |= {"persistent_share": share, "persistent_travel": reach}
+        self._values = values
