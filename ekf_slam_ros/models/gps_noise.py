@@ -24,9 +24,17 @@ _OUTLIER_DENSITY = 0.05 / (math.pi * 100.0**2)  # 1/m^2
 
 class GpsNoise:
     def __init__(self, wander_share: float) -> None:
-        totals, shares = (grid.ravel() for grid in np.meshgrid(_TOTALS, _WHITE_SHARES))
-        self._white, self._wander = totals * shares, totals * (1 - shares)
-        usual = min(max(1 - wander_share, 0.01), 0.9)
+        self._kept: tuple[bool, bool, float | None] | None = None
+        self.keep(False, False, wander_share)
+
+    def keep(self, total: bool, share: bool, wander_share: float) -> None:
+        """Takes the stated total, or that share, as given. A change begins the learning anew."""
+        if (kept := (total, share, wander_share if share else None)) == self._kept:
+            return
+        guesses = _TOTALS[: 1 if total else None], [1 - wander_share] if share else _WHITE_SHARES
+        totals, shares = (grid.ravel() for grid in np.meshgrid(*guesses))
+        self._kept, self._white, self._wander = kept, totals * shares.clip(1e-6), totals * (1 - shares)
+        usual, shares = min(max(1 - wander_share, 0.01), 0.9), shares.clip(1e-3, 0.999)
         odd_share = np.abs(np.log(shares / (1 - shares) * (1 - usual) / usual))
         self._prior = -0.5 * odd_share - 2.0 * (totals > 1) - 0.3 * np.log(totals)
         self._score = np.zeros(len(self._white))
@@ -37,6 +45,16 @@ class GpsNoise:
         self.worst = wander_share
         """The wander that a pose should be reported with, while little is known of it."""
         self.restart()
+
+    @property
+    def spreads(self) -> tuple[float, float]:
+        """The deviations of the total deviation's logarithm, and of the wander's share."""
+        belief, totals = self._score + self._prior, self._white + self._wander
+        guesses = np.array([np.log(totals) / 2, self._wander / totals])
+        weights = np.exp(belief - belief.max())
+        means = np.average(guesses, 1, weights)
+        total, share = np.sqrt(np.average((guesses - means[:, None]) ** 2, 1, weights)).tolist()
+        return total, share
 
     def restart(self) -> None:
         """Forgets the receiver's present error, but not what it is like."""

@@ -20,7 +20,7 @@ from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step, scaled
 from ekf_slam_ros.slam.inputs.records import Fix, PoseHint, Sightings
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.state.journal import Checkpoint, Journal
-from ekf_slam_ros.slam.state.placing import place
+from ekf_slam_ros.slam.state.placing import place, unsettle
 from ekf_slam_ros.slam.state.reported_pose import reported_pose
 from ekf_slam_ros.slam.state.world import World
 
@@ -42,7 +42,7 @@ class MainLoop:
         self.imu: Imu | None = None
         self._settings, self._history_length = self.robot.settings, history
         self.history = OdometryHistory(0.0, self._settings.max_delay)
-        self._placed_at, self._speed = -np.inf, STILL
+        self._placed_at, self._speed, self._covered = -np.inf, STILL, 1.0
 
     def measure(self, reading: Reading) -> None:
         """EKF-SLAM, for one message. Raises `UnusableInputError` if it is refused as a whole."""
@@ -53,6 +53,7 @@ class MainLoop:
             journal.add_mount(reading.sensor, reading.mount, reading.record)
         if reading.late is not None:
             reading.mount = from_planar(inverse(reading.late.delta)) @ reading.mount
+        self._learn(reading.sensor)
         for fusion, measurement in self.kinds[type(reading.record)].split(reading):
             fusion.note_fit(matches := fusion.match(measurement))
             if self.arbiter.review():  # a rival pose has won
@@ -60,7 +61,6 @@ class MainLoop:
             fusion.correct(matches)
             for outcome in fusion.extend_map(matches):
                 reading.outcomes[outcome] = reading.outcomes.get(outcome, 0) + 1
-        self.history.change_noise(self.robot.odometry_noise.change)
 
     def retime(self, reading: Reading) -> None:
         """By its sensor's learnt offset, as far as the odometry reaches."""
@@ -130,6 +130,16 @@ class MainLoop:
         self._placed_at = self.history.start
         self.arbiter.forget()
 
+    def _learn(self, sensor: str) -> None:
+        """Draws the conclusions from the measurements so far."""
+        robot = self.robot
+        robot.biases[sensor].review(robot.block)
+        self.history.change_noise(robot.odometry_noise.change)
+        if (factor := robot.odometry_noise.worst) > self._covered:
+            if not robot.map.anchored:  # the way so far is less sure than it seemed
+                unsettle(robot, (factor / self._covered - 1) * robot.pose_covariance)
+            self._covered = factor
+
     def _advance(self, stamp: float) -> None:
         robot, now = self.robot, self.robot.waypoint.stamp
         if stamp > self.history.start or stamp > now:
@@ -137,7 +147,7 @@ class MainLoop:
                 robot.journal.turn_over(Checkpoint.of(now, robot.moving_rows, robot.map))
             stamp = max(stamp, self.history.start)
             robot.predict(self.history.consume(stamp, robot.calibration.values.tolist()), stamp)
-            robot.speed, robot.plain_speed = self.history.speed, self.history.plain.speed
+            robot.speed = self.history.speed
             if self.imu is not None:
                 self.imu.fuse_heading()
 

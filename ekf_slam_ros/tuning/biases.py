@@ -8,7 +8,10 @@ import numpy as np
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import as_complex, as_pairs
 from ekf_slam_ros.models.sighting import off_axis_term
+from ekf_slam_ros.slam.state.errors.sensor_biases import LENS_VIEW
+from ekf_slam_ros.smoothing import corrections
 from ekf_slam_ros.smoothing import evidence as kinds
+from ekf_slam_ros.smoothing.corrections import BIASES
 from ekf_slam_ros.smoothing.evidence import Evidence, Readings
 from ekf_slam_ros.smoothing.factors import Terms
 from ekf_slam_ros.smoothing.graph import Graph
@@ -30,7 +33,6 @@ PRIORS = {
 _SIGNIFICANT = 5.0  # deviations; so many, as what the model lacks also pulls at the biases
 _LENGTHS = (*MOUNT[:2], RANGE[2])  # need twice that: they mimic each other and a bent range
 _NUDGE = 1e-3
-_LENS_VIEW = 1.2  # rad to either side; a sensor that sees wider is no pinhole camera
 
 
 @dataclass
@@ -64,7 +66,7 @@ def candidates(evidence: Evidence, speeds: Speeds, scaled: Collection[str]) -> l
         own = ["time_offset"] * speeds.vary + [*MOUNT[:2]]
         own += [MOUNT[2]] * (item.kind not in (kinds.FIXES, kinds.RANGES))
         own += [*RANGE[item.sensor not in scaled :]] * (item.kind in (kinds.POINTS, kinds.RANGES))
-        if item.kind == kinds.POINTS and abs(item.views[:, 1]).max() < _LENS_VIEW:
+        if item.kind == kinds.POINTS and abs(item.views[:, 1]).max() < LENS_VIEW:
             own.append(LENS)
         names += [
             f"{item.sensor}.{name}" for name in own if (item.kind, name) != (kinds.RANGES, RANGE[1])
@@ -155,22 +157,8 @@ def corrected(evidence: Evidence, before: Values, after: Values) -> Evidence:
 
 
 def _corrected(readings: Readings, before: Values, after: Values) -> Readings:
-    old, new = (np.array([v[f"{readings.sensor}.{n}"] for n in PRIORS]) for v in (before, after))
-    late, x, y, turn = (new - old)[:4]
-    measured, arms = readings.measured.copy(), as_complex(readings.anchors - readings.mounts)
-    if readings.kind in (kinds.POINTS, kinds.RANGES):
-        term = off_axis_term(readings.views[:, 0])
-        raw = (measured[:, 0] - old[6]) * (old[4] + old[5] * term)
-        ranges = (raw / (new[4] + new[5] * term).clip(0.2) + new[6]).clip(1e-3)
-        arms, measured[:, 0] = arms * ranges / measured[:, 0], ranges
-    if readings.kind == kinds.POINTS:
-        turn = turn - (new[7] - old[7]) * readings.views[:, 1] ** 2
-    if readings.kind not in (kinds.FIXES, kinds.RANGES):
-        measured[:, -1] += turn
-    mounts = readings.mounts + np.array([x, y])
-    anchors = mounts + as_pairs(arms * np.exp(1j * turn))
-    stamps = readings.stamps + late
-    return replace(readings, stamps=stamps, measured=measured, anchors=anchors, mounts=mounts)
+    old, new = (np.array([v[f"{readings.sensor}.{n}"] for n in BIASES]) for v in (before, after))
+    return corrections.corrected(readings, old, new)
 
 
 def keeping_scale(evidence: Evidence, sensor: str, before: Values, after: Values) -> float:

@@ -15,25 +15,28 @@ from ekf_slam_ros.slam.state.robot import Robot
 def corrected_frame(
     robot: Robot, reading: Reading, seen: Sightings, any_id: bool = False
 ) -> tuple[PlanarFrame, dict[str, int]]:
-    """As `flatten`."""
+    """As `flatten`. With `any_id`, the sensor's `only_ids` do not count."""
     name, mount = reading.sensor, reading.mount
-    settings, biases = copy(robot.settings.sensor[name]), robot.biases[name]
-    vars(settings).update(robot.noise[name].values)
-    if any_id:
-        settings.only_ids = ()
+    settings, biases = robot.settings.sensor[name], robot.biases[name]
     if not settings.use_bearing:
         biases.open(TIME)
-    elif seen.scan is not None:  # which times a flight, and has no lens
-        biases.open(TIME, YAW)
     elif seen.ids:
-        biases.open(TIME, YAW, CURVATURE, *[SCALE] * (len(robot.map.loaded) > 1))
-    _, yaw, scale, curvature = biases.values.tolist()
+        # A laser times a flight, and has no lens. A wrong time or curvature spoils the matches, so
+        # cannot wait to be proven; a wrong yaw or scale only turns or stretches the whole map.
+        parts = (TIME, YAW) if seen.scan else (TIME, YAW, SCALE, CURVATURE)
+        biases.open(*parts, narrow=(YAW, SCALE))
+    (_, yaw, scale, curvature), noise = biases.values, robot.noise[name].values
     if yaw:
         cos, sin, mount = math.cos(yaw), math.sin(yaw), mount.copy()
         mount[:2, :3] = np.array([[cos, -sin], [sin, cos]]).dot(mount[:2, :3])
-    settings.range_scale += scale - curvature * biases.middle
-    settings.range_curvature += curvature
+    if any_id or noise or scale or curvature:
+        settings = copy(settings)
+        vars(settings).update(noise)
+        settings.only_ids = () if any_id else settings.only_ids
+        settings.range_scale += scale - curvature * biases.middle
+        settings.range_curvature += curvature
     frame, skipped = flatten(seen, mount, settings)
     frame.sensor, frame.applied = name, (reading.shift, yaw, scale, curvature)
+    frame.middle = biases.middle
     biases.note_views(frame, robot.waypoint.travel)
     return frame, skipped

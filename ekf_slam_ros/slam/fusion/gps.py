@@ -23,6 +23,7 @@ from ekf_slam_ros.slam.inputs.repeats import Repeats
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.recovery.gps import GpsSource
 from ekf_slam_ros.slam.state.errors.gps_errors import SMOOTH_TIME, GpsErrors
+from ekf_slam_ros.slam.state.errors.sensor_biases import TIME
 from ekf_slam_ros.slam.state.world import World
 
 _FIRST_SLACK = 10.0  # m
@@ -100,7 +101,7 @@ class GpsFusion(Fusion[_Placed, _Placed]):
             self._world.await_earth()
         errors.advance(fix)
         errors.shift = shift
-        robot.biases[self._name].open_for_fixes()
+        robot.biases[self._name].open(TIME, narrow=[TIME])  # a wander feigns a small one
         robot.calibration.release()
         is_starting = fix.located is None and not robot.map.placed
         if is_starting and not (self.source.unaligned and self._is_near(fix, self.source)):
@@ -145,7 +146,7 @@ class GpsFusion(Fusion[_Placed, _Placed]):
         if robot.journal is not None:
             stated = 0.0 if fix.covariance is None else fix.covariance.trace() / 2
             variances = errors.noise.diagonal(), errors.wander_variances
-            robot.journal.add_fix(self._name, now, taken, stated, *where, *variances)
+            robot.journal.add_fix(self._name, now, taken, (stated, errors.shift), *where, *variances)
         if robot.trace is not None:
             robot.trace.fixes.add(now, *where[0], taken)
         if not taken:

@@ -18,7 +18,7 @@ from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.recovery.markers import MarkerSource
-from ekf_slam_ros.slam.state.landmark import Landmark
+from ekf_slam_ros.slam.state.landmark import Landmark, Status
 from ekf_slam_ros.slam.state.landmark_updates import (
     fuse_sightings,
     heading_innovation,
@@ -58,10 +58,13 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
         )
         self._tracks = self._source.tracks
         self._has_held = False
+        self._tentative: list[Landmark] = []
         self._heading_misses: Counter[Landmark] = Counter()
 
     def match(self, frame: PlanarFrame) -> _Matches:
         robot, by_id = self._robot, self._robot.map.by_id
+        if self._tentative:
+            self._review_tentative(frame)
         usable = mapped = {i: by_id[key] for i, key in enumerate(frame.ids) if key in by_id}
         robot.map.recall(mapped.values())
         if not robot.map.placed:
@@ -234,11 +237,10 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
         robot = self._robot
         if not robot.map.may_grow:
             return "not in the map"
-        if (
-            track is None
-            or track.votes < robot.settings.map.confirm_frames
-            or self._tracks.is_misread(track)
-        ):
+        if track is None or self._tracks.is_misread(track):
+            return "unconfirmed"
+        is_sure = track.votes >= robot.settings.map.confirm_frames
+        if not (is_sure or self._holds_the_frame):
             return "unconfirmed"
         if len(robot.map.landmarks) >= robot.settings.map.max_landmarks:
             return "map full"
@@ -246,7 +248,35 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
         landmark = robot.map.add_landmark(robot, frame.ids[index], size)
         seed_landmark(robot, landmark, frame, index)
         track.misses = 0
-        return USED
+        if not is_sure:
+            landmark.status = Status.TENTATIVE
+            self._tentative.append(landmark)
+        return USED if is_sure else "unconfirmed"
+
+    @property
+    def _holds_the_frame(self) -> bool:
+        """Whether a landmark mapped now is among the first. The odometry's error up to then turns
+        the whole map for good, so these are mapped at first sight, and confirmed afterwards."""
+        local = self._robot.map
+        return local.placed and not local.anchored and len(local.landmarks) == len(self._tentative)
+
+    def _review_tentative(self, frame: PlanarFrame) -> None:
+        """Confirms those that have been seen enough, and removes those that are not borne out."""
+        robot, gone = self._robot, []
+        limit = gate(2, robot.settings.gate_probability)
+        for landmark in [item for item in self._tentative if item.alive]:
+            if seen := [index for index, key in enumerate(frame.ids) if key == landmark.id]:
+                robot.map.recall([landmark])
+                innovation = point_innovation(robot, frame, seen[:1], [landmark])
+                landmark.hits += 1
+                if len(seen) > 1 or distances(innovation)[0] > limit:
+                    gone.append(landmark)
+                elif landmark.hits >= robot.settings.map.confirm_frames:
+                    landmark.confirm()
+            elif robot.waypoint.stamp - max(landmark.born, landmark.fused_at) > EXPIRY:
+                gone.append(landmark)
+        robot.map.remove_landmarks(gone)
+        self._tentative = [item for item in self._tentative if item.status is Status.TENTATIVE]
 
 
 def _unsure(innovation: Innovation) -> Mask:

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array, Indices, Mask
+from ekf_slam_ros.models.motion import changed_variance
 from ekf_slam_ros.settings.definitions import prefix_of
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.smoothing import evidence as kinds
+from ekf_slam_ros.smoothing.corrections import BIASES, corrected
 from ekf_slam_ros.smoothing.evidence import Readings, Steps
 
 _MAX_SHARE = 0.999
@@ -31,6 +33,9 @@ class RobotLog:
         }
         self.fixes = {name: table.records() for name, table in journal.fixes.items()}
         self._excess = {name: robot.state.values(own.rows)[0] for name, own in robot.wander.items()}
+        self._noise_change = robot.odometry_noise.change
+        self._persistence = {name: own.persistence for name, own in robot.noise.items()}
+        self._biases = {name: (own.values, own.middle) for name, own in robot.biases.items()}
         self.given, self.breaks = journal.given_poses[:], journal.breaks[:]
 
     @property
@@ -48,13 +53,16 @@ class RobotLog:
         kept = (np.diff(stamps) / (steps["end"] - steps["start"]))[:, None]
         arcs, variances, steady = (steps[name] * kept for name in ("arc", "variance", "steady"))
         gyro = np.column_stack([steps["seconds"] * kept[:, 0], steps["by_gyro"]])
+        if self._noise_change is not None:
+            changed = changed_variance(arcs.T, variances.T, self._noise_change, gyro[:, 1])
+            variances = np.transpose(changed).clip(0)
         return Steps(stamps, arcs, variances, steady, gyro)
 
     def readings(
         self, sensor: str, records: Array, numbers: Indices, is_line: Mask, is_posed: Mask
     ) -> Iterator[Readings]:
         """Of sightings of what has these numbers, by kind."""
-        settings = self.settings.sensor[sensor]
+        settings, (share, reach) = self.settings.sensor[sensor], self._persistence[sensor]
         headed = is_posed & ~is_line & np.isfinite(records["measured"][:, 2])
         groups = [(kinds.POINTS, ~is_line, [0, 1]), (kinds.HEADINGS, headed, [2])]
         groups.append((kinds.LINES, is_line, [0, 2]))
@@ -69,26 +77,27 @@ class RobotLog:
                 measured /= 1 + self._excess[sensor]
                 if len(later := variances[len(variances) // 2 :]):  # once the noise was learnt
                     variances = variances.clip(later.min())
-            yield Readings(
+            found = Readings(
                 prefix_of(self.name) + sensor,
                 kind,
-                settings.persistent_travel,
+                reach,
                 chosen["stamp"] + self.shift,
                 numbers[rows],
                 chosen["point" if kind == kinds.LINES else "origin"],
                 measured,
                 variances,
-                np.full(measured.shape, settings.persistent_share),
+                np.full(measured.shape, share),
                 chosen["trusted"] > 0,
                 chosen["mount"],
                 chosen["view"],
                 chosen["size"],
             )
+            yield self._as_learnt(sensor, found, chosen["applied"])
 
     def fix_readings(self, sensor: str) -> Readings:
         fixes = self.fixes[sensor]
         variances = fixes["white"] + fixes["wander"]
-        return Readings(
+        found = Readings(
             prefix_of(self.name) + sensor,
             kinds.FIXES,
             self.settings.sensor[sensor].wander_time,
@@ -103,3 +112,16 @@ class RobotLog:
             np.zeros((len(fixes), 2)),
             fixes["stated"],
         )
+        return self._as_learnt(sensor, found, np.outer(fixes["shift"], (1, 0, 0, 0)))
+
+    def _as_learnt(self, sensor: str, readings: Readings, applied: Array) -> Readings:
+        """Corrected for the biases as they are known now, and not as they were known then."""
+        given, ((late, yaw, scale, curvature), middle) = self.settings.sensor[sensor], self._biases[sensor]
+        now = np.array([late, yaw, scale - curvature * middle, curvature])
+        if not (now.any() or applied.any()):
+            return readings
+        start = np.array([0, 0, 0, 0, *(getattr(given, name) for name in BIASES[4:])])
+        parts = np.eye(len(BIASES))[[0, 3, 4, 5]]
+        readings = corrected(readings, start + applied @ parts, start + now @ parts)
+        readings.stamps = readings.stamps.clip(self.start + self.shift, self.end + self.shift)
+        return readings.select(readings.stamps.argsort(kind="stable"))

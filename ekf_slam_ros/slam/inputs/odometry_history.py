@@ -6,8 +6,7 @@ from collections.abc import Iterable
 
 from ekf_slam_ros.geometry.arrays import Triple
 from ekf_slam_ros.models.motion import Motion
-from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step, scaled
-from ekf_slam_ros.slam.inputs.plain_speed import PlainSpeed
+from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step
 
 _MAX_UNSEEN = 1.0  # s from the nearest message, beyond which interpolation is a guess
 _STILL = 0.05  # m or rad
@@ -21,14 +20,12 @@ class OdometryHistory:
     """
 
     def __init__(self, stamp: float, memory: float) -> None:
-        self.start = self.end = self._followed = stamp
+        self.start = self.end = stamp
         self._memory = memory
         self._ahead: deque[Step] = deque()
         self._behind: deque[Step] = deque(maxlen=_MAX_STEPS)
         self._pending: Motion | None = None
         self._change: tuple[float, ...] | None = None
-        self.plain = PlainSpeed()
-        """At `start`."""
 
     @property
     def oldest(self) -> float:
@@ -37,8 +34,7 @@ class OdometryHistory:
     @property
     def speed(self) -> Triple:
         """At `start`."""
-        step = self._behind[-1] if self._behind else None
-        return STILL if step is None else scaled(step.steady, 1 / (step.end - step.start))
+        return self._behind[-1].speed if self._behind else STILL
 
     def append(self, step: Step) -> None:
         self._ahead.append(step)
@@ -61,9 +57,6 @@ class OdometryHistory:
         steps = []
         while self._ahead and self._ahead[0].start < stamp:
             step = self._ahead.popleft()
-            if step.end > self._followed:
-                self._followed = step.end
-                self.plain.follow(step)
             if step.end > stamp:
                 self._ahead.appendleft(step.part(stamp, step.end))
                 step = step.part(step.start, stamp)

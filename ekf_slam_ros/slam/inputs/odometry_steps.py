@@ -1,6 +1,7 @@
 """Turns odometry messages into steps of motion, and screens out impossible ones."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from ekf_slam_ros.models.motion import Motion, changed_variance, motion_variance
 from ekf_slam_ros.settings.definitions import OdometrySettings
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import Odometry
+from ekf_slam_ros.slam.inputs.steady_speed import SteadySpeed
 
 _SLACK = 0.5  # m or rad by which a step may always differ from the one expected
 _SPEED_CHANGE = 5.0  # m/s or rad/s by which a robot may change speed between two messages
@@ -39,13 +41,14 @@ class Step:
     seconds: float = 0.0
     """Over which the heading may have drifted with time. Encoders that stand still cannot."""
     by_gyro: bool = False
+    speed: Triple = STILL
+    """Free of noise too, but prompt."""
 
     def part(self, start: float, end: float) -> "Step":
         share = (end - start) / (self.end - self.start)
         arc, variance, steady = scaled(self.arc, share), scaled(self.variance, share), self.steady
-        return Step(
-            start, end, arc, variance, scaled(steady, share), share * self.seconds, self.by_gyro
-        )
+        rest = share * self.seconds, self.by_gyro, self.speed
+        return Step(start, end, arc, variance, scaled(steady, share), *rest)
 
     def add_to(self, motion: Motion, change: tuple[float, ...] | None = None) -> None:
         """`change` is what has been learnt of the noise, as in `changed_variance`."""
@@ -56,7 +59,7 @@ class Step:
         motion.extend(self.arc, variance, self.steady, self.seconds, self.by_gyro)
 
 
-def scaled(values: Triple, factor: float) -> Triple:
+def scaled(values: Sequence[float], factor: float) -> Triple:
     return values[0] * factor, values[1] * factor, values[2] * factor
 
 
@@ -72,6 +75,7 @@ class OdometrySteps:
         """Of the step that gave the speed. Before the first, the robot may have any."""
         self._roughness = 0.0
         """The mean square by which steps miss what the speed predicts."""
+        self._speeds = SteadySpeed(), SteadySpeed(), SteadySpeed()
         self._mean_speed = [0.0, 0.0, 0.0]
         self.child_in_odom = np.zeros(3)
 
@@ -95,19 +99,30 @@ class OdometrySteps:
             moved = compose(inverse(base_in_child), compose(arc_to_pose(arc), base_in_child))
             arc = pose_to_arc(moved)
         variance = self._variance(arc, message, duration, doubt)
-        steady = self._steadied(arc, variance, duration)
-        return Step(start, message.stamp, arc, variance, steady, duration * any(arc))
+        speed = self._speed(arc, variance, duration)
+        steady = self._steadied(speed, variance, duration)
+        return Step(start, message.stamp, arc, variance, steady, duration * any(arc), speed=speed)
 
-    def _steadied(self, arc: Triple, variance: Triple, duration: float) -> Triple:
-        """The recent mean speed times the duration, unless the speed has plainly changed."""
-        blend, steady = 1 - math.exp(-duration / _STEADY_TIME), []
-        for axis, (moved, spread) in enumerate(zip(arc, variance, strict=True)):
-            expected = self._mean_speed[axis] * duration
-            if (moved - expected) ** 2 >= _CHANGED * spread or duration > _STEADY_TIME:
-                expected = moved
-            steady.append(expected)
-            self._mean_speed[axis] = (expected + blend * (moved - expected)) / duration
-        return steady[0], steady[1], steady[2]
+    def _speed(self, arc: Triple, variance: Triple, duration: float) -> Triple:
+        if not any(arc) or duration > _STEADY_TIME:  # a standstill says nothing of the noise
+            for speed, moved in zip(self._speeds, arc, strict=True):
+                speed.restart(moved / duration)
+            return scaled(arc, 1 / duration)
+        forward, left, turn = (
+            speed.follow(moved / duration, math.sqrt(spread) / duration)
+            for speed, moved, spread in zip(self._speeds, arc, variance, strict=True)
+        )
+        return forward, left, turn
+
+    def _steadied(self, speed: Triple, variance: Triple, duration: float) -> Triple:
+        """The recent mean speed times the duration, unless the speed has leapt. A robot follows
+        a twitch of its wheels only in part, which is not to be taken for their scale."""
+        blend, mean = 1 - math.exp(-duration / _STEADY_TIME), self._mean_speed
+        for axis in range(3):
+            change = speed[axis] - mean[axis]
+            has_leapt = (change * duration) ** 2 >= _CHANGED * variance[axis]
+            mean[axis] += change if has_leapt or duration > _STEADY_TIME else blend * change
+        return scaled(mean, duration)
 
     def _from_twist(self, message: Odometry, duration: float) -> tuple[Triple, Triple]:
         assert message.twist is not None

@@ -47,6 +47,8 @@ class PlanarFrame:
     sensor: str = ""
     applied: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
     """The learnt biases that it has been corrected for."""
+    middle: float = 0.0
+    """About which their curvature was taken."""
 
     def free_beyond(self, points_in_base: Array, reach: float) -> Array:
         """How far past each point the scan's beams went; NaN where it cannot tell."""
@@ -59,7 +61,7 @@ class PlanarFrame:
         origins, measured, variances, points, point_variances = (a[indices] for a in arrays)
         ids, shapes = [self.ids[i] for i in indices], [self.shapes[i] for i in indices]
         columns = origins, measured, variances, points, point_variances, self.views[indices]
-        rest = self.scan, self.sensor_in_base, self.sensor, self.applied
+        rest = self.scan, self.sensor_in_base, self.sensor, self.applied, self.middle
         return PlanarFrame(ids, *columns, shapes, *rest)
 
     def seen_from(self, old_in_new: Array) -> "PlanarFrame":

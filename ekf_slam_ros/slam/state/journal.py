@@ -31,11 +31,12 @@ SIGHTING = np.dtype(
         *[(name, float) for name in ("stamp", "trusted", "size")],
         *[(name, float, 2) for name in ("view", "mount", "origin", "point")],
         *[(name, float, 3) for name in ("measured", "variance")],
+        ("applied", float, 4),
     ]
 )
 FIX = np.dtype(
     [
-        *[(name, float) for name in ("stamp", "trusted", "stated")],
+        *[(name, float) for name in ("stamp", "trusted", "stated", "shift")],
         *[(name, float, 2) for name in ("position", "antenna", "white", "wander")],
     ]
 )
@@ -138,18 +139,20 @@ class Journal:
         origins, points = frame.origins.tolist(), frame.points.tolist()
         measured, variances = frame.measured.tolist(), frame.variances.tolist()
         mount, views = frame.sensor_in_base[:2, 3].tolist(), frame.views.tolist()
+        late, yaw, scale, curvature = frame.applied
+        applied = late, yaw, scale - curvature * frame.middle, curvature
         for i, taken in zip(sightings, trusted, strict=True):
             seen = mount + origins[i] + points[i] + measured[i] + rest + variances[i] + rest
-            table.values.extend((stamp, taken, frame.shapes[i].size, *views[i], *seen))
+            table.values.extend((stamp, taken, frame.shapes[i].size, *views[i], *seen, *applied))
         table.labels += of
         self.entries += len(of)
 
     def add_fix(
-        self, sensor: str, stamp: float, trusted: bool, stated: float, *pairs: Array
+        self, sensor: str, stamp: float, trusted: bool, sizes: tuple[float, float], *pairs: Array
     ) -> None:
-        """The pairs are those of `FIX`."""
+        """The sizes and the pairs are those of `FIX`."""
         table = self.fixes.setdefault(sensor, Table(FIX))
-        table.values.extend((stamp, trusted, stated, *np.concatenate(pairs).tolist()))
+        table.values.extend((stamp, trusted, *sizes, *np.concatenate(pairs).tolist()))
         self.entries += 1
 
     def add_break(self, since: float, now: float, variances: Array) -> None:

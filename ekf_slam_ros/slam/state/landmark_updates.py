@@ -138,7 +138,7 @@ def _with_biases(
     rows: Indices,
     noise: Array,
 ) -> Innovation:
-    if (biases := robot.biases[frame.sensor]).is_open:
+    if (biases := robot.biases[frame.sensor]).opened:
         slopes = bias_slopes(robot, frame, ranged, residual, jacobian)
         residual, jacobian, rows = biases.joined(residual, jacobian, rows, slopes, frame.applied)
     return Innovation.of(robot.state, residual, jacobian, rows, noise)
@@ -271,7 +271,7 @@ def seed_landmark(
     value, slopes, noise = robot.filter.place(
         robot.state, sources, lambda pose, z: place_landmark(pose, origin, z), seen, variances
     )
-    if (biases := robot.biases[frame.sensor]).is_open:
+    if (biases := robot.biases[frame.sensor]).opened:
         by_bias = slopes.dot(robot.by_mount(frame.sensor_in_base[:2, 3]))
         if biases.has_ranges:
             ray = robot.pose[2] + seen[1]
@@ -313,7 +313,7 @@ def add_shaped_landmark(robot: Robot, frame: PlanarFrame, index: int, sensor: st
     )
     noise += MIN_VARIANCE * np.eye(3)
     sources = robot.block.rows
-    if (biases := robot.biases[frame.sensor]).is_open:
+    if (biases := robot.biases[frame.sensor]).opened:
         by_bias = by_pose.dot(robot.by_mount(frame.sensor_in_base[:2, 3]))
         line, by_pose, sources = biases.placed(line, by_pose, sources, by_bias, frame.applied)
     robot.state.assign(landmark.block.span, line, noise, by_pose, sources)

@@ -14,7 +14,7 @@ def learnt(robot: Robot) -> dict[str, dict[str, Any]]:
     wheels = {v: (values[k], stddev[k]) for k, v in names.items() if calibration.prior_variance[k]}
     blocks: dict[str, dict[str, tuple[Any, Any]]] = {"odometry": wheels | robot.odometry_noise.learnt()}
     for name, biases in robot.biases.items():
-        blocks[name] = biases.learnt() | robot.noise[name].learnt()
+        blocks[name] = biases.learnt() | robot.learners.get(name, robot.noise[name].learnt)()
     return {
         f"{prefix_of(robot.name)}{block}.{name}": {"value": value, "stddev": spread}
         for block, found in blocks.items()

@@ -8,6 +8,7 @@ import numpy as np
 from ekf_slam_ros.filters.reframe import relocate
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import quarter_turn
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 
@@ -59,6 +60,7 @@ def place(robot: Robot, pose: Array, covariance: Array) -> None:
     stays = local.anchored or (local.placed and (local.landmarks or local.robots[1:]))
     move_robot(robot, pose, covariance, () if stays else None, since=now)
     local.placed = robot.has_given_pose = True
+    robot.first_turn = None
     if robot.journal is not None:
         robot.journal.given_poses.append((now, pose, covariance))
 
@@ -68,3 +70,22 @@ def reopen(robot: Robot, variances: Array, since: float) -> None:
     robot.state.add_variance(robot.block, variances)
     if robot.journal is not None:
         robot.journal.add_break(since, robot.waypoint.stamp, variances)
+
+
+def rigid_slopes(robot: Robot) -> Array:
+    """Of the whole state by the robot's pose, if its teammates and the map go along."""
+    state = robot.state
+    slopes = np.zeros((state.size, 3))
+    headings = [mate.block.start + 2 for mate in robot.map.robots]
+    for heading, pairs in state.positions_by_heading():
+        if heading in headings:
+            slopes[pairs, :2] = np.eye(2)
+            slopes[pairs, 2] = quarter_turn(state.mean[pairs] - robot.pose[:2])
+            slopes[state.angles[np.isin(state.angles - 2, pairs[:, 0])], 2] = 1.0
+    return slopes
+
+
+def unsettle(robot: Robot, covariance: Array) -> None:
+    """Makes the pose that much less sure, and with it all that was mapped."""
+    if not robot.map.loaded:
+        robot.state.add_form(rigid_slopes(robot).T, covariance)

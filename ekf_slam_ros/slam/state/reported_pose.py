@@ -29,35 +29,39 @@ def add_unobservable(
     covariances: Array, robot: Robot, poses: Array, speeds: Array | Triple
 ) -> None:
     """Errors that no measurement shows: of the base's heading, the clock and the overall scale."""
-    odometry, (time_stddev, heading_stddev, scale_stddev) = robot.settings.odometry, shared_errors(robot)
+    odometry, (late, turned, stretched) = robot.settings.odometry, shared_errors(robot)
+    for own in robot.biases.values():
+        if own.unproven is not None:
+            covariances += own.unproven
     if robot.lasting_offset:
         covariances[..., :2, :2] += robot.lasting_offset * np.eye(2)
-    if odometry.heading_stddev or heading_stddev:
-        covariances[..., 2, 2] += max(odometry.heading_stddev, heading_stddev) ** 2
-    if heading_stddev > odometry.heading_stddev and not robot.map.anchored:
+    if odometry.heading_stddev or turned:
+        covariances[..., 2, 2] += max(odometry.heading_stddev, turned) ** 2
+    at_start = max(turned**2 - odometry.heading_stddev**2, 0.0) + (late * (robot.first_turn or 0)) ** 2
+    if at_start and not robot.map.anchored:  # the whole map is turned about it by as much
         arms = as_pairs(1j * as_complex(poses[..., :2] - robot.map.origin))
         swing = np.concatenate([arms, np.ones_like(arms[..., :1])], axis=-1)
-        unknown = heading_stddev**2 - odometry.heading_stddev**2
-        covariances += unknown * swing[..., None] * swing[..., None, :]
-    if time_stddev := max(odometry.time_stddev, time_stddev):
+        covariances += at_start * swing[..., None] * swing[..., None, :]
+    if time_stddev := max(odometry.time_stddev, late):
         speeds = np.asarray(speeds)
         velocity = as_pairs(as_complex(speeds) * np.exp(1j * poses[..., 2]))
-        late = time_stddev * np.concatenate([velocity, speeds[..., 2:]], axis=-1)
-        covariances += late[..., None] * late[..., None, :]
-    scale_stddev = max(scale_stddev, odometry.scale_stddev or (robot.calibration.held or 0.0) ** 0.5)
+        ahead = time_stddev * np.concatenate([velocity, speeds[..., 2:]], axis=-1)
+        covariances += ahead[..., None] * ahead[..., None, :]
+    scale_stddev = max(stretched, odometry.scale_stddev or (robot.calibration.held or 0.0) ** 0.5)
     if scale_stddev and not robot.map.anchored:
         stretch = scale_stddev * (poses[..., :2] - robot.map.origin)
         covariances[..., :2, :2] += stretch[..., None] * stretch[..., None, :]
 
 
 def shared_errors(robot: Robot) -> Triple:
-    """Deviations of the clock and of the base's heading. Driving shows a sensor against the
-    odometry only, so where all sensors differ from it, it may be the one at fault.
+    """Deviations of the clock, the base's heading and the overall scale. Driving shows a sensor
+    against the odometry only, so where all sensors differ from it, it may be the one at fault.
 
     Forward is where the wheels go, unless a pose was given, which may mean another forward.
+    Curved ranges are taken to be right on average, and may be right in the middle.
     """
-    opened = [own for own in robot.biases.values() if own.is_open]
-    late = min([own.plain(TIME) for own in opened], default=0.0)
-    turned = [own.plain(YAW) for own in opened if YAW in own.opened and robot.has_given_pose]
-    bent = min([own.plain(CURVATURE) * own.middle for own in opened], default=0.0)
+    opened = [own for own in robot.biases.values() if own.opened]
+    late = min([own.plain[TIME] for own in opened], default=0.0)
+    turned = [own.plain[YAW] for own in opened if YAW in own.opened and robot.has_given_pose]
+    bent = min([own.plain[CURVATURE] * own.middle for own in opened], default=0.0)
     return _EVEN_BLAME * late, min(turned, default=0.0), _EVEN_BLAME * bent

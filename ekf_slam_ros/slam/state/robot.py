@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -57,8 +58,8 @@ class Robot:
         self.waypoint = Waypoint(0.0, np.zeros(3))
         self.speed: Triple = (0.0, 0.0, 0.0)
         """Forward, left and turning, as reported for the filter's time."""
-        self.plain_speed = self.speed
-        """The same, held until it plainly changes."""
+        self.first_turn: float | None = None
+        """Its turn rate when it started, or was given its pose."""
         self.grip, self.standstills = Grip(), Standstills()
         self.doubt: tuple[str, str] | None = None
         """While the pose has a rival: the cause, and its explanation."""
@@ -76,10 +77,12 @@ class Robot:
         self.state.assign(self.block.span, np.zeros(3), np.zeros((3, 3)))
         self.calibration = Calibration(self.state, rows.calibration, settings)
         self.biases = {
-            name: SensorBiases(self.state, block, settings.sensor[name])
+            name: SensorBiases(self.state, block, settings.sensor[name], self.filter)
             for name, block in rows.biases.items()
         }
         self.noise = {name: SightingNoise(own) for name, own in settings.sensor.items()}
+        self.learners: dict[str, Callable[[], dict[str, tuple[float, float]]]] = {}
+        """For a receiver or a ranging sensor: what else it has learnt, as `SightingNoise` says."""
         self.odometry_noise = OdometryNoise(settings.odometry)
         self.persistent.forget()
 
@@ -105,7 +108,7 @@ class Robot:
         """A late or turned sensor sees what it would from another pose. The derivative of that
         pose by the sensor's biases; `mount` is its place on the base."""
         facing = cmath.rect(1.0, self.state.values(self.block.rows).item(2))
-        (forward, left, turn), (x, y) = self.plain_speed, mount.tolist()
+        (forward, left, turn), (x, y) = self.speed, mount.tolist()
         late, swing = facing * complex(forward, left), facing * complex(y, -x)
         return np.array(
             [late.real, swing.real, 0.0, 0.0, late.imag, swing.imag, 0.0, 0.0, turn, 1.0, 0.0, 0.0]
@@ -125,6 +128,8 @@ class Robot:
         if calibration.distrust > 1:
             noise = noise + calibration.missed(motion, stamp - start)
         self.odometry_noise.drive(motion, calibration.has_gyro)
+        if self.first_turn is None and stamp > start and (motion.distance or start):
+            self.first_turn = motion.turning / (stamp - start)
         self.standstills.note(motion, start, stamp)
         self.grip.drive(before, pose, stamp - start, motion.calibration[0])
         if calibration.is_slipping and self.journal is not None:

@@ -51,7 +51,7 @@ class TeammateSighting:
             residual, jacobians, rest = linearise(NO_ANGLES)
         noise = np.diag(frame.variances[0, parts]) + (0.0 if rest is None else rest[0])
         jacobian = jacobians[0]
-        if (biases := observer.biases[frame.sensor]).is_open:
+        if (biases := observer.biases[frame.sensor]).opened:
             slopes = bias_slopes(observer, frame, [0] * (not parts.start), residual, jacobian)
             slopes[:, 0] += jacobian[:, 3:] @ self.target.by_mount(np.zeros(2))[:, 0]
             residual, jacobian, rows = biases.joined(residual, jacobian, rows, slopes, frame.applied)

@@ -70,7 +70,8 @@ class Gyro:
         along, across, _ = step.variance
         along += check.slip_variance(step, turn, variance + doubt) if check.is_proven else 0.0
         arc, steady = (*step.arc[:2], reported), (*step.steady[:2], reported)
-        return Step(step.start, step.end, arc, (along, across, variance), steady, elapsed, True)
+        rest = steady, elapsed, True, (*step.speed[:2], turn / elapsed)
+        return Step(step.start, step.end, arc, (along, across, variance), *rest)
 
     def unguided(self, step: Step) -> Step:
         """By the wheels, as far as the gyro has shown them to be good."""

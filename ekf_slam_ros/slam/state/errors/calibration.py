@@ -23,8 +23,11 @@ _PER_SECOND = 0.001  # rad/s that a driver leaves of the bias of a gyro in its o
 _GYRO_STDDEV = (0.02, 0.02)  # a cheap one's bias in rad/s, and its scale, as it leaves the factory
 _GYRO_WANDER = 5e-5**2  # (rad/s)^2 per second, as it warms up
 _SKID_STDDEV = 0.3  # of the turn scale, where a gyro will soon show it
-_CENTRE_STDDEV = 0.05  # m; an axle is where the drawing says, but for casters and tyres
-_SKID_CENTRE = 0.15  # m; a skid-steer turns about where its weight is
+_CENTRE_STDDEV = 0.01  # m; wheels that roll turn about their axle, which is where the base is put
+_FREE_CENTRE = 0.15  # m; a skid-steer turns about where its weight is
+_SKIDDING = 0.85  # a turn scale that no error of a wheel's size or track explains
+_PLAIN = 5.0  # deviations
+_CENTRE = 5
 _WHEELS, _GYRO = slice(1, 3), slice(3, 5)
 _MEMORY = 5000.0  # m over which the calibration may change by that much again
 _AGEING_STEP = 5.0  # m
@@ -37,7 +40,7 @@ _CARRYING = np.diag([CARRY_SPEED, CARRY_SPEED, CARRY_TURN]) ** 2
 class Calibration:
     def __init__(self, state: StochasticMap, block: Block, settings: Settings) -> None:
         self._state, self._block, self._past = state, block, Rollback()
-        self.distrust, self._unaged = 1.0, 0.0
+        self.distrust, self._unaged, self._turned = 1.0, 0.0, 0.0
         self.grade = 1.0
         """A factor on the odometry's variance, where ranges have shown it to be better."""
         self.held: float | None = None
@@ -51,7 +54,7 @@ class Calibration:
         # Sightings show the heading at once; ranges and a gyro leave it to drift for long.
         has_ranges = not all(sensor.use_bearing for sensor in settings.sensor.values())
         stddev = np.append(odometry.calibration_stddev or stddev, [_PER_SECOND * has_ranges, 0, 0])
-        stddev[5] = _CENTRE_STDDEV * ("rotation_centre" in odometry.learn)
+        stddev[_CENTRE] = _CENTRE_STDDEV * ("rotation_centre" in odometry.learn)
         self.prior_variance = np.square(stddev) * learning
         self.has_gyro, self._rests, self._unwandered = False, np.zeros(2), 0.0
         self.is_learning = bool(self.prior_variance.any())
@@ -110,10 +113,23 @@ class Calibration:
             gained[3] = _GYRO_WANDER * self._unwandered if self.has_gyro else gained[3]
             self._unaged = self._unwandered = 0.0
             self._state.add_variance(self._block, gained)
+        self._turned += motion.turning
+        if self._turned > 1 and 0 < self.prior_variance[_CENTRE] < _FREE_CENTRE**2:
+            self._turned = 0.0
+            self._free_centre()
         if self._gripping is None:
             self._past.record(end, motion.calibration)
         else:
             self._follow_slip(*self._gripping, start, end)
+
+    def _free_centre(self) -> None:
+        """If the wheels skid, or the robot plainly turns about another point."""
+        values, stddev, prior = self.values, self.stddev, self.prior_variance[_CENTRE]
+        shown = max(prior - stddev[_CENTRE] ** 2, prior / 100)
+        is_off = (values[_CENTRE] - self._start[_CENTRE]) ** 2 > _PLAIN**2 * shown
+        if is_off or values[1] + 2 * stddev[1] < _SKIDDING:
+            self.prior_variance[_CENTRE] = _FREE_CENTRE**2
+            self._widen(_CENTRE, _FREE_CENTRE**2)
 
     def hold(self, grade: float) -> Innovation | None:
         """For a map of ranges alone. Nothing can show its size, and a filter that tried would

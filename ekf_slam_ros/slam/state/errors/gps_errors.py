@@ -12,13 +12,14 @@ from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV
 from ekf_slam_ros.filters.ekf import NO_ANGLES
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import quarter_turn, rotation
+from ekf_slam_ros.geometry.pose import rotation
 from ekf_slam_ros.models.gps import expect_fix, wander_memory
 from ekf_slam_ros.models.gps_noise import GpsNoise
 from ekf_slam_ros.models.gps_solutions import NEW_SOLUTION, Solution, Solutions
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import Fix
 from ekf_slam_ros.slam.state.errors.rollback import Rollback
+from ekf_slam_ros.slam.state.placing import rigid_slopes
 from ekf_slam_ros.slam.state.robot import Robot
 
 _MIN_VARIANCE = 1e-6  # m^2
@@ -45,6 +46,9 @@ class GpsErrors:
         self._robot, self._health = robot, health
         self._block = robot.wander[name]
         self._stated, self._sway = np.zeros((2, 2)), 0.0
+        own = self._settings.calibrate
+        self._learns = robot.settings.calibrate if own is None else own
+        self._states_none = False
         self._solutions = Solutions(self._settings.wander_share)
         self._solution = self._solutions.enter(False, 0.0)
         self._visit: _Visit | None = None
@@ -94,9 +98,17 @@ class GpsErrors:
 
     @property
     def _shares(self) -> tuple[float, float]:
-        if self._robot.settings.calibrate:
+        if self._learns:
             return self._learnt.white, self._learnt.wander / self._haste
         return 1 - self._settings.wander_share, self._settings.wander_share
+
+    def learnt(self) -> dict[str, tuple[float, float]]:
+        """Values and deviations, by parameter."""
+        (white, wander), (unsure, spread) = self._shares, self._learnt.spreads
+        stddev = math.sqrt((white + wander) * self._stated.trace() / 2)
+        found = {"wander_share": (wander / (white + wander), spread)}
+        found |= {"position_stddev": (stddev, unsure * stddev)} if self._states_none else {}
+        return {name: pair for name, pair in found.items() if name in self._settings.learn}
 
     def innovation(self, position: Array, antenna: Array) -> Innovation:
         robot, wander = self._robot, self._block
@@ -110,7 +122,7 @@ class GpsErrors:
         residual, jacobians, rest = robot.filter.linearise(state, rows[None], model, NO_ANGLES)
         noise = self.noise + (0.0 if rest is None else rest[0])
         jacobian = jacobians[0]
-        if (biases := robot.biases[self._name]).is_open:
+        if (biases := robot.biases[self._name]).opened:
             slopes, applied = jacobian[:, :3].dot(robot.by_mount(antenna)), (self.shift, 0, 0, 0)
             residual, jacobian, rows = biases.joined(residual, jacobian, rows, slopes, applied)
         return Innovation.of(state, residual, jacobian, rows, noise)
@@ -118,6 +130,7 @@ class GpsErrors:
     def advance(self, fix: Fix) -> None:
         """Lets the wander decay up to this fix, and follows the accuracy it states."""
         before, self._sway = self._stated.trace() / self._solution.worth, fix.sway
+        self._states_none, self._robot.learners[self._name] = fix.covariance is None, self.learnt
         if fix.covariance is None:
             stated = self._settings.position_stddev**2 * np.eye(2)
             remedy = f"using '{self._name}.position_stddev'"
@@ -127,7 +140,9 @@ class GpsErrors:
         is_new = not before / NEW_SOLUTION < stated.trace() < before * NEW_SOLUTION
         if is_new := is_new or self._solution.is_rtk != (fix.status == _RTK):
             self._solution = self._solutions.enter(fix.status == _RTK, stated.trace())
-        self._stated = self._solution.worth * stated
+        self._stated, learn = self._solution.worth * stated, self._settings.learn
+        keeps_total = self._states_none and "position_stddev" not in learn
+        self._learnt.keep(keeps_total, "wander_share" not in learn, self._settings.wander_share)
         if is_new or self._stamp is None:
             self._past = Rollback()
             self.restart()
@@ -186,9 +201,9 @@ class GpsErrors:
             return
         track_yaw = robot.pose[2] - robot.waypoint.base_in_track[2]
         self._compare(sample, track_yaw, robot.pose_covariance[2, 2])
-        if robot.settings.calibrate:
+        if self._learns:
             self._witness(sample, track_yaw)
-        if robot.settings.calibrate and not robot.map.loaded:
+        if self._learns and not robot.map.loaded:
             robot.lasting_offset = (self._learnt.worst - self._shares[1]) * self._stated.trace() / 2
         if self._shares[1] > self._covered:
             self._cover()
@@ -203,7 +218,7 @@ class GpsErrors:
         if previous and 0 < sample.seen_from.stamp - previous.seen_from.stamp < SMOOTH_TIME:
             return
         self._previous = sample
-        if previous is None or not self._robot.settings.calibrate:
+        if previous is None or not self._learns:
             self._spikes = 0
             return
         elapsed = sample.seen_from.stamp - previous.seen_from.stamp
@@ -239,15 +254,8 @@ class GpsErrors:
         robot, state = self._robot, self._robot.state
         excess = (self._shares[1] - self._covered) * self._stated.trace() / 2
         growth, self._covered = self._shares[1] / max(self._covered, 1e-9), self._shares[1]
-        shift = np.zeros((state.size, 3))
+        shift = np.zeros((state.size, 3)) if robot.map.loaded else rigid_slopes(robot)
         shift[self._block.span, :2] = -np.eye(2)
-        if not robot.map.loaded:
-            headings = [mate.block.start + 2 for mate in robot.map.robots]
-            for heading, pairs in state.positions_by_heading():
-                if heading in headings:
-                    shift[pairs, :2] = np.eye(2)
-                    shift[pairs, 2] = quarter_turn(state.mean[pairs] - robot.pose[:2])
-                    shift[state.angles[np.isin(state.angles - 2, pairs[:, 0])], 2] = 1.0
         turned = robot.pose_covariance[2, 2]
         turned = max(0.0, min(growth * turned, MAX_HEADING_STDDEV**2) - turned)
         state.add_form(shift.T, np.array([excess, excess, turned]))

@@ -5,7 +5,6 @@ by much more than one frame can be off, the sum of the corrections is its error.
 """
 
 import cmath
-import os
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.models.noise_factor import NoiseFactor
 from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE, OdometrySettings
 
-_STRETCH = float(os.environ.get("ST",3.0))  # the corrections' variance over that of a pose from one frame
+_STRETCH = 3.0  # the corrections' variance over that of a pose from one frame
 _WILD = 4.0**2  # a larger error is a slip or a false match, which have their own remedies
 _AXES = ((0,), (1,), (2, 3))  # which of `ODOMETRY_NOISE` act along, across and on the heading
 
@@ -26,6 +25,8 @@ class OdometryNoise:
         self._gained, self._moved, self._expected = [0.0] * 4, [0.0] * 3, [0.0] * 3
         """In the present stretches: metres or radians, the corrections, and their variance."""
         self._may_fall = False
+        self.worst = 1.0
+        """The largest factor on a variance."""
         self._learn: tuple[str, ...] | None = None
         self._change: tuple[float, ...] | None = None
 
@@ -39,6 +40,7 @@ class OdometryNoise:
         if self._settings.learn is not self._learn:
             self._learn = self._settings.learn
             change = tuple((self._factor(i) - 1) * self._given(i) ** 2 for i in range(4))
+            self.worst = max(map(self._factor, range(4)))
             self._change = change if any(change) else None
         return self._change if self.is_learning else None
 

@@ -6,7 +6,6 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ekf_slam_ros.settings.definitions import SensorSettings
 from ekf_slam_ros.slam.state.robot import Robot
 
 _SCALE_STDDEV = 0.05  # radios that time a flight are often some per cent off
@@ -20,12 +19,12 @@ _LONGEST = 10.0  # s over three ranges
 class RangeErrors:
     def __init__(self, name: str, robot: Robot) -> None:
         settings, self._state = robot.settings.sensor[name], robot.state
-        self.rows, learns = robot.wander[name].rows[:1], robot.settings.calibrate
+        self.rows, self._settings = robot.wander[name].rows[:1], settings
         self._wheels = robot.moving_rows[3]
         stddev = _SCALE_STDDEV if robot.map.loaded else _FREE_STDDEV
-        stddev *= learns and settings.range_scale == SensorSettings.range_scale
+        stddev *= "range_scale" in settings.learn
         self._state.assign(robot.wander[name].span, np.zeros(2), np.diag([stddev**2, 0.0]))
-        self._learns = learns and settings.range_stddev == SensorSettings.range_stddev
+        robot.learners[name] = self.learnt
         self._latest: dict[Hashable, list[tuple[float, float]]] = {}
         self._squares: deque[float] = deque(maxlen=_KEPT)
         self.variance = 0.0
@@ -43,10 +42,21 @@ class RangeErrors:
         slopes = np.array([self.scale / self._state.values(rows)[0], 1.0])
         return float(slopes @ self._state.marginal(rows) @ slopes)
 
+    def learnt(self) -> dict[str, tuple[float, float]]:
+        """Values and deviations, by parameter."""
+        given, unsure = self._settings, self._state.marginal(self.rows).item() ** 0.5
+        stddev = max(self.variance**0.5, given.range_stddev)
+        found = {
+            "range_scale": (given.range_scale * self.scale, given.range_scale * unsure),
+            "range_stddev": (stddev, stddev / (4 + len(self._squares) / 2) ** 0.5),
+        }
+        return {name: pair for name, pair in found.items() if name in given.learn}
+
     def learn(self, beacon: Hashable, stamp: float, distance: float) -> None:
         """From how far a range lies off the line between its neighbours in time. That needs no
         pose, so a robot that is lost does not blame its sensor."""
-        if not self._learns:
+        if "range_stddev" not in self._settings.learn:
+            self.variance = 0.0
             return
         run = [*self._latest.pop(beacon, []), (stamp, distance)]
         self._latest[beacon] = run[-2:]

@@ -2,14 +2,19 @@
 
 The rows are changes to the given values. A measurement is corrected by their estimate before
 anything looks at it, and what has changed since then enters its residual linearly.
+
+Many sensors are as described, and estimating a bias that is not there only adds noise. So a row may
+start with a narrow prior, under which it moves nothing but gathers all the evidence. Once that
+speaks for the wide prior, the state is changed to what it would have been with that one.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
+from ekf_slam_ros.filters.ekf import Ekf
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array, Indices
@@ -18,79 +23,118 @@ from ekf_slam_ros.settings.definitions import SENSOR_BIASES, SensorSettings
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 
 TIME, YAW, SCALE, CURVATURE = range(4)
-import os
-STDDEV = eval(os.environ.get("BS","(0.1, 0.02, 0.03, 0.3)"))
+STDDEV = (0.1, 0.03, 0.03, 0.3)
 """A driver's delay, a bracket, a tag's printed size, and depth that is given for range."""
 LENS_VIEW = 1.2  # rad to either side; a sensor that sees wider is no pinhole camera
+NONE = (0.0, 0.0, 0.0, 0.0)
 
+_NARROW = 0.01**2  # of the wide prior's variance
+_PROVEN = math.log(20)  # log odds that a bias which is not there reaches in one drive of 20
+_SCALE_BIAS = 0.003  # a tenth of its prior deviation
 _LINEAR_TIME = 0.02  # s within which a robot keeps its speed, so that no stamp need be moved
 _NEW_VIEW = 0.2  # m and rad of travel
+_REVIEWS = 50  # the evidence is weighed whenever the frames have grown by one part in so many,
+_RAREST = 10  # and at least every so many frames
 
 
 class SensorBiases:
-    def __init__(self, state: StochasticMap, block: Block, settings: SensorSettings) -> None:
-        self._state, self._block, self._settings = state, block, settings
-        self.rows = block.rows
+    def __init__(
+        self, state: StochasticMap, block: Block, settings: SensorSettings, ekf: Ekf
+    ) -> None:
+        self._state, self._block, self._settings, self._filter = state, block, settings, ekf
         self.opened: set[int] = set()
         """The rows that are being learnt."""
-        self.is_open = self.has_ranges = False
+        self._narrow: set[int] = set()
         self._tried: set[int] = set()
         self._learn = settings.learn
+        self._wide = np.square(settings.calibration_stddev or STDDEV).tolist()
         self.middle = 0.0
         """The mean of `off_axis_term`. The curvature is taken about it, so that it leaves the
         ranges as long on average, and does not fight the odometry's scale."""
-        self._weight, self._travel = 0.0, -math.inf
+        self._weight, self._travel, self._frames, self._due = 0.0, -math.inf, 0, 0
+        self.plain = list(NONE)
+        """The size of each, as far as that is more than chance."""
+        self.unproven: Array | None = None
+        """The covariance that the pose would gain with the wide priors, times their chance."""
         state.assign(block.span, np.zeros(block.size), np.zeros((block.size, block.size)))
 
     @property
-    def values(self) -> Array:
-        return self._state.values(self.rows)
+    def has_ranges(self) -> bool:
+        return SCALE in self.opened or CURVATURE in self.opened
+
+    @property
+    def values(self) -> Sequence[float]:
+        """Those that are proven; else zero."""
+        if len(self.opened) == len(self._narrow):
+            return NONE
+        values = self._state.values(self._block.rows).tolist()
+        return [0.0 if part in self._narrow else value for part, value in enumerate(values)]
 
     @property
     def shift(self) -> float:
         """What to add to a stamp."""
-        late = self.values.item(TIME) if TIME in self.opened else 0.0
+        late = self.values[TIME]
         return late if abs(late) > _LINEAR_TIME else 0.0
 
     def learnt(self) -> dict[str, tuple[Any, Any]]:
-        """Values and deviations, by parameter."""
-        given, (late, yaw, scale, curvature) = self._settings, self.values.tolist()
-        spread, (x, y, turned) = self._state.marginal(self.rows), given.mount_correction or (0.0,) * 3
-        stddev, by_scale = np.sqrt(spread.diagonal().clip(0)).tolist(), np.array([0, 0, 1, -self.middle])
+        """Values and deviations, by parameter. A deviation is that under the wide prior."""
+        given, (late, yaw, scale, curvature) = self._settings, self.values
+        own = self._state.marginal(self._block.rows).diagonal().tolist()
+        variances = [self._widened(i, v) if i in self._narrow else v for i, v in enumerate(own)]
+        if SCALE in self._narrow and not self._shows_scale(own[SCALE]):
+            variances[SCALE] = self._wide[SCALE]
+        stddev = [math.sqrt(max(variance, 0.0)) for variance in variances]
+        x, y, turned = given.mount_correction or (0.0, 0.0, 0.0)
         found = (
             (given.time_offset + late, stddev[TIME]),
             ([x, y, turned + yaw], [0.0, 0.0, stddev[YAW]]),
-            (given.range_scale + scale - curvature * self.middle, float(by_scale @ spread @ by_scale) ** 0.5),
+            (given.range_scale + scale - curvature * self.middle, stddev[SCALE]),
             (given.range_curvature + curvature, stddev[CURVATURE]),
         )
-        parts = {*self.opened, *[SCALE] * (CURVATURE in self.opened and SENSOR_BIASES[SCALE] in self._learn)}
-        return {SENSOR_BIASES[part]: found[part] for part in sorted(parts)}
+        return {SENSOR_BIASES[part]: found[part] for part in sorted(self.opened)}
 
-    def plain(self, part: int) -> float:
-        """The size of what has been learnt, as far as that is more than chance."""
-        if part not in self.opened:
-            return 0.0
-        rows = self.rows[part : part + 1]
-        value = self._state.values(rows).item()
-        return math.sqrt(max(value * value - 4 * self._state.marginal(rows).item(), 0.0))
-
-    def open(self, *parts: int) -> None:
-        """Begins to learn these, if they are to be learnt. Each is tried once."""
+    def open(self, *parts: int, narrow: Collection[int] = ()) -> None:
+        """Begins to learn these, if they are to be learnt."""
         if self._settings.learn is not self._learn:  # the user has just set one
             self._learn = self._settings.learn
             for part in [i for i in self.opened if SENSOR_BIASES[i] not in self._learn]:
                 self._close(part)
         if self._tried.issuperset(parts):
             return
-        stddev = self._settings.calibration_stddev or STDDEV
-        new = {i for i in {*parts} - self._tried if SENSOR_BIASES[i] in self._learn and stddev[i]}
-        variances = [stddev[i] ** 2 * (i in new) for i in range(self._block.size)]
+        new = {i for i in {*parts} - self._tried if SENSOR_BIASES[i] in self._learn and self._wide[i]}
+        self._narrow |= new & ({SCALE} if self._settings.calibration_stddev else {*narrow})
+        variances = [
+            wide * (part in new) * (_NARROW if part in self._narrow else 1.0)
+            for part, wide in enumerate(self._wide)
+        ]
         self._state.add_variance(self._block, np.array(variances))
         self._tried.update(parts)
-        self._set_open(self.opened | new)
+        self.opened |= new
 
-    def open_for_fixes(self) -> None:
-        self.open(*[TIME] * int(os.environ.get("GT",1)))
+    def review(self, pose: Block) -> None:
+        """Weighs the two priors of each row. To be called before a frame is corrected."""
+        self._frames += 1
+        if not self.opened or self._frames < self._due:
+            return
+        self._due = self._frames + min(self._frames // _REVIEWS + 1, _RAREST)
+        rows = np.concatenate([self._block.rows, pose.rows])
+        values, spread = self._state.values(rows).tolist(), self._state.marginal(rows)
+        gains, strongest = [0.0] * 4, (_PROVEN, -1, 0.0)
+        for part in self.opened:
+            value, variance = values[part], spread.item(part, part)
+            if part not in self._narrow:
+                self.plain[part] = math.sqrt(max(value * value - 4 * variance, 0.0))
+            elif variance > 0 and (part != SCALE or self._shows_scale(variance)):
+                wide = self._widened(part, variance)
+                volume = wide * _NARROW / variance
+                odds = ((value / variance) ** 2 * (wide - variance) + math.log(volume)) / 2
+                gain = (wide - variance) / variance**2
+                gains[part], strongest = gain / (1 + math.exp(-odds)), max(strongest, (odds, part, gain))
+        self.unproven = (spread[4:, :4] * gains).dot(spread[:4, 4:]) if any(gains) else None
+        if strongest[1] >= 0:
+            self._widen(strongest[1], strongest[2])
+            self._due = 0
+            self.review(pose)
 
     def note_views(self, frame: PlanarFrame, travel: float) -> None:
         """Frames from one spot count as one."""
@@ -99,7 +143,7 @@ class SensorBiases:
         cosines = frame.views[:, 0].tolist()
         if min(cosines) < math.cos(LENS_VIEW):
             self._close(CURVATURE)
-        elif SCALE not in self.opened and travel - self._travel > _NEW_VIEW:
+        elif SCALE in self._narrow and travel - self._travel > _NEW_VIEW:
             self._travel, self._weight = travel, self._weight + len(cosines)
             self.middle += sum(off_axis_term(c) - self.middle for c in cosines) / self._weight
 
@@ -126,8 +170,9 @@ class SensorBiases:
         applied: Sequence[float],
     ) -> tuple[Array, Array, Indices]:
         """The first three, for a measurement that has these `slopes` by the biases."""
-        residual = residual - slopes.dot(self.values - applied).reshape(residual.shape)
-        return residual, np.concatenate([jacobian, slopes], 1), np.concatenate([rows, self.rows])
+        own = self._block.rows
+        residual = residual - slopes.dot(self._state.values(own) - applied).reshape(residual.shape)
+        return residual, np.concatenate([jacobian, slopes], 1), np.concatenate([rows, own])
 
     def placed(
         self, value: Array, jacobian: Array, rows: Indices, slopes: Array, applied: Sequence[float]
@@ -136,16 +181,32 @@ class SensorBiases:
         value, jacobian, rows = self.joined(-value, jacobian, rows, slopes, applied)
         return -value, jacobian, rows
 
+    def _widened(self, part: int, variance: float) -> float:
+        """A narrow row's variance, had it had the wide prior."""
+        wide = self._wide[part]
+        return 1 / (max(1 / variance - 1 / (_NARROW * wide), 0.0) + 1 / wide)
+
+    def _shows_scale(self, variance: float) -> bool:
+        """Whether something measures the ranges well: a survey, RTK, another sensor. A smaller
+        world has less noise, which pulls at the scale by about one variance in each frame."""
+        return self._frames * self._widened(SCALE, variance) < _SCALE_BIAS
+
+    def _widen(self, part: int, gain: float) -> None:
+        """Takes back the information that the narrow prior had over the wide one."""
+        state, rows = self._state, self._block.rows[[part]]
+        column = state.columns(rows).T.copy()
+        change = column[0] * gain * state.values(rows).item()
+        change[state.size if state.held_from is None else state.held_from :] = 0.0
+        state.add_form(column, np.array([gain]))
+        self._filter.carry(state, change)
+        self._narrow.discard(part)
+
     def _close(self, part: int) -> None:
         """It is as given after all, and so is whatever was mapped by it."""
-        from ekf_slam_ros.filters.ekf import InvariantEkf
-        rows, one = self.rows[[part]], np.eye(1)
-        exact = Innovation.of(self._state, -self._state.values(rows)[None], one, rows, 1e-14 * one)
-        InvariantEkf().correct(self._state, exact)
-        span = slice(rows.item(), rows.item() + 1)
-        self._state.assign(span, np.zeros(1), np.zeros((1, 1)))
-        self._set_open(self.opened - {part})
-
-    def _set_open(self, parts: set[int]) -> None:
-        self.opened, self.is_open = parts, bool(parts)
-        self.has_ranges = not parts.isdisjoint((SCALE, CURVATURE))
+        state, rows, one = self._state, self._block.rows[[part]], np.eye(1)
+        exact = Innovation.of(state, -state.values(rows)[None], one, rows, 1e-14 * one)
+        self._filter.correct(state, exact)
+        state.assign(slice(rows.item(), rows.item() + 1), np.zeros(1), np.zeros((1, 1)))
+        self.opened.discard(part)
+        self._narrow.discard(part)
+        self.plain[part] = 0.0

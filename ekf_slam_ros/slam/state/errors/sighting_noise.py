@@ -6,7 +6,6 @@ has none, and can only show that the noise is larger.
 """
 
 import math
-import os
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -153,5 +152,6 @@ class SightingNoise:
                 values[name] = factors[part] * getattr(given, name)
         if "persistent_share" in self._learn and not has_walls:
             share, reach = self._persistence.estimate(given.persistent_share, given.persistent_travel)
-            values |= {"persistent_share": share, "persistent_travel": reach}
+            if (share, reach) != (given.persistent_share, given.persistent_travel):
+                values |= {"persistent_share": share, "persistent_travel": reach}
         self._values = values
