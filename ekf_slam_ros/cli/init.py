@@ -15,7 +15,8 @@ def run(arguments: Namespace) -> None:
     if bag.damage:
         warn(bag.damage)
     preamble = [
-        f"For the robot that recorded {arguments.bag.name}. The noise values are the defaults.",
+        f"For the robot that recorded {arguments.bag.name}.",
+        "Noise and offsets are learnt while driving. A value that you set is taken as given.",
         *(f"Check: {advice}" for advice in found.advice),
     ]
     text = format_parameters(found.values, preamble, found.suggested)

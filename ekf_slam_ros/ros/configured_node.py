@@ -8,7 +8,8 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings, slots
+from ekf_slam_ros.settings.definitions import ALSO_SETS
+from ekf_slam_ros.settings.parsing import OWNED_BY_ROS, effective_parameters, parse_settings, slots
 from ekf_slam_ros.settings.values import checked
 
 
@@ -25,8 +26,8 @@ class ConfiguredNode(Node):
         super().__init__(name, automatically_declare_parameters_from_overrides=True)
         given = {k: _plain(item.value) for k, item in self.get_parameters_by_prefix("").items()}
         self.settings = parse_settings(given)
-        self._own = set(given)
-        """The names that were set. A robot's others follow the team's."""
+        self.given = {k: v for k, v in given.items() if k.split(".")[0] not in OWNED_BY_ROS}
+        """What was set. A robot's other parameters follow the team's."""
         values = effective_parameters(self.settings)
         for key in given:
             if key in values or ".fields" in key:  # those may have been spelt otherwise
@@ -65,15 +66,26 @@ class ConfiguredNode(Node):
             own: value
             for name, value in changes.items()
             for robot in self.settings.robots
-            if (own := f"{robot}.{name}") in self._slots and own not in self._own
+            if (own := f"{robot}.{name}") in self._slots and own not in self.given
         }
-        ours = [Parameter(k, value=_plain(v)) for k, v in (followers | changes).items()]
+        followers |= self._no_longer_learnt(followers | changes)
+        ours = [Parameter(k, value=_plain(v) if v != () else None) for k, v in (followers | changes).items()]
         if not ours + others:
             return SetParametersResult(successful=True)
         result = super().set_parameters_atomically(ours + others)
         if result.successful:
-            self._own |= changes.keys()
+            self.given |= {k: _plain(v) for k, v in changes.items()}
             for name, value in (followers | changes).items():
                 block, attribute, _ = self._slots[name]
                 setattr(block, attribute, value)
         return result
+
+    def _no_longer_learnt(self, changes: dict[str, Any]) -> dict[str, tuple[str, ...]]:
+        """The `learn` lists, less what is being given another value."""
+        lists: dict[str, tuple[str, ...]] = {}
+        for name, value in changes.items():
+            (block, attribute, _), key = self._slots[name], f"{name.rpartition('.')[0]}.learn"
+            learnt = ALSO_SETS.get(attribute, attribute)
+            if learnt in getattr(block, "learn", ()) and value != getattr(block, attribute):
+                lists[key] = tuple(own for own in lists.get(key, block.learn) if own != learnt)
+        return lists

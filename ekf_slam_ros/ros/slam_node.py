@@ -22,6 +22,7 @@ from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY
 from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE
 from ekf_slam_ros.io.messages.router import SENSORS, Router
 from ekf_slam_ros.io.text.params_file import NODE_NAME
+from ekf_slam_ros.io.text.params_writer import save_parameters
 from ekf_slam_ros.ros.arguments import unread_blocks
 from ekf_slam_ros.ros.configured_node import ConfiguredNode
 from ekf_slam_ros.ros.messages import interface, publisher
@@ -35,6 +36,7 @@ from ekf_slam_ros.ros.subscriptions import Subscriptions
 from ekf_slam_ros.ros.worker import Worker
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.time_order import JUMP
+from ekf_slam_ros.slam.state.learnt import starting_values
 from ekf_slam_ros.slam.team.team import Team
 
 _THREAD_TURN = 0.0002  # s for which a worker thread may keep a callback waiting
@@ -73,6 +75,7 @@ class SlamNode(ConfiguredNode):
 
         self._saver, waiting = Worker(self, "save"), ReentrantCallbackGroup()
         self.create_service(Trigger, "~/save_map", self._on_save_map, callback_group=waiting)
+        self.create_service(Trigger, "~/save_parameters", self._on_save_parameters)
         self.create_service(Trigger, "~/reset", self._on_reset)
         self._optimizer = Optimizer(self, self._team)
         with suppress(UserError):
@@ -136,6 +139,18 @@ class SlamNode(ConfiguredNode):
         try:
             snapshot = self._team.world.snapshot()
             response.message = await self._saver.run(lambda: self._store.save(snapshot.export()))
+            response.success = True
+        except UserError as error:
+            response.message = str(error)
+        self.get_logger().info(response.message)
+        return response
+
+    def _on_save_parameters(self, _: Any, response: Any) -> Any:
+        robots = [pipeline.loop.robot for pipeline in self._team.pipelines.values()]
+        found = {k: v for robot in robots for k, v in starting_values(robot).items()}
+        try:
+            path = self.settings.save_parameters_to
+            response.message = save_parameters(path, self.given, found, self._warn)
             response.success = True
         except UserError as error:
             response.message = str(error)

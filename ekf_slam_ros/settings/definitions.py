@@ -251,6 +251,9 @@ class SensorSettings:
     position_stddev: float = _noise(
         2.0, "GPS error per axis, in total, where the message states none", "m", low=1e-4
     )
+    offset_stddev: float = _noise(
+        0.0, "How far the fixes may be off for a whole drive; widens the covariance", "m"
+    )
     wander_share: float = _setting(
         0.9, "Share of the GPS variance that wanders; the rest is white", low=0, high=1, live=True
     )
@@ -294,6 +297,7 @@ class Settings:
         "°, m",
     )
     calibrate: bool = _setting(True, "[Learn](tuning.md) errors and noise while driving")
+    save_parameters_to: str = _setting("", "File written by `~/save_parameters`")
     gate_probability: float = _setting(
         0.9999, "Share of good measurements the outlier gate passes", low=0.5, high=1, live=True
     )
@@ -328,6 +332,10 @@ class Settings:
     robot: dict[str, "RobotSettings"] = field(default_factory=dict)
     """For each name in `robots`, all of the above with its own block on top."""
 
+    def calibrates(self, sensor: str) -> bool:
+        own = self.sensor[sensor].calibrate
+        return self.calibrate if own is None else own
+
     @property
     def members(self) -> Mapping[str, "Settings"]:
         """A lone robot's name is empty."""
@@ -359,7 +367,7 @@ class RobotSettings(Settings):
     )
 
 
-TEAM_WIDE = ("map_frame", "mode", "filter", "datum", "history_length", "robots", "map")
+TEAM_WIDE = ("map_frame", "mode", "filter", "datum", "history_length", "robots", "map", "save_parameters_to")
 """What a robot cannot set for itself."""
 
 

@@ -23,7 +23,7 @@ MAX_ROBOTS = 16
 Block = TypeVar("Block", bound=Settings)
 _GROUPS = ("odometry", "map")
 _DEFAULT_TOPICS = {"gps": "gps/fix", "markers": "detections", "imu": "imu/data"}
-_OWNED_BY_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service")
+OWNED_BY_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service")
 
 
 def specs(block: Any) -> dict[str, Spec]:
@@ -144,7 +144,7 @@ def _filled(settings: Block, given: Mapping[str, Any], robots: tuple[str, ...] =
         if name in known:
             block, attribute, spec = known[name]
             setattr(block, attribute, checked(name, value, spec))  # type: ignore[arg-type]
-        elif name.split(".")[0] not in _OWNED_BY_ROS and not _is_left_out(name, given, settings):
+        elif name.split(".")[0] not in OWNED_BY_ROS and not _is_left_out(name, given, settings):
             raise UserError(_unknown(name, [*known, *(f"{robot}.marker_id" for robot in robots)]))
     for name, sensor in settings.sensor.items():
         usual = "tf" if sensor.type == "tf" else _DEFAULT_TOPICS.get(name, name)
@@ -167,8 +167,7 @@ def _choose_what_to_learn(settings: Settings, given: set[str]) -> None:
         own |= {other for key, other in ALSO_SETS.items() if key in own}
         if "learn" not in own:
             block.learn = tuple(key for key in specs(block)["learn"].choices if key not in own)
-        is_on = getattr(block, "calibrate", None)
-        if not (settings.calibrate if is_on is None else is_on):
+        if not (settings.calibrates(name) if name in settings.sensor else settings.calibrate):
             block.learn = ()
 
 

@@ -88,6 +88,7 @@ class MainLoop:
         robot, settings = self.robot, self._settings
         self.history = OdometryHistory(stamp, settings.max_delay)
         self._advance(stamp)
+        robot.first_turn = None
         if robot.journal is not None:
             robot.journal.begin(stamp)
         covariance = np.diag(np.square(settings.initial_pose_stddev or (0.0, 0.0, 0.0)))

@@ -12,6 +12,9 @@ from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, Settings, pr
 from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings, slots
 from ekf_slam_ros.settings.values import checked
 from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
+from ekf_slam_ros.io.text.params_writer import rounded
+from ekf_slam_ros.slam.state.learnt import DAY_TO_DAY, starting_values
+from ekf_slam_ros.slam.state.reported_pose import EVEN_BLAME
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.tuning.biases import MOUNT, PRIORS
 from ekf_slam_ros.tuning.fitter import Findings
@@ -20,8 +23,6 @@ from ekf_slam_ros.tuning.noise import STATED_FACTOR, Values
 _VAGUE = 0.5  # deviation of a noise's logarithm, beyond which the bag has not shown it
 _COMPATIBLE = 4.0  # twice the log-likelihood
 _SHOWN = 0.25  # of a bias's prior deviation
-_DAY_TO_DAY = (0.01, 0.01, 0.002)  # how far the odometry's calibration may be off next time
-_EVEN_BLAME = math.sqrt(1 / 3)  # the RMS of a share that may be anything from 0 to 1
 _RANGE_SCALE_DOUBT = 0.015
 _SHARED_ERRORS = {
     "mount_yaw": (
@@ -31,7 +32,7 @@ _SHARED_ERRORS = {
     ),
     "time_offset": (
         "odometry.time_stddev",
-        _EVEN_BLAME,
+        EVEN_BLAME,
         "whether the sensor's stamps are off, or the odometry's",
     ),
 }
@@ -77,16 +78,19 @@ def as_parameters(values: Values, given: Values, settings: Settings) -> dict[str
     return parameters
 
 
-def conclude(parameters: Mapping[str, Any], outcome: Learnt, robots: Sequence[Robot]) -> Tuned:
+def conclude(parameters: Mapping[str, Any], start: Values, outcome: Learnt, robots: Sequence[Robot]) -> Tuned:
+    """`start` has what driving learnt."""
     settings, heard = parse_settings(parameters), outcome.heard
     given, tuned = as_values(settings), Tuned(dict(parameters))
-    values = dict(given)
+    values = dict(start)
     for findings in outcome.findings:
         fitted = {*findings.noise.spreads, *findings.offsets.names, *findings.switches}
         fitted.update(f"{sensor}.range_scale" for sensor in findings.unscaled)
         values |= {name: outcome.values[name] for name in fitted}
-        values = _without_guesses(values, given, findings, tuned.unknown)
+        values = _without_guesses(values, start, findings, tuned.unknown)
+        tuned.unknown += [f"{what}: a fit predicts the rest of the bag no better" for what in findings.refused]
     tuned.unknown += _open_questions(settings, outcome, [prefix_of(r.name) + r.imu for r in robots])
+    values |= _receivers(values, given, settings)
     learnt = as_parameters(values, given, settings)
     for robot in robots:
         prefix = prefix_of(robot.name)
@@ -94,17 +98,43 @@ def conclude(parameters: Mapping[str, Any], outcome: Learnt, robots: Sequence[Ro
         learnt |= _calibration(robot, tuned.unknown)
         learnt |= _shared_errors(values, given, robot, own, tuned.unknown)
         if outcome.unscaled and (scale := f"{prefix}odometry.scale") in learnt:
-            doubt = min(_EVEN_BLAME * abs(learnt[scale] - given[scale]), _RANGE_SCALE_DOUBT)
+            doubt = min(EVEN_BLAME * abs(learnt[scale] - given[scale]), _RANGE_SCALE_DOUBT)
             learnt[f"{scale}_stddev"] = max(doubt, given[f"{scale}_stddev"])
         for sensor in own:
             _fold_into_mount(learnt, sensor, robot)
+    return _written(tuned, learnt)
+
+
+def as_driven(parameters: Mapping[str, Any], robots: Sequence[Robot], why: str) -> Tuned:
+    """With what driving learnt, and no more."""
+    learnt = {k: v for robot in robots for k, v in starting_values(robot).items()}
+    return _written(Tuned(dict(parameters), unknown=[why]), learnt)
+
+
+def _receivers(values: Values, given: Values, settings: Settings) -> dict[str, float]:
+    """A bag shows how fixes scatter, but no offset that lasts all through it. What a fit leaves
+    of the error that was allowed for, may be such an offset."""
+    found = {}
+    for name in settings.all_sensors:
+        own, offset, share = (f"{name}.{n}" for n in ("position_stddev", "offset_stddev", "wander_share"))
+        if values[own] < given[own]:
+            found[offset] = math.sqrt(given[offset] ** 2 + given[own] ** 2 - values[own] ** 2)
+        if (factor := values[f"{name}.{STATED_FACTOR}"]) < 1:
+            found[share] = 1 - (1 - values[share]) * factor**2
+    return found
+
+
+def _written(tuned: Tuned, learnt: Mapping[str, Any]) -> Tuned:
+    settings = parse_settings(tuned.parameters)
     before = effective_parameters(settings)
     for name, *_ in slots(settings):
-        if name in learnt and (new := _rounded(name, learnt[name])) != (old := before[name]):
+        if name in learnt and (new := rounded(name, learnt[name])) != (old := before[name]):
             tuned.parameters[name] = new
             if new != [] or old is not None:
                 shown = ["unset" if value in (None, []) else value for value in (old, new)]
                 tuned.changes.append("{}: {} -> {}".format(name, *shown))
+        elif name in learnt and name.endswith(".learn"):
+            tuned.parameters[name] = learnt[name]
     kept = tuned.parameters.items()
     tuned.parameters = {k: value for k, value in kept if value != [] or k.endswith("sensors")}
     return tuned
@@ -177,13 +207,15 @@ def _calibration(robot: Robot, unknown: list[str]) -> dict[str, Any]:
     if not robot.calibration.is_learning:
         return {}
     odometry = f"{prefix_of(robot.name)}odometry"
-    spreads = np.hypot(robot.calibration.stddev[:3], _DAY_TO_DAY)
+    spreads = np.hypot(robot.calibration.stddev[:3], DAY_TO_DAY)
     if not robot.calibration.prior_variance[1]:
         unknown.append(f"{odometry}.turn_scale: the robot keeps to one curve; left as it was")
         spreads[1] = CALIBRATION_STDDEV[1]
     learnt = {
         f"{odometry}.{name}": robot.calibration.named()[name] for name in ODOMETRY_CALIBRATION
     }
+    if robot.calibration.has_free_centre:
+        learnt[f"{odometry}.rotation_centre"] = robot.calibration.lasting.item(-1)
     return learnt | {f"{odometry}.calibration_stddev": spreads.tolist()}
 
 
@@ -199,9 +231,3 @@ def _fold_into_mount(learnt: dict[str, Any], sensor: str, robot: Robot) -> None:
         whole = to_planar(mount) - ran_with + learnt[name]
         learnt[name.removesuffix("_correction")] = whole.tolist()
         learnt[name] = []
-
-
-def _rounded(name: str, value: Any) -> Any:
-    if isinstance(value, list):
-        return [round(part, 4) + 0.0 for part in value]
-    return round(value, 4) if name.endswith("scale") else float(f"{value:.3g}")

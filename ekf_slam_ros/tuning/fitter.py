@@ -1,4 +1,4 @@
-"""Fits noise and biases to what one run of the filter recorded."""
+"""Fits noise and biases to parts of a run, and keeps those that predict its other parts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,10 +18,12 @@ from ekf_slam_ros.tuning.likelihood import Fit, Likelihood
 from ekf_slam_ros.tuning.noise import NoiseModel, Values
 from ekf_slam_ros.tuning.speeds import Speeds
 
-_BUDGET = 9000  # readings; more add time and no precision that matters
+_BUDGET = 6000  # readings; more add time and no precision that matters
 _MIN_READINGS = 20
 _OUTLIER = 1 - 1e-6  # probability
 _WORTHWHILE = 15.0  # twice the log-likelihood that further parameters must gain
+_PARTS, _HELD_OUT = 12, 3  # stretches of the run, of which every third is not fitted on
+_BETTER = 4.0  # twice the log-likelihood that a change must gain there
 _TOLERANCE = 1e-4
 
 
@@ -35,17 +37,21 @@ class Findings:
     unscaled: list[str]
     """The sensor whose ranges were taken to be right on average, if one had to be."""
     likelihood: Likelihood
+    refused: list[str]
+    """What was put back, since it predicts the rest of the run no better."""
 
 
 class Fitter:
-    """`recorded` are the values that the filter ran with, `given` the user's."""
+    """`recorded` are the values that the filter ran with, and `given` those to start from."""
 
     def __init__(
         self, builder: FactorBuilder, recorded: Values, given: Values, usual: Values
     ) -> None:
         evidence = builder.evidence()
         plenty = [item for item in evidence.readings if len(item.stamps) >= _MIN_READINGS]
-        self._evidence = replace(evidence, readings=_thinned(plenty))
+        fitted, held_out = zip(*map(_split, plenty), strict=True) if plenty else ((), ())
+        self._evidence = replace(evidence, readings=_thinned([*fitted], _BUDGET))
+        self._held_out = replace(evidence, readings=_thinned([*held_out], _BUDGET // 2))
         self._recorded, self._given, self.values = recorded, given, dict(recorded)
         self._guess, self._speeds = builder.guess(), Speeds(evidence.steps)
         self._model = NoiseModel(self._evidence, builder.logs, self._speeds)
@@ -79,7 +85,34 @@ class Fitter:
         likelihood = self._inliers(_optimise)
         noise = self._fit_noise(likelihood)
         tick()
-        return Findings(noise, offsets, [*self._model.extras], self.unscaled, likelihood)
+        refused = [] if first else self._validate()
+        return Findings(noise, offsets, [*self._model.extras], self.unscaled, likelihood, refused)
+
+    def _validate(self) -> list[str]:
+        """Puts back each change that does not predict the held-out parts better."""
+        fitted, self._evidence, guess = self._evidence, self._held_out, self._guess
+        refused = self._validate_biases()
+        likelihood = self._inliers(_optimise)
+        names = [*self._fitted(self.values), *self._model.extras]
+        for block in dict.fromkeys(name.rpartition(".")[0] for name in names):
+            own = {k: self._given[k] for k in names if k.rpartition(".")[0] == block}
+            if likelihood.cost(self.values | own) < likelihood.cost(self.values) + _BETTER:
+                self.values |= own
+                refused.append(f"the noise of '{block}'")
+        self._evidence, self._guess = fitted, guess
+        return refused
+
+    def _validate_biases(self) -> list[str]:
+        changes = {n: self.values[n] - self._given[n] for n in self._biases}
+        if not (names := [name for name, change in changes.items() if change]):
+            return []
+        offsets, made = self._offsets(names), np.array([changes[name] for name in names])
+        left = offsets.pull - offsets.information @ made
+        gains = made * (2 * left + offsets.information.diagonal() * made)
+        refused = [name for name, gain in zip(names, gains, strict=True) if gain < _BETTER]
+        self.values |= {name: self._given[name] for name in refused}
+        self._keep_scale()
+        return [name.replace("mount_", "mount ") for name in refused]
 
     def match_scales(self, values: Values) -> None:
         """Takes values that were learnt robot by robot, and fits their ranges to each other's."""
@@ -133,30 +166,43 @@ class Fitter:
             if fit.cost < best.cost + (_WORTHWHILE if is_on else -_WORTHWHILE):
                 best, self.values = fit, fit.values
 
-    def _fit_biases(self, all_of_them: bool) -> Offsets:
+    def _offsets(self, names: list[str]) -> Offsets:
         graph = Graph(self._model.apply(self._sound(_optimise), self.values), self._guess)
-        offsets = biases.estimate(
-            graph, graph.start, self._speeds, self._biases, self.values, self._given
-        )
+        return biases.estimate(graph, graph.start, self._speeds, names, self.values, self._given)
+
+    def _fit_biases(self, all_of_them: bool) -> Offsets:
+        offsets = self._offsets(self._biases)
         taken = offsets if all_of_them else offsets.significant()
         found = dict(zip(taken.names, taken.mean.tolist(), strict=True))
         self.values |= {name: self._given[name] + found.get(name, 0.0) for name in self._biases}
+        self._keep_scale()
+        return offsets
+
+    def _keep_scale(self) -> None:
         for sensor in set(self.unscaled) - self._evidence.wall_sensors:  # walls set the scale
             as_given = biases.corrected(self._evidence, self._recorded, self._given)
             scale = biases.keeping_scale(as_given, sensor, self._given, self.values)
             self.values[f"{sensor}.range_scale"] = scale
-        return offsets
 
 
 def _optimise(graph: Graph) -> Optimum:
     return optimise(graph, _TOLERANCE)
 
 
-def _thinned(readings: list[Readings]) -> list[Readings]:
+def _split(readings: Readings) -> tuple[Readings, Readings]:
+    """Into stretches to fit on, and stretches to predict. They are long, since errors persist."""
+    frames = np.unique(readings.stamps, return_inverse=True)[1]
+    is_held = frames * _PARTS // (frames.max() + 1) % _HELD_OUT == 1
+    if is_held.all() or not is_held.any():
+        return readings, readings
+    return readings.select(~is_held), readings.select(is_held)
+
+
+def _thinned(readings: list[Readings], budget: int) -> list[Readings]:
     """Every so many frames of the busier sensors. Persistence goes by travel, so it still holds."""
-    result, left = [], _BUDGET
+    result, left = [], budget
     for place, item in enumerate(sorted(readings, key=lambda item: len(item.stamps))):
         every = int(np.ceil(len(item.stamps) / (left / (len(readings) - place))))
         result.append(item.select(np.unique(item.stamps, return_inverse=True)[1] % every == 0))
-        left -= len(result[-1].stamps) if left > _BUDGET / 4 else 0
+        left -= len(result[-1].stamps) if left > budget / 4 else 0
     return result

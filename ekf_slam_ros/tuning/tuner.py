@@ -1,4 +1,4 @@
-"""Runs the filter over a bag, learns from what it recorded, and runs it again with that."""
+"""Runs the filter over a bag, refines what it learnt, and checks the result by running it."""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -18,6 +18,8 @@ from ekf_slam_ros.slam.history.robot_log import RobotLog
 from ekf_slam_ros.slam.history.smoother import recorded_on
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.tuning.conclusions import Learnt, Tuned, as_parameters, as_values, conclude
+from ekf_slam_ros.tuning.conclusions import as_driven
+from ekf_slam_ros.tuning.driven import driven_values, frozen
 from ekf_slam_ros.tuning.fitter import Fitter
 from ekf_slam_ros.tuning.noise import Values
 from ekf_slam_ros.tuning.speeds import Speeds
@@ -28,7 +30,7 @@ STAGES = 14
 _MAX_SCANS = 1500
 _ENOUGH = 200  # readings
 _HEALTHY = 0.7  # share of the readings that a run with sound noise uses
-_SETBACK = 0.15  # of that share
+_SETBACK = 0.05  # of that share
 _RETRIES = (10.0, 0.1)  # factors on the noise, if it uses fewer
 _NOISES = (
     *ODOMETRY_NOISE,
@@ -64,15 +66,15 @@ def tune(
     usual = as_values(parse_settings({"robots": settings.robots, **layout}))
     fixed: dict[str, Any] = {"map.save": "", "filter": "invariant"}
 
-    def run(values: Values) -> Result:
+    def run(values: Values, learns: bool = False) -> Result:
         trial = {**parameters, **as_parameters(values, given, settings), **fixed}
-        return replay(bag, parse_settings(trial), record=True)
+        return replay(bag, parse_settings(trial if learns else frozen(trial)), record=True)
 
     def learn(values: Values, result: Result, first: bool) -> Learnt:
         tick()
         robots = _joined(result)
         builder = FactorBuilder(result.world, *robots) if robots else None
-        whole = Fitter(builder, values, given, usual) if builder else None
+        whole = Fitter(builder, values, start, usual) if builder else None
         if whole is None or not whole.sensors:
             raise UserError(_nothing_to_learn(result))
         if len(robots) == 1 or not all(map(_stands_alone, robots)):
@@ -80,30 +82,28 @@ def tune(
             return Learnt(whole.values, findings, whole.sensors, whole.unscaled)
         findings, learnt, calls = [], dict(values), count(1)
         for robot in robots:
-            own = Fitter(FactorBuilder(result.world, robot), values, given, usual)
+            own = Fitter(FactorBuilder(result.world, robot), values, start, usual)
             findings.append(own.learn(first, lambda: next(calls) % len(robots) or tick()))
             learnt |= {name: value for name, value in own.values.items() if value != values[name]}
         whole.match_scales(learnt)
         return Learnt(whole.values, findings, whole.sensors, whole.unscaled)
 
-    values: Values
-    values, result = _sound_start(run, given)
-    circling = [robot for robot in _joined(result) if not Speeds(RobotLog(robot).odometry()).steers]
-    for robot in circling:
-        scale, _, drift = np.sqrt(robot.calibration.prior_variance[:3]).tolist()
-        fixed[f"{prefix_of(robot.name)}odometry.calibration_stddev"] = [scale, 0.0, drift]
-    result = run(values) if circling else result
-    before = _used_share(result)
-    values = learn(values, result, first=True).values
+    values, result = _sound_start(lambda values: run(values, learns=True), given)
+    before, drivers = _used_share(result), _joined(result)
+    start = given | driven_values(drivers, values)
+    values = values | {name: value for name, value in start.items() if value != given[name]}
+    for robot in drivers:
+        if not Speeds(RobotLog(robot).odometry()).steers:
+            scale, _, drift = np.sqrt(robot.calibration.prior_variance[:3]).tolist()
+            fixed[f"{prefix_of(robot.name)}odometry.calibration_stddev"] = [scale, 0.0, drift]
+    values = learn(values, run(values), first=True).values
     result = run(values)
-    tuned = conclude(parameters, learn(values, result, first=False), _joined(result))
+    tuned = conclude(parameters, start, learn(values, result, first=False), _joined(result))
     after = _used_share(replay(bag, parse_settings(tuned.parameters | {"map.save": ""})))
     tick()
-    if after < min(before - _SETBACK, 1 - 2 * _SETBACK):
-        raise UserError(
-            f"the values found fit only {after:.0%} of the readings, where others fit "
-            f"{before:.0%}, so nothing is written; check the sensors' mounts and stamps"
-        )
+    if after < before - _SETBACK:
+        why = f"the values fitted suit only {after:.0%} of the readings, and these {before:.0%}"
+        return as_driven(parameters, drivers, f"anything that driving does not learn: {why}")
     return tuned
 
 

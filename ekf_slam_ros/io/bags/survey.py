@@ -84,7 +84,7 @@ def _survey_robot(bag: Bag) -> Survey:
         {"odometry.type": TF} if kind == TF else {"odometry.topic": odometry.lstrip("/")}
     )
     result.suggested = ["mode", "initial_pose", "datum", "map.load", "map.save"]
-    result.values |= {f"odometry.{n}": getattr(picked.odometry, n) for n in ODOMETRY_NOISE}
+    result.suggested += [f"odometry.{name}" for name in ODOMETRY_NOISE]
     if kind == ACKERMANN:
         result.values["odometry.wheelbase"] = picked.odometry.wheelbase = _GUESSED_WHEELBASE
         result.advice.append("the bag cannot tell the wheelbase: measure 'odometry.wheelbase'")
@@ -147,11 +147,10 @@ def _describe_sensor(result: Survey, name: str, bag: Bag, stream: _Stream) -> No
     noise, optional = ["range_stddev", "bearing_stddev"], ["use_yaw", "max_range", "ignore_ids"]
     if kind in (IMU, *FIXES):
         noise, optional = ["gyro_stddev" if kind == IMU else "position_stddev"], []
-    values |= {f"{name}.{item}": getattr(SensorSettings(), item) for item in noise}
     optional = ["mount", *optional]
     if kind == LASER_SCAN:
         optional = ["mount", "max_range", "features", "beam_stddev", "min_line_length", "radii"]
-    result.suggested += [f"{name}.{item}" for item in optional]
+    result.suggested += [f"{name}.{item}" for item in noise + optional]
     if kind == APRILTAG_CORNERS:
         values[f"{name}.tag_size"] = _GUESSED_TAG_SIZE
         result.advice.append(f"the bag cannot tell the tags' size: measure '{name}.tag_size'")

@@ -1,8 +1,11 @@
 """Commented parameter files, with the comments taken from the settings' definitions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.io.text.files import write_keeping_backup
 from ekf_slam_ros.io.text.ros_yaml import plain_value
 from ekf_slam_ros.settings.parsing import parse_settings, slots, with_plain_fields
 
@@ -40,3 +43,24 @@ def format_parameters(
         rest = sorted(values.keys() - {name for name, *_ in slots(settings)})
         lines += [f"    {yaml_value(name)}: {yaml_value(values[name])}" for name in rest]
     return "\n".join(lines) + "\n"
+
+
+def rounded(name: str, value: Any) -> Any:
+    """To what a fit can tell."""
+    if isinstance(value, list):
+        return [part if isinstance(part, str) else round(part, 4) + 0.0 for part in value]
+    return round(value, 4) if name.endswith("scale") else float(f"{value:.3g}")
+
+
+def save_parameters(
+    path: str, given: Mapping[str, Any], learnt: Mapping[str, Any], warn: Callable[[str], object]
+) -> str:
+    """Writes a whole parameter file, and says so."""
+    if not path:
+        raise UserError("set 'save_parameters_to' to the file that is to be written")
+    values = {name: value for name, value in given.items() if value is not None}
+    values |= {name: rounded(name, value) for name, value in learnt.items()}
+    preamble = ["What the node was given, and what it had learnt. Learning goes on from here."]
+    target = Path(path).expanduser()
+    write_keeping_backup(target, format_parameters(values, preamble), warn)
+    return f"saved {len(learnt)} learnt parameters to {target}"

@@ -10,6 +10,8 @@ from rclpy.node import Node
 from ekf_slam_ros.ros.outputs.pose_output import PoseOutput
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 from ekf_slam_ros.slam.inputs.health import USED
+from ekf_slam_ros.io.text.params_writer import rounded
+from ekf_slam_ros.slam.state.learnt import learnt
 from ekf_slam_ros.slam.pipeline import Pipeline
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
@@ -83,6 +85,8 @@ class Diagnostics:
             **robot.calibration.named(),
             **health.events,
         }
+        for name, entry in learnt(robot).items():
+            values[name] = f"{rounded(name, entry['value'])} +- {rounded('', entry['stddev'])}"
         if (latest := self._output.latest) is not None:
             values["position stddev"] = f"{math.sqrt(latest.covariance[:2, :2].trace()):.3f}"
             values["heading stddev"] = f"{math.sqrt(latest.covariance[2, 2]):.4f}"

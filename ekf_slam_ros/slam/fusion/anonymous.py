@@ -29,7 +29,8 @@ MAX_USED = 30
 _SECOND_LOOKS = (Leniency(16.0), Leniency(4.0, 0.3**2, 0.1**2))  # a drifted map; slipping wheels
 _CONVINCING = 3  # more landmarks that a second look must match
 _MOST = 0.6
-_MAX_REPEATS = 4
+_MAX_REPEATS = 8
+_SHARED = 2.0  # strides over which a wall shows the same piece, with the same errors
 _FAR_APART = (0.3, 0.3, 0.2)  # m and rad between frames
 _CONFIRM_TIME = 0.35  # s; long enough for a walking person to leave the spot
 
@@ -51,7 +52,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         self._manager = MapManager(name, robot, health)
         self._source = PatternSource(name, arbiter)
         self._prefetch = SubmapPrefetch(robot)
-        self._name = name
+        self._name, self._repeats_errors = name, robot.settings.calibrates(name)
         self._reach = 0.0
         self._last_view = np.full(3, 1e6)  # so that the first frame counts as far from any other
         self._frame: PlanarFrame | None = None
@@ -79,9 +80,9 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         if innovation:
             learn_noise(robot, matches.frame, found.matched, innovation)
         learnt = robot.noise[self._name].persistence[0] > 0
-        if innovation and matches.frame.scan and robot.settings.calibrate and not learnt:
+        if innovation and matches.frame.scan and self._repeats_errors and not learnt:
             # Scans from nearly one spot repeat each other's errors, so together they count as one.
-            noise = innovation.noise / np.clip(self._stride, 1 / _MAX_REPEATS, 1)
+            noise = innovation.noise / np.clip(self._stride / _SHARED, 1 / _MAX_REPEATS, 1)
             innovation = replace(innovation, noise=noise)
         matched = list(found.matched.values())
         if innovation and matches.frame.scan:

@@ -1,9 +1,19 @@
 """What a robot has learnt while driving, by the names of its parameters."""
 
+import math
 from typing import Any
 
-from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, prefix_of
+from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, SENSOR_BIASES, prefix_of
+from ekf_slam_ros.slam.state.reported_pose import shared_errors
+from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
+from ekf_slam_ros.slam.state.errors.sensor_biases import STDDEV
 from ekf_slam_ros.slam.state.robot import Robot
+
+
+DAY_TO_DAY = (0.01, 0.01, 0.002)
+"""How far the odometry's calibration may be off next time."""
+_REMOUNTED = 0.1  # of a bias's first deviation, likewise
+_SHARED = ("time_stddev", "heading_stddev", "scale_stddev")
 
 
 def learnt(robot: Robot) -> dict[str, dict[str, Any]]:
@@ -20,3 +30,33 @@ def learnt(robot: Robot) -> dict[str, dict[str, Any]]:
         for block, found in blocks.items()
         for name, (value, spread) in found.items()
     }
+
+
+def starting_values(robot: Robot) -> dict[str, Any]:
+    """The parameters with which the next run goes on learning from where this one is."""
+    prefix, settings, found = prefix_of(robot.name), robot.settings, learnt(robot)
+    values = {name: entry["value"] for name, entry in found.items()}
+
+    def doubts(block: str, names: tuple[str, ...], first: Any, drift: Any) -> list[float]:
+        known = [found.get(f"{prefix}{block}.{name}", {}).get("stddev") for name in names]
+        known = [own[-1] if isinstance(own, list) else own for own in known]
+        parts = zip(known, first, drift, strict=True)
+        return [wide if own is None else math.hypot(own, more) for own, wide, more in parts]
+
+    if robot.calibration.is_learning:
+        first = settings.odometry.calibration_stddev or CALIBRATION_STDDEV
+        spreads = doubts("odometry", ODOMETRY_CALIBRATION, first, DAY_TO_DAY)
+        values[f"{prefix}odometry.calibration_stddev"] = spreads
+    for name, shared in zip(_SHARED, shared_errors(robot), strict=True):
+        if shared > getattr(settings.odometry, name):
+            values[f"{prefix}odometry.{name}"] = shared
+    for name, sensor in settings.sensor.items():
+        if robot.biases[name].opened:
+            drift = [_REMOUNTED * wide for wide in STDDEV]
+            spreads = doubts(name, SENSOR_BIASES, sensor.calibration_stddev or STDDEV, drift)
+            values[f"{prefix}{name}.calibration_stddev"] = spreads
+    blocks: dict[str, Any] = {"odometry": settings.odometry, **settings.sensor}
+    for name, block in blocks.items():
+        if any(f"{prefix}{name}.{own}" in values for own in block.learn):
+            values[f"{prefix}{name}.learn"] = list(block.learn)
+    return values

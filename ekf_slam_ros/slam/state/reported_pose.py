@@ -9,7 +9,7 @@ from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
 from ekf_slam_ros.slam.state.errors.sensor_biases import CURVATURE, TIME, YAW
 from ekf_slam_ros.slam.state.robot import Robot
 
-_EVEN_BLAME = 3**-0.5  # the RMS of a share that may be anything from 0 to 1
+EVEN_BLAME = 3**-0.5  # the RMS of a share that may be anything from 0 to 1
 _FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
 
 
@@ -64,4 +64,4 @@ def shared_errors(robot: Robot) -> Triple:
     late = min([own.plain[TIME] for own in opened], default=0.0)
     turned = [own.plain[YAW] for own in opened if YAW in own.opened and robot.has_given_pose]
     bent = min([own.plain[CURVATURE] * own.middle for own in opened], default=0.0)
-    return _EVEN_BLAME * late, min(turned, default=0.0), _EVEN_BLAME * bent
+    return EVEN_BLAME * late, min(turned, default=0.0), EVEN_BLAME * bent

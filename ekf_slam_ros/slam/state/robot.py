@@ -127,9 +127,9 @@ class Robot:
         pose, jacobian, noise = self.moved(motion)
         if calibration.distrust > 1:
             noise = noise + calibration.missed(motion, stamp - start)
-        self.odometry_noise.drive(motion, calibration.has_gyro)
-        if self.first_turn is None and stamp > start and (motion.distance or start):
-            self.first_turn = motion.turning / (stamp - start)
+        self.odometry_noise.drive(motion, stamp - start, calibration.has_gyro)
+        if self.first_turn is None and stamp > start:
+            self.first_turn = motion.delta.item(2) / (stamp - start)
         self.standstills.note(motion, start, stamp)
         self.grip.drive(before, pose, stamp - start, motion.calibration[0])
         if calibration.is_slipping and self.journal is not None:

@@ -79,6 +79,10 @@ class Calibration:
         return np.sqrt(variances)
 
     @property
+    def has_free_centre(self) -> bool:
+        return bool(self.prior_variance[_CENTRE] >= _FREE_CENTRE**2)
+
+    @property
     def is_slipping(self) -> bool:
         return self._gripping is not None
 

@@ -46,8 +46,7 @@ class GpsErrors:
         self._robot, self._health = robot, health
         self._block = robot.wander[name]
         self._stated, self._sway = np.zeros((2, 2)), 0.0
-        own = self._settings.calibrate
-        self._learns = robot.settings.calibrate if own is None else own
+        self._learns = robot.settings.calibrates(name)
         self._states_none = False
         self._solutions = Solutions(self._settings.wander_share)
         self._solution = self._solutions.enter(False, 0.0)
@@ -203,8 +202,9 @@ class GpsErrors:
         self._compare(sample, track_yaw, robot.pose_covariance[2, 2])
         if self._learns:
             self._witness(sample, track_yaw)
-        if self._learns and not robot.map.loaded:
-            robot.lasting_offset = (self._learnt.worst - self._shares[1]) * self._stated.trace() / 2
+        if not robot.map.loaded:
+            unseen = (self._learnt.worst - self._shares[1]) * self._stated.trace() / 2
+            robot.lasting_offset = unseen * self._learns + self._settings.offset_stddev**2
         if self._shares[1] > self._covered:
             self._cover()
 

@@ -15,6 +15,11 @@ from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE, OdometrySettings
 
 _STRETCH = 3.0  # the corrections' variance over that of a pose from one frame
 _WILD = 4.0**2  # a larger error is a slip or a false match, which have their own remedies
+# A vehicle that is fast holds its course: at a car's speed, a small robot's heading noise would
+# throw it sideways by half of gravity.
+_SWERVE = 0.5  # m/s^2 sideways, over a second, that the odometry may miss
+_STRAIGHTEST = 0.01  # rad over a metre
+_SUSTAINED = 3.0  # s
 _AXES = ((0,), (1,), (2, 3))  # which of `ODOMETRY_NOISE` act along, across and on the heading
 
 
@@ -25,6 +30,7 @@ class OdometryNoise:
         self._gained, self._moved, self._expected = [0.0] * 4, [0.0] * 3, [0.0] * 3
         """In the present stretches: metres or radians, the corrections, and their variance."""
         self._may_fall = False
+        self._driven = self._elapsed = self._fastest = 0.0
         self.worst = 1.0
         """The largest factor on a variance."""
         self._learn: tuple[str, ...] | None = None
@@ -39,21 +45,26 @@ class OdometryNoise:
         """To the squares of `ODOMETRY_NOISE`, if any."""
         if self._settings.learn is not self._learn:
             self._learn = self._settings.learn
-            change = tuple((self._factor(i) - 1) * self._given(i) ** 2 for i in range(4))
+            change = tuple(self._square(i) - self._given(i) ** 2 for i in range(4))
             self.worst = max(map(self._factor, range(4)))
             self._change = change if any(change) else None
         return self._change if self.is_learning else None
 
     def learnt(self) -> dict[str, tuple[float, float]]:
         """Values and deviations, by parameter."""
-        values = (self._given(i) * self._factor(i) ** 0.5 for i in range(4))
+        values = (self._square(i) ** 0.5 for i in range(4))
         return {
             name: (value, value * factor.spread)
             for name, value, factor in zip(ODOMETRY_NOISE, values, self._factors, strict=True)
-            if factor.weight and name in self._settings.learn
+            if (factor.weight or value != getattr(self._settings, name)) and name in self._settings.learn
         }
 
-    def drive(self, motion: Motion, by_gyro: bool) -> None:
+    def drive(self, motion: Motion, elapsed: float, by_gyro: bool) -> None:
+        self._driven, self._elapsed = self._driven + motion.distance, self._elapsed + elapsed
+        if self._elapsed >= _SUSTAINED:
+            if (speed := self._driven / self._elapsed) > self._fastest:
+                self._fastest, self._learn = speed, None
+            self._driven = self._elapsed = 0.0
         gained = self._gained
         gained[0] += motion.distance
         gained[1] += motion.distance
@@ -80,7 +91,7 @@ class OdometryNoise:
 
     def _end_stretch(self, axis: int) -> None:
         """Each noise answers for its share of the corrections; the rest is the calibration's."""
-        own = {i: self._gained[i] * self._factor(i) * self._given(i) ** 2 for i in _AXES[axis]}
+        own = {i: self._gained[i] * self._square(i) for i in _AXES[axis]}
         whole = max(self._expected[axis], sum(own.values()))
         square = min(self._moved[axis] ** 2 / self._expected[axis], _WILD)
         for index, variance in own.items():
@@ -89,6 +100,12 @@ class OdometryNoise:
             self._gained[index] = 0.0
         self._moved[axis] = self._expected[axis] = 0.0
         self._learn = None
+
+    def _square(self, index: int) -> float:
+        first = self._given(index)
+        if index == 2 and self._fastest and ODOMETRY_NOISE[2] in self._settings.learn:
+            first = min(first, max(_SWERVE / self._fastest**1.5, _STRAIGHTEST))
+        return first**2 * self._factor(index)
 
     def _given(self, index: int) -> float:
         return float(getattr(self._settings, ODOMETRY_NOISE[index]))

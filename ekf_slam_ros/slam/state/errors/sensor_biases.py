@@ -102,7 +102,7 @@ class SensorBiases:
         if self._tried.issuperset(parts):
             return
         new = {i for i in {*parts} - self._tried if SENSOR_BIASES[i] in self._learn and self._wide[i]}
-        self._narrow |= new & ({SCALE} if self._settings.calibration_stddev else {*narrow})
+        self._narrow |= new & {*narrow}
         variances = [
             wide * (part in new) * (_NARROW if part in self._narrow else 1.0)
             for part, wide in enumerate(self._wide)

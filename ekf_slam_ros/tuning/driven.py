@@ -1,0 +1,48 @@
+"""What the filter learnt by itself, as the values that a fit starts from."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ekf_slam_ros.settings.definitions import FIX_NOISE, ODOMETRY_CALIBRATION, SENSOR_BIASES, prefix_of
+from ekf_slam_ros.settings.parsing import parse_settings
+from ekf_slam_ros.slam.state.learnt import learnt
+from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.tuning.noise import Values
+
+_PLAIN = 4.0  # deviations
+_EACH_RUN = (*ODOMETRY_CALIBRATION, "rotation_centre", *FIX_NOISE)
+
+
+def driven_values(robots: Sequence[Robot], ran_with: Values) -> dict[str, float]:
+    """The noise that has changed, and the biases that plainly have."""
+    values = {}
+    for robot in robots:
+        found = learnt(robot)
+        for name, entry in found.items():
+            (block, _, own), value, stddev = name.rpartition("."), entry["value"], entry["stddev"]
+            if own == "mount_correction":
+                name, value, stddev = f"{block}.mount_yaw", value[2], stddev[2]
+            if own in _EACH_RUN or value == ran_with[name]:
+                continue
+            if own not in SENSOR_BIASES or abs(value - ran_with[name]) > _PLAIN * stddev:
+                values[name] = value
+                if own == "range_curvature" and (scale := f"{block}.range_scale") in found:
+                    values[scale] = found[scale]["value"]  # which keeps the ranges as long
+    return values
+
+
+def frozen(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """So that a run uses the values that it is given, and its record can be fitted."""
+    lists = {}
+    for robot, own in parse_settings(parameters).members.items():
+        blocks: dict[str, Any] = {"odometry": own.odometry, **own.sensor}
+        for name, block in blocks.items():
+            prefix = f"{prefix_of(robot)}{name}"
+            for key in block.learn:
+                if key not in _EACH_RUN:
+                    lists[f"{prefix}.{key}"] = getattr(block, key) or _NOTHING.get(key, 0.0)
+            lists[f"{prefix}.learn"] = [key for key in block.learn if key in _EACH_RUN]
+    return {**parameters, **lists}
+
+
+_NOTHING = {"mount_correction": [0.0, 0.0, 0.0]}
