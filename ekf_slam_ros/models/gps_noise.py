@@ -33,7 +33,11 @@ class GpsNoise:
             return
         guesses = _TOTALS[: 1 if total else None], [1 - wander_share] if share else _WHITE_SHARES
         totals, shares = (grid.ravel() for grid in np.meshgrid(*guesses))
-        self._kept, self._white, self._wander = kept, totals * shares.clip(1e-6), totals * (1 - shares)
+        self._kept, self._white, self._wander = (
+            kept,
+            totals * shares.clip(1e-6),
+            totals * (1 - shares),
+        )
         usual, shares = min(max(1 - wander_share, 0.01), 0.9), shares.clip(1e-3, 0.999)
         odd_share = np.abs(np.log(shares / (1 - shares) * (1 - usual) / usual))
         self._prior = -0.5 * odd_share - 2.0 * (totals > 1) - 0.3 * np.log(totals)

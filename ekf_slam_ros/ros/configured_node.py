@@ -69,7 +69,10 @@ class ConfiguredNode(Node):
             if (own := f"{robot}.{name}") in self._slots and own not in self.given
         }
         followers |= self._no_longer_learnt(followers | changes)
-        ours = [Parameter(k, value=_plain(v) if v != () else None) for k, v in (followers | changes).items()]
+        ours = [
+            Parameter(k, value=_plain(v) if v != () else None)
+            for k, v in (followers | changes).items()
+        ]
         if not ours + others:
             return SetParametersResult(successful=True)
         result = super().set_parameters_atomically(ours + others)

@@ -57,7 +57,7 @@ SIGHTING_NOISE = ("range_stddev", "bearing_stddev", "line_stddev", "persistent_s
 FIX_NOISE = ("position_stddev", "wander_share")
 ALSO_SETS = {"mount": "mount_correction", "range_stddev_per_meter": "range_stddev"}
 """Whoever sets one of these has given the other too."""
-_LEARN = "What is [learnt](tuning.md), starting from its value. Unset: whatever is not set"
+_LEARN = "Those of its values that are only a start, and are [learnt](tuning.md) like unset ones"
 _FEATURES = ("cylinders", "corners", "lines")
 _RELIABLE = "Subscribe reliably. Best effort hears every publisher, but may lose messages"
 
@@ -251,9 +251,6 @@ class SensorSettings:
     position_stddev: float = _noise(
         2.0, "GPS error per axis, in total, where the message states none", "m", low=1e-4
     )
-    offset_stddev: float = _noise(
-        0.0, "How far the fixes may be off for a whole drive; widens the covariance", "m"
-    )
     wander_share: float = _setting(
         0.9, "Share of the GPS variance that wanders; the rest is white", low=0, high=1, live=True
     )
@@ -367,7 +364,16 @@ class RobotSettings(Settings):
     )
 
 
-TEAM_WIDE = ("map_frame", "mode", "filter", "datum", "history_length", "robots", "map", "save_parameters_to")
+TEAM_WIDE = (
+    "map_frame",
+    "mode",
+    "filter",
+    "datum",
+    "history_length",
+    "robots",
+    "map",
+    "save_parameters_to",
+)
 """What a robot cannot set for itself."""
 
 

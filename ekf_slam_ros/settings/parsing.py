@@ -165,8 +165,8 @@ def _choose_what_to_learn(settings: Settings, given: set[str]) -> None:
     for name, block in blocks.items():
         own = {key.partition(".")[2] for key in given if key.startswith(f"{name.lower()}.")}
         own |= {other for key, other in ALSO_SETS.items() if key in own}
-        if "learn" not in own:
-            block.learn = tuple(key for key in specs(block)["learn"].choices if key not in own)
+        own -= {*block.learn}
+        block.learn = tuple(key for key in specs(block)["learn"].choices if key not in own)
         if not (settings.calibrates(name) if name in settings.sensor else settings.calibrate):
             block.learn = ()
 

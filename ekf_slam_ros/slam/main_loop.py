@@ -19,9 +19,10 @@ from ekf_slam_ros.slam.inputs.odometry_history import OdometryHistory
 from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step, scaled
 from ekf_slam_ros.slam.inputs.records import Fix, PoseHint, Sightings
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
+from ekf_slam_ros.slam.state.errors.sensor_biases import TIME
 from ekf_slam_ros.slam.state.journal import Checkpoint, Journal
 from ekf_slam_ros.slam.state.placing import place, unsettle
-from ekf_slam_ros.slam.state.reported_pose import reported_pose
+from ekf_slam_ros.slam.state.reported_pose import reported_pose, shared_errors
 from ekf_slam_ros.slam.state.world import World
 
 KINDS: dict[type, Callable[[World, Arbiter], Kind]] = {
@@ -53,7 +54,7 @@ class MainLoop:
             journal.add_mount(reading.sensor, reading.mount, reading.record)
         if reading.late is not None:
             reading.mount = from_planar(inverse(reading.late.delta)) @ reading.mount
-        self._learn(reading.sensor)
+        self._learn(reading)
         for fusion, measurement in self.kinds[type(reading.record)].split(reading):
             fusion.note_fit(matches := fusion.match(measurement))
             if self.arbiter.review():  # a rival pose has won
@@ -131,10 +132,15 @@ class MainLoop:
         self._placed_at = self.history.start
         self.arbiter.forget()
 
-    def _learn(self, sensor: str) -> None:
+    def _learn(self, reading: Reading) -> None:
         """Draws the conclusions from the measurements so far."""
         robot = self.robot
-        robot.biases[sensor].review(robot.block)
+        robot.speed, biases = self.history.speed, robot.biases[reading.sensor]
+        # Noise in the speed feigns a small time offset, and so does a receiver's wander.
+        if self.history.is_smooth and isinstance(reading.record, Sightings):
+            biases.widen(TIME)
+        if biases.review(robot.block):
+            robot.shared_errors = shared_errors(robot)
         self.history.change_noise(robot.odometry_noise.change)
         if (factor := robot.odometry_noise.worst) > self._covered:
             if not robot.map.anchored:  # the way so far is less sure than it seemed

@@ -216,13 +216,17 @@ class Pipeline:
             return
         if self._unmounted:
             self._find_mounts(now, flush)
-        while (item := self._queue.pop(now - self.loop.robot.lead * (not flush), flush)) is not None:
+        while self._queue and (item := self._queue.pop(now - self._lead(flush), flush)):
             try:
                 self.loop.retime(item)
                 self._measure(item)
                 self.health.use(item.topic)
             except UnusableInputError as problem:
                 self.health.drop(item.topic, problem.reason, problem.detail)
+
+    def _lead(self, flush: bool) -> float:
+        """How far the odometry must reach past a stamp, for the sensors' learnt offsets."""
+        return 0.0 if flush else max(0.0, *(own.shift for own in self.loop.robot.biases.values()))
 
     def _find_mounts(self, now: float, flush: bool) -> None:
         for _ in range(len(self._unmounted)):

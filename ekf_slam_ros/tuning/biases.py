@@ -61,9 +61,15 @@ class Offsets:
 
 def candidates(evidence: Evidence, speeds: Speeds, scaled: Collection[str]) -> list[str]:
     """`scaled` are the sensors whose ranges have something else to be measured against."""
-    names = []
+    names, sighting = [], {r.sensor for r in evidence.readings if r.kind != kinds.FIXES}
+
+    def is_compared(item: Readings) -> bool:
+        """A lone sensor that seems to sit further ahead is a robot that turns further back."""
+        robot = item.sensor.rpartition(".")[0]
+        return sum(other.rpartition(".")[0] == robot for other in sighting) > 1
+
     for item in evidence.readings:
-        own = ["time_offset"] * speeds.vary + [*MOUNT[:2]]
+        own = ["time_offset"] * speeds.vary + [*MOUNT[not is_compared(item) : 2]]
         own += [MOUNT[2]] * (item.kind not in (kinds.FIXES, kinds.RANGES))
         own += [*RANGE[item.sensor not in scaled :]] * (item.kind in (kinds.POINTS, kinds.RANGES))
         if item.kind == kinds.POINTS and abs(item.views[:, 1]).max() < LENS_VIEW:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ekf_slam_ros.geometry.spatial import from_planar, to_planar
-from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, Settings, prefix_of
+from ekf_slam_ros.io.text.params_writer import rounded
+from ekf_slam_ros.settings.definitions import FIX_NOISE, ODOMETRY_CALIBRATION, Settings, prefix_of
 from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings, slots
 from ekf_slam_ros.settings.values import checked
 from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
-from ekf_slam_ros.io.text.params_writer import rounded
 from ekf_slam_ros.slam.state.learnt import DAY_TO_DAY, starting_values
 from ekf_slam_ros.slam.state.reported_pose import EVEN_BLAME
 from ekf_slam_ros.slam.state.robot import Robot
@@ -23,6 +23,7 @@ from ekf_slam_ros.tuning.noise import STATED_FACTOR, Values
 _VAGUE = 0.5  # deviation of a noise's logarithm, beyond which the bag has not shown it
 _COMPATIBLE = 4.0  # twice the log-likelihood
 _SHOWN = 0.25  # of a bias's prior deviation
+_SMOOTH, _MOST_WANDER = 0.5, 0.998  # shares of a receiver's variance
 _RANGE_SCALE_DOUBT = 0.015
 _SHARED_ERRORS = {
     "mount_yaw": (
@@ -78,7 +79,9 @@ def as_parameters(values: Values, given: Values, settings: Settings) -> dict[str
     return parameters
 
 
-def conclude(parameters: Mapping[str, Any], start: Values, outcome: Learnt, robots: Sequence[Robot]) -> Tuned:
+def conclude(
+    parameters: Mapping[str, Any], start: Values, outcome: Learnt, robots: Sequence[Robot]
+) -> Tuned:
     """`start` has what driving learnt."""
     settings, heard = parse_settings(parameters), outcome.heard
     given, tuned = as_values(settings), Tuned(dict(parameters))
@@ -88,10 +91,15 @@ def conclude(parameters: Mapping[str, Any], start: Values, outcome: Learnt, robo
         fitted.update(f"{sensor}.range_scale" for sensor in findings.unscaled)
         values |= {name: outcome.values[name] for name in fitted}
         values = _without_guesses(values, start, findings, tuned.unknown)
-        tuned.unknown += [f"{what}: a fit predicts the rest of the bag no better" for what in findings.refused]
+        tuned.unknown += [
+            f"{what}: a fit predicts the rest of the bag no better" for what in findings.refused
+        ]
     tuned.unknown += _open_questions(settings, outcome, [prefix_of(r.name) + r.imu for r in robots])
     values |= _receivers(values, given, settings)
     learnt = as_parameters(values, given, settings)
+    for name in settings.all_sensors:  # the sky is another on each drive
+        if starts := [own for own in FIX_NOISE if f"{name}.{own}" in learnt]:
+            learnt[f"{name}.learn"] = starts
     for robot in robots:
         prefix = prefix_of(robot.name)
         own = [name for name in robot.settings.sensors if prefix + name in heard]
@@ -112,15 +120,18 @@ def as_driven(parameters: Mapping[str, Any], robots: Sequence[Robot], why: str) 
 
 
 def _receivers(values: Values, given: Values, settings: Settings) -> dict[str, float]:
-    """A bag shows how fixes scatter, but no offset that lasts all through it. What a fit leaves
-    of the error that was allowed for, may be such an offset."""
+    """A receiver that smooths its fixes may be off for a whole drive, which no bag shows. So it
+    keeps the error that was allowed for, and what its scatter leaves of that is wander."""
     found = {}
     for name in settings.all_sensors:
-        own, offset, share = (f"{name}.{n}" for n in ("position_stddev", "offset_stddev", "wander_share"))
-        if values[own] < given[own]:
-            found[offset] = math.sqrt(given[offset] ** 2 + given[own] ** 2 - values[own] ** 2)
-        if (factor := values[f"{name}.{STATED_FACTOR}"]) < 1:
-            found[share] = 1 - (1 - values[share]) * factor**2
+        size, share = f"{name}.position_stddev", f"{name}.wander_share"
+        part = min(values[size] / given[size], values[f"{name}.{STATED_FACTOR}"])
+        if part < 1 and values[share] > _SMOOTH:
+            found[size] = max(values[size], given[size])
+            found[share] = min(1 - (1 - values[share]) * part**2, _MOST_WANDER)
+            found[f"{name}.wander_time"] = max(
+                values[f"{name}.wander_time"], given[f"{name}.wander_time"]
+            )
     return found
 
 
@@ -128,13 +139,13 @@ def _written(tuned: Tuned, learnt: Mapping[str, Any]) -> Tuned:
     settings = parse_settings(tuned.parameters)
     before = effective_parameters(settings)
     for name, *_ in slots(settings):
-        if name in learnt and (new := rounded(name, learnt[name])) != (old := before[name]):
+        if name in learnt and name.endswith(".learn"):
+            tuned.parameters[name] = learnt[name]
+        elif name in learnt and (new := rounded(name, learnt[name])) != (old := before[name]):
             tuned.parameters[name] = new
             if new != [] or old is not None:
                 shown = ["unset" if value in (None, []) else value for value in (old, new)]
                 tuned.changes.append("{}: {} -> {}".format(name, *shown))
-        elif name in learnt and name.endswith(".learn"):
-            tuned.parameters[name] = learnt[name]
     kept = tuned.parameters.items()
     tuned.parameters = {k: value for k, value in kept if value != [] or k.endswith("sensors")}
     return tuned

@@ -3,7 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ekf_slam_ros.settings.definitions import FIX_NOISE, ODOMETRY_CALIBRATION, SENSOR_BIASES, prefix_of
+from ekf_slam_ros.settings.definitions import (
+    FIX_NOISE,
+    ODOMETRY_CALIBRATION,
+    SENSOR_BIASES,
+    prefix_of,
+)
 from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.slam.state.learnt import learnt
 from ekf_slam_ros.slam.state.robot import Robot
@@ -33,16 +38,13 @@ def driven_values(robots: Sequence[Robot], ran_with: Values) -> dict[str, float]
 
 def frozen(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """So that a run uses the values that it is given, and its record can be fitted."""
-    lists = {}
+    given = dict(parameters)
     for robot, own in parse_settings(parameters).members.items():
         blocks: dict[str, Any] = {"odometry": own.odometry, **own.sensor}
         for name, block in blocks.items():
             prefix = f"{prefix_of(robot)}{name}"
-            for key in block.learn:
-                if key not in _EACH_RUN:
-                    lists[f"{prefix}.{key}"] = getattr(block, key) or _NOTHING.get(key, 0.0)
-            lists[f"{prefix}.learn"] = [key for key in block.learn if key in _EACH_RUN]
-    return {**parameters, **lists}
-
-
-_NOTHING = {"mount_correction": [0.0, 0.0, 0.0]}
+            for key in {*block.learn} - {*_EACH_RUN}:
+                value = getattr(block, key)
+                given[f"{prefix}.{key}"] = [0.0, 0.0, 0.0] if value is None else value
+            given[f"{prefix}.learn"] = [key for key in block.learn if key in _EACH_RUN]
+    return given

@@ -42,10 +42,11 @@ class Findings:
 
 
 class Fitter:
-    """`recorded` are the values that the filter ran with, and `given` those to start from."""
+    """`recorded` are the values that the filter ran with, `given` the user's, and `driven` what
+    driving made of those."""
 
     def __init__(
-        self, builder: FactorBuilder, recorded: Values, given: Values, usual: Values
+        self, builder: FactorBuilder, recorded: Values, given: Values, driven: Values, usual: Values
     ) -> None:
         evidence = builder.evidence()
         plenty = [item for item in evidence.readings if len(item.stamps) >= _MIN_READINGS]
@@ -53,9 +54,13 @@ class Fitter:
         self._evidence = replace(evidence, readings=_thinned([*fitted], _BUDGET))
         self._held_out = replace(evidence, readings=_thinned([*held_out], _BUDGET // 2))
         self._recorded, self._given, self.values = recorded, given, dict(recorded)
+        self._driven, self._whole = (
+            driven,
+            replace(evidence, readings=_thinned(plenty, _BUDGET * 3 // 2)),
+        )
         self._guess, self._speeds = builder.guess(), Speeds(evidence.steps)
         self._model = NoiseModel(self._evidence, builder.logs, self._speeds)
-        self._usual = {**usual}
+        self._usual, self._unfit = {**usual}, list[str]()
         for group in self._model.extras.values():
             self._usual |= group
 
@@ -81,42 +86,50 @@ class Fitter:
         tick()
         self._try_extras(self._inliers(_optimise))
         tick()
-        offsets = self._fit_biases(all_of_them=False)
+        offsets, refused = self._fit_biases(all_of_them=False), list[str]()
+        self._fit_noise(self._inliers(_optimise), steps=4)
+        if not first:
+            self._evidence = self._held_out
+            refused = self._validate_biases()
+            self._validate_noise()
+        self._evidence = self._whole  # what has held up is fitted on everything
         likelihood = self._inliers(_optimise)
         noise = self._fit_noise(likelihood)
+        for block in self._unfit:
+            self.values |= {k: self._driven[k] for k in self._noise_of(block)}
         tick()
-        refused = [] if first else self._validate()
+        refused += [f"the noise of '{block}'" for block in self._unfit]
         return Findings(noise, offsets, [*self._model.extras], self.unscaled, likelihood, refused)
 
-    def _validate(self) -> list[str]:
-        """Puts back each change that does not predict the held-out parts better."""
-        fitted, self._evidence, guess = self._evidence, self._held_out, self._guess
-        refused = self._validate_biases()
+    def _noise_of(self, block: str) -> list[str]:
+        extras = [name for group in self._model.extras.values() for name in group]
+        return [name for name in self._model.basic + extras if name.rpartition(".")[0] == block]
+
+    def _validate_noise(self) -> None:
+        """Notes each block whose noise does not predict the held-out parts better than before."""
         likelihood = self._inliers(_optimise)
-        names = [*self._fitted(self.values), *self._model.extras]
-        for block in dict.fromkeys(name.rpartition(".")[0] for name in names):
-            own = {k: self._given[k] for k in names if k.rpartition(".")[0] == block}
-            if likelihood.cost(self.values | own) < likelihood.cost(self.values) + _BETTER:
-                self.values |= own
-                refused.append(f"the noise of '{block}'")
-        self._evidence, self._guess = fitted, guess
-        return refused
+        cost = likelihood.cost(self.values)
+        for block in dict.fromkeys(name.rpartition(".")[0] for name in self._model.basic):
+            before = {name: self._driven[name] for name in self._noise_of(block)}
+            if likelihood.cost(self.values | before) < cost + _BETTER:
+                self._unfit.append(block)
 
     def _validate_biases(self) -> list[str]:
-        changes = {n: self.values[n] - self._given[n] for n in self._biases}
+        """Puts back each that does not predict the held-out parts better, and names those."""
+        changes = {n: self.values[n] - self._driven[n] for n in self._biases}
         if not (names := [name for name, change in changes.items() if change]):
             return []
-        offsets, made = self._offsets(names), np.array([changes[name] for name in names])
+        offsets, made = self._offsets(names, self._driven), np.array([changes[n] for n in names])
         left = offsets.pull - offsets.information @ made
         gains = made * (2 * left + offsets.information.diagonal() * made)
         refused = [name for name, gain in zip(names, gains, strict=True) if gain < _BETTER]
-        self.values |= {name: self._given[name] for name in refused}
+        self.values |= {name: self._driven[name] for name in refused}
         self._keep_scale()
-        return [name.replace("mount_", "mount ") for name in refused]
+        return [n.replace("mount_", "mount ") for n in refused if self._driven[n] == self._given[n]]
 
     def match_scales(self, values: Values) -> None:
         """Takes values that were learnt robot by robot, and fits their ranges to each other's."""
-        self.values = dict(values)
+        self.values, self._evidence = dict(values), self._whole
         self._biases = [name for name in self._biases if name.endswith("range_scale")]
         for _ in range(2 if self._biases else 0):
             self._fit_biases(all_of_them=True)
@@ -166,21 +179,22 @@ class Fitter:
             if fit.cost < best.cost + (_WORTHWHILE if is_on else -_WORTHWHILE):
                 best, self.values = fit, fit.values
 
-    def _offsets(self, names: list[str]) -> Offsets:
+    def _offsets(self, names: list[str], about: Values) -> Offsets:
         graph = Graph(self._model.apply(self._sound(_optimise), self.values), self._guess)
-        return biases.estimate(graph, graph.start, self._speeds, names, self.values, self._given)
+        return biases.estimate(graph, graph.start, self._speeds, names, self.values, about)
 
     def _fit_biases(self, all_of_them: bool) -> Offsets:
-        offsets = self._offsets(self._biases)
+        offsets = self._offsets(self._biases, self._given)
         taken = offsets if all_of_them else offsets.significant()
         found = dict(zip(taken.names, taken.mean.tolist(), strict=True))
-        self.values |= {name: self._given[name] + found.get(name, 0.0) for name in self._biases}
+        self.values |= {name: self._driven[name] for name in self._biases}
+        self.values |= {name: self._given[name] + change for name, change in found.items()}
         self._keep_scale()
         return offsets
 
     def _keep_scale(self) -> None:
         for sensor in set(self.unscaled) - self._evidence.wall_sensors:  # walls set the scale
-            as_given = biases.corrected(self._evidence, self._recorded, self._given)
+            as_given = biases.corrected(self._whole, self._recorded, self._given)
             scale = biases.keeping_scale(as_given, sensor, self._given, self.values)
             self.values[f"{sensor}.range_scale"] = scale
 

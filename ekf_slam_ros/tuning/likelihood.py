@@ -19,6 +19,7 @@ from ekf_slam_ros.tuning.noise import NoiseModel, Values
 _PRIOR = 1.5  # deviation of a parameter's logarithm about its usual value
 # An error that persists much more than this cannot be told from the landmark's place.
 _LIMITS = {"persistent_share": 0.97, "persistent_travel": 5.0, "wander_share": 0.999}
+_FLOORS = {"bearing_stddev": 0.002}  # rad; a lens is calibrated to a pixel, however still they are
 _NUDGE = 0.01
 _MAX_STEP = 1.5
 _MAX_STEPS = 8
@@ -47,10 +48,11 @@ class Likelihood:
         graph = Graph(self._model.apply(self._evidence, start), self._guess)
         shares = np.array([name.endswith("_share") for name in names])
         limits = np.array([_LIMITS.get(name.rpartition(".")[2], np.inf) for name in names])
+        floors = np.array([_FLOORS.get(name.rpartition(".")[2], 0.0) for name in names])
         here, usual = (_free(np.array([v[n] for n in names]), shares) for v in (start, self._usual))
 
         def named(point: Array) -> dict[str, float]:
-            plain = np.where(shares, expit(point), np.exp(point)).clip(max=limits)
+            plain = np.where(shares, expit(point), np.exp(point)).clip(floors, limits)
             return {**start, **dict(zip(names, plain.tolist(), strict=True))}
 
         def penalty(point: Array) -> float:

@@ -40,10 +40,12 @@ class NoiseModel:
         self._walls: dict[str, float] = {}
         self._odometry: list[tuple[list[str], Mask, Array]] = []
         """For each robot whose noise is fitted: the names, its steps, and their glitches."""
+        # Against fixes alone, the odometry's drift cannot be told from their wander.
+        has_landmarks = any(item.kind != kinds.FIXES for item in evidence.readings)
         for index, log in enumerate(logs):
             prefix, settings, own = prefix_of(log.name), log.settings, robots == index
             self._walls |= {prefix + k: v.line_stddev for k, v in settings.sensor.items()}
-            if not (evidence.exact_path or settings.odometry.use_covariance):
+            if has_landmarks and not (evidence.exact_path or settings.odometry.use_covariance):
                 recorded = [getattr(settings.odometry, name) for name in ODOMETRY_NOISE]
                 glitches = steps.variances[own] - _variances(
                     steps.arcs[own], recorded, steps.gyro[own]

@@ -1,7 +1,7 @@
 """Runs the filter over a bag, refines what it learnt, and checks the result by running it."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import count
 from typing import Any
 
@@ -11,14 +11,21 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.bags.reader import Bag
 from ekf_slam_ros.io.messages.anonymous import LASER_SCAN
 from ekf_slam_ros.replay import Result, replay
-from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE, prefix_of
+from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, ODOMETRY_NOISE, prefix_of
 from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
 from ekf_slam_ros.slam.history.robot_log import RobotLog
 from ekf_slam_ros.slam.history.smoother import recorded_on
+from ekf_slam_ros.slam.state.learnt import starting_values
 from ekf_slam_ros.slam.state.robot import Robot
-from ekf_slam_ros.tuning.conclusions import Learnt, Tuned, as_parameters, as_values, conclude
-from ekf_slam_ros.tuning.conclusions import as_driven
+from ekf_slam_ros.tuning.conclusions import (
+    Learnt,
+    Tuned,
+    as_driven,
+    as_parameters,
+    as_values,
+    conclude,
+)
 from ekf_slam_ros.tuning.driven import driven_values, frozen
 from ekf_slam_ros.tuning.fitter import Fitter
 from ekf_slam_ros.tuning.noise import Values
@@ -29,8 +36,10 @@ STAGES = 14
 
 _MAX_SCANS = 1500
 _ENOUGH = 200  # readings
+_LEAST_TRAVEL = 30.0  # m and rad; errors persist over one or two, and a fit is checked on twelfths
 _HEALTHY = 0.7  # share of the readings that a run with sound noise uses
 _SETBACK = 0.05  # of that share
+_BEYOND = "anything beyond what driving learns"
 _RETRIES = (10.0, 0.1)  # factors on the noise, if it uses fewer
 _NOISES = (
     *ODOMETRY_NOISE,
@@ -70,41 +79,71 @@ def tune(
         trial = {**parameters, **as_parameters(values, given, settings), **fixed}
         return replay(bag, parse_settings(trial if learns else frozen(trial)), record=True)
 
-    def learn(values: Values, result: Result, first: bool) -> Learnt:
+    def learn(values: Values, result: Result, first: bool) -> Learnt | None:
         tick()
         robots = _joined(result)
         builder = FactorBuilder(result.world, *robots) if robots else None
-        whole = Fitter(builder, values, start, usual) if builder else None
+        whole = Fitter(builder, values, given, start, usual) if builder else None
         if whole is None or not whole.sensors:
-            raise UserError(_nothing_to_learn(result))
+            return None
         if len(robots) == 1 or not all(map(_stands_alone, robots)):
             findings = [whole.learn(first, tick)]
             return Learnt(whole.values, findings, whole.sensors, whole.unscaled)
         findings, learnt, calls = [], dict(values), count(1)
         for robot in robots:
-            own = Fitter(FactorBuilder(result.world, robot), values, start, usual)
+            own = Fitter(FactorBuilder(result.world, robot), values, given, start, usual)
             findings.append(own.learn(first, lambda: next(calls) % len(robots) or tick()))
             learnt |= {name: value for name, value in own.values.items() if value != values[name]}
         whole.match_scales(learnt)
         return Learnt(whole.values, findings, whole.sensors, whole.unscaled)
 
     values, result = _sound_start(lambda values: run(values, learns=True), given)
-    before, drivers = _used_share(result), _joined(result)
+    before, named, drivers = _used_share(result), _named(result), _joined(result)
     start = given | driven_values(drivers, values)
     values = values | {name: value for name, value in start.items() if value != given[name]}
     for robot in drivers:
-        if not Speeds(RobotLog(robot).odometry()).steers:
-            scale, _, drift = np.sqrt(robot.calibration.prior_variance[:3]).tolist()
-            fixed[f"{prefix_of(robot.name)}odometry.calibration_stddev"] = [scale, 0.0, drift]
-    values = learn(values, run(values), first=True).values
-    result = run(values)
-    tuned = conclude(parameters, start, learn(values, result, first=False), _joined(result))
-    after = _used_share(replay(bag, parse_settings(tuned.parameters | {"map.save": ""})))
+        odometry, found = f"{prefix_of(robot.name)}odometry", starting_values(robot)
+        if (spreads := found.get(f"{odometry}.calibration_stddev")) is not None:
+            is_steered = Speeds(RobotLog(robot).odometry()).steers
+            names = [f"{odometry}.{name}" for name in ODOMETRY_CALIBRATION]
+            fixed |= {name: found[name] for name in names if name in found and is_steered}
+            first = np.sqrt(robot.calibration.prior_variance[:3]).tolist()
+            fixed[f"{odometry}.calibration_stddev"] = (
+                spreads if is_steered else [first[0], 0.0, first[2]]
+            )
+    if not any(
+        r.journal and (r.journal.sightings or r.journal.fixes or r.journal.teammate_sightings)
+        for r in drivers
+    ):
+        raise UserError(_nothing_to_learn(result))
+    if why := _unfit_for_fitting(drivers):
+        return as_driven(parameters, drivers, f"{_BEYOND}: {why}")
+    if (outcome := learn(values, run(values), first=True)) is None:
+        raise UserError(_nothing_to_learn(result))
+    result = run(outcome.values)
+    if (outcome := learn(outcome.values, result, first=False)) is None:
+        return as_driven(parameters, drivers, f"{_BEYOND}: the values fitted suit no reading")
+    tuned = conclude(parameters, start, outcome, _joined(result))
+    trial = replay(bag, parse_settings(tuned.parameters | {"map.save": ""}))
     tick()
-    if after < before - _SETBACK:
+    if (after := _used_share(trial)) < before - _SETBACK:
         why = f"the values fitted suit only {after:.0%} of the readings, and these {before:.0%}"
-        return as_driven(parameters, drivers, f"anything that driving does not learn: {why}")
+        return as_driven(parameters, drivers, f"{_BEYOND}: {why}")
+    if _named(trial) < named:
+        return as_driven(parameters, drivers, f"{_BEYOND}: the values fitted map fewer landmarks")
     return tuned
+
+
+def _unfit_for_fitting(robots: Sequence[Robot]) -> str:
+    if max(robot.waypoint.travel for robot in robots) < _LEAST_TRAVEL:
+        return "the drive is too short to check a fit on"
+    if any(robot.calibration.held is not None for robot in robots):
+        return "ranges to beacons that nobody surveyed leave too much open"
+    return ""
+
+
+def _named(result: Result) -> set[object]:
+    return {item.id for item in result.map.landmarks} - {None}
 
 
 def _joined(result: Result) -> list[Robot]:

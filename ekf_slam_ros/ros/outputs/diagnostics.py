@@ -7,12 +7,12 @@ from collections import Counter
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
+from ekf_slam_ros.io.text.params_writer import rounded
 from ekf_slam_ros.ros.outputs.pose_output import PoseOutput
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 from ekf_slam_ros.slam.inputs.health import USED
-from ekf_slam_ros.io.text.params_writer import rounded
-from ekf_slam_ros.slam.state.learnt import learnt
 from ekf_slam_ros.slam.pipeline import Pipeline
+from ekf_slam_ros.slam.state.learnt import learnt
 
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 _SILENCE = 3.0  # s

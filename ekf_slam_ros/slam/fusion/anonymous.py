@@ -20,7 +20,12 @@ from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.recovery.patterns import PatternSource
 from ekf_slam_ros.slam.state.landmark import Landmark
-from ekf_slam_ros.slam.state.landmark_updates import add_shaped_landmark, fuse_sightings, learn_noise, note_match
+from ekf_slam_ros.slam.state.landmark_updates import (
+    add_shaped_landmark,
+    fuse_sightings,
+    learn_noise,
+    note_match,
+)
 from ekf_slam_ros.slam.state.placing import reopen
 
 MAX_USED = 30

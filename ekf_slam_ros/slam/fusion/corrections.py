@@ -21,10 +21,8 @@ def corrected_frame(
     if not settings.use_bearing:
         biases.open(TIME)
     elif seen.ids:
-        # A laser times a flight, and has no lens. A wrong time or curvature spoils the matches, so
-        # cannot wait to be proven; a wrong yaw or scale only turns or stretches the whole map.
-        parts = (TIME, YAW) if seen.scan else (TIME, YAW, SCALE, CURVATURE)
-        biases.open(*parts, narrow=(YAW, SCALE))
+        # A laser times a flight, and has no lens.
+        biases.open(*((TIME, YAW) if seen.scan else (TIME, YAW, SCALE, CURVATURE)))
     (_, yaw, scale, curvature), noise = biases.values, robot.noise[name].values
     if yaw:
         cos, sin, mount = math.cos(yaw), math.sin(yaw), mount.copy()

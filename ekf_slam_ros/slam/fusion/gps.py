@@ -101,7 +101,7 @@ class GpsFusion(Fusion[_Placed, _Placed]):
             self._world.await_earth()
         errors.advance(fix)
         errors.shift = shift
-        robot.biases[self._name].open(TIME, narrow=[TIME])  # a wander feigns a small one
+        robot.biases[self._name].open(TIME)
         robot.calibration.release()
         is_starting = fix.located is None and not robot.map.placed
         if is_starting and not (self.source.unaligned and self._is_near(fix, self.source)):
@@ -146,7 +146,9 @@ class GpsFusion(Fusion[_Placed, _Placed]):
         if robot.journal is not None:
             stated = 0.0 if fix.covariance is None else fix.covariance.trace() / 2
             variances = errors.noise.diagonal(), errors.wander_variances
-            robot.journal.add_fix(self._name, now, taken, (stated, errors.shift), *where, *variances)
+            robot.journal.add_fix(
+                self._name, now, taken, (stated, errors.shift), *where, *variances
+            )
         if robot.trace is not None:
             robot.trace.fixes.add(now, *where[0], taken)
         if not taken:

@@ -98,7 +98,9 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
         frame, innovation = matches.frame, matches.innovation
         landmarks = [matches.mapped[index] for index in matches.fitting]
         if innovation:
-            learn_noise(self._robot, frame, dict(zip(matches.fitting, landmarks, strict=True)), innovation)
+            learn_noise(
+                self._robot, frame, dict(zip(matches.fitting, landmarks, strict=True)), innovation
+            )
         if innovation and fuse_sightings(self._robot, frame.sensor, innovation, landmarks):
             note_match(self._robot, landmarks, by_id=True)
             if frame.measured.shape[1] == 3:

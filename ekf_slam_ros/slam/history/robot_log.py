@@ -116,7 +116,10 @@ class RobotLog:
 
     def _as_learnt(self, sensor: str, readings: Readings, applied: Array) -> Readings:
         """Corrected for the biases as they are known now, and not as they were known then."""
-        given, ((late, yaw, scale, curvature), middle) = self.settings.sensor[sensor], self._biases[sensor]
+        given, ((late, yaw, scale, curvature), middle) = (
+            self.settings.sensor[sensor],
+            self._biases[sensor],
+        )
         now = np.array([late, yaw, scale - curvature * middle, curvature])
         if not (now.any() or applied.any()):
             return readings

@@ -34,7 +34,17 @@ class OdometryHistory:
     @property
     def speed(self) -> Triple:
         """At `start`."""
-        return self._behind[-1].speed if self._behind else STILL
+        return (
+            self._behind[-1].speed
+            if self._behind
+            else self._ahead[0].speed
+            if self._ahead
+            else STILL
+        )
+
+    @property
+    def is_smooth(self) -> bool:
+        return bool(self._behind) and self._behind[-1].is_smooth
 
     def append(self, step: Step) -> None:
         self._ahead.append(step)

@@ -43,11 +43,13 @@ class Step:
     by_gyro: bool = False
     speed: Triple = STILL
     """Free of noise too, but prompt."""
+    is_smooth: bool = False
+    """Whether the speed had next to no noise."""
 
     def part(self, start: float, end: float) -> "Step":
         share = (end - start) / (self.end - self.start)
         arc, variance, steady = scaled(self.arc, share), scaled(self.variance, share), self.steady
-        rest = share * self.seconds, self.by_gyro, self.speed
+        rest = share * self.seconds, self.by_gyro, self.speed, self.is_smooth
         return Step(start, end, arc, variance, scaled(steady, share), *rest)
 
     def add_to(self, motion: Motion, change: tuple[float, ...] | None = None) -> None:
@@ -101,7 +103,9 @@ class OdometrySteps:
         variance = self._variance(arc, message, duration, doubt)
         speed = self._speed(arc, variance, duration)
         steady = self._steadied(speed, variance, duration)
-        return Step(start, message.stamp, arc, variance, steady, duration * any(arc), speed=speed)
+        is_smooth = any(arc) and self._speeds[2].is_smooth(math.sqrt(variance[2]) / duration)
+        rest = duration * any(arc), False, speed, is_smooth
+        return Step(start, message.stamp, arc, variance, steady, *rest)
 
     def _speed(self, arc: Triple, variance: Triple, duration: float) -> Triple:
         if not any(arc) or duration > _STEADY_TIME:  # a standstill says nothing of the noise

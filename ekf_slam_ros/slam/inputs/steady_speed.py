@@ -9,6 +9,8 @@ _FAST, _SLOW = 1 / 4, 1 / 32  # the weights of a step in two running means
 _REFINED = (8, 64, 512, 4096)  # steps since a change, at which their mean is taken
 _MEMORY = 30  # steps
 _MEAN_CHANGE = 1.13  # deviations, between two samples of white noise
+_KNOWN = 8  # steps that show the noise to within a half
+_SMOOTH = 0.1  # a hundredth of the variance
 _ROUGHEST = 3.0  # times the modelled noise; steps that differ by more are real manoeuvres
 
 
@@ -18,6 +20,10 @@ class SteadySpeed:
     def __init__(self) -> None:
         self._noise, self._steps = 0.0, 0
         self.restart(0.0)
+
+    def is_smooth(self, stddev: float) -> bool:
+        """Whether it has far less noise than that, so that its changes are the robot's own."""
+        return self._steps > _KNOWN and self._noise <= _SMOOTH * stddev
 
     def restart(self, speed: float) -> None:
         self._held = self._last = self._fast = self._slow = self._mean = speed
@@ -33,11 +39,12 @@ class SteadySpeed:
         self._fast += _FAST * (speed - self._fast)
         self._slow += _SLOW * (speed - self._slow)
         mean, limit, unsure = self._mean, (_PLAIN * noise) ** 2, 1 / self._count
-        if steps == 1 or (speed - mean) ** 2 > limit * (1 + unsure):
-            self.restart(speed)
-        elif (self._fast - mean) ** 2 > limit * (_FAST / 2 + unsure) or (
-            self._slow - mean
-        ) ** 2 > limit * (_SLOW / 2 + unsure):
+        if (
+            steps == 1
+            or (speed - mean) ** 2 > limit * (1 + unsure)
+            or (self._fast - mean) ** 2 > limit * (_FAST / 2 + unsure)
+            or (self._slow - mean) ** 2 > limit * (_SLOW / 2 + unsure)
+        ):
             self.restart(speed)
         else:
             if self._count in _REFINED:

@@ -125,6 +125,9 @@ class MeasurementQueue(Generic[Item]):
         self._arrivals = count()
         self._sources: dict[str, _Source] = {}
 
+    def __len__(self) -> int:
+        return len(self._heap)
+
     def push(self, stamp: float, source: str, item: Item, now: float | None) -> Item | None:
         """Queues an item. Returns the oldest one if that had to make room."""
         if source not in self._sources:

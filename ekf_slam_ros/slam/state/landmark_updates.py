@@ -97,7 +97,9 @@ def heading_innovation(
     rows = _rows(robot, landmarks, (2,))
     expected, jacobians = expect_headings(robot.pose, robot.state.values(rows[:, 3]))
     residual = wrap(frame.measured[sightings, 2:] - expected)
-    return _innovation(robot, frame, [], rows, frame.variances[sightings, 2], residual, jacobians, None)
+    return _innovation(
+        robot, frame, [], rows, frame.variances[sightings, 2], residual, jacobians, None
+    )
 
 
 def _rows(robot: Robot, landmarks: Sequence[Landmark], parts: Sequence[int]) -> Indices:
@@ -240,7 +242,9 @@ def learn_noise(
 ) -> None:
     noise, travel = robot.noise[frame.sensor], robot.waypoint.travel
     if noise.is_due(travel) and robot.may_learn:
-        ranges = [math.nan if v.kind == LINE else frame.measured.item(k, 0) for k, v in matched.items()]
+        ranges = [
+            math.nan if v.kind == LINE else frame.measured.item(k, 0) for k, v in matched.items()
+        ]
         noise.observe(innovation, [*matched.values()], ranges, travel)
 
 

@@ -4,11 +4,10 @@ import math
 from typing import Any
 
 from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, SENSOR_BIASES, prefix_of
-from ekf_slam_ros.slam.state.reported_pose import shared_errors
 from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
 from ekf_slam_ros.slam.state.errors.sensor_biases import STDDEV
+from ekf_slam_ros.slam.state.reported_pose import shared_errors
 from ekf_slam_ros.slam.state.robot import Robot
-
 
 DAY_TO_DAY = (0.01, 0.01, 0.002)
 """How far the odometry's calibration may be off next time."""
@@ -22,7 +21,9 @@ def learnt(robot: Robot) -> dict[str, dict[str, Any]]:
     names = dict(enumerate(ODOMETRY_CALIBRATION)) | {5: "rotation_centre"}
     values, stddev = calibration.lasting.tolist(), calibration.stddev.tolist()
     wheels = {v: (values[k], stddev[k]) for k, v in names.items() if calibration.prior_variance[k]}
-    blocks: dict[str, dict[str, tuple[Any, Any]]] = {"odometry": wheels | robot.odometry_noise.learnt()}
+    blocks: dict[str, dict[str, tuple[Any, Any]]] = {
+        "odometry": wheels | robot.odometry_noise.learnt()
+    }
     for name, biases in robot.biases.items():
         blocks[name] = biases.learnt() | robot.learners.get(name, robot.noise[name].learnt)()
     return {
@@ -57,6 +58,6 @@ def starting_values(robot: Robot) -> dict[str, Any]:
             values[f"{prefix}{name}.calibration_stddev"] = spreads
     blocks: dict[str, Any] = {"odometry": settings.odometry, **settings.sensor}
     for name, block in blocks.items():
-        if any(f"{prefix}{name}.{own}" in values for own in block.learn):
-            values[f"{prefix}{name}.learn"] = list(block.learn)
+        if starts := [own for own in block.learn if f"{prefix}{name}.{own}" in values]:
+            values[f"{prefix}{name}.learn"] = starts
     return values

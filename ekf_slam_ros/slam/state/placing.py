@@ -44,6 +44,8 @@ def move_robot(
             since = max(robot.last_match, robot.last_fix) if since is None else since
             mover.journal.add_jump(since, now, before, pose)
         mover.epoch = object()
+        for own in mover.biases.values():
+            own.unproven = None
     if anchor:
         local.placed = local.anchored = True
 

@@ -29,7 +29,7 @@ def add_unobservable(
     covariances: Array, robot: Robot, poses: Array, speeds: Array | Triple
 ) -> None:
     """Errors that no measurement shows: of the base's heading, the clock and the overall scale."""
-    odometry, (late, turned, stretched) = robot.settings.odometry, shared_errors(robot)
+    odometry, (late, turned, stretched) = robot.settings.odometry, robot.shared_errors
     for own in robot.biases.values():
         if own.unproven is not None:
             covariances += own.unproven
@@ -37,7 +37,9 @@ def add_unobservable(
         covariances[..., :2, :2] += robot.lasting_offset * np.eye(2)
     if odometry.heading_stddev or turned:
         covariances[..., 2, 2] += max(odometry.heading_stddev, turned) ** 2
-    at_start = max(turned**2 - odometry.heading_stddev**2, 0.0) + (late * (robot.first_turn or 0)) ** 2
+    at_start = (
+        max(turned**2 - odometry.heading_stddev**2, 0.0) + (late * (robot.first_turn or 0)) ** 2
+    )
     if at_start and not robot.map.anchored:  # the whole map is turned about it by as much
         arms = as_pairs(1j * as_complex(poses[..., :2] - robot.map.origin))
         swing = np.concatenate([arms, np.ones_like(arms[..., :1])], axis=-1)

@@ -19,10 +19,10 @@ from ekf_slam_ros.settings.definitions import SENSOR_BIASES, Settings
 from ekf_slam_ros.slam.inputs.trace import Trace
 from ekf_slam_ros.slam.state.errors.calibration import Calibration
 from ekf_slam_ros.slam.state.errors.grip import Grip
+from ekf_slam_ros.slam.state.errors.odometry_noise import OdometryNoise
 from ekf_slam_ros.slam.state.errors.persistent_errors import PersistentErrors
 from ekf_slam_ros.slam.state.errors.sensor_biases import SensorBiases
 from ekf_slam_ros.slam.state.errors.sighting_noise import SightingNoise
-from ekf_slam_ros.slam.state.errors.odometry_noise import OdometryNoise
 from ekf_slam_ros.slam.state.journal import Journal
 from ekf_slam_ros.slam.state.local_map import LocalMap
 
@@ -60,6 +60,8 @@ class Robot:
         """Forward, left and turning, as reported for the filter's time."""
         self.first_turn: float | None = None
         """Its turn rate when it started, or was given its pose."""
+        self.shared_errors: Triple = (0.0, 0.0, 0.0)
+        """As `reported_pose.shared_errors` last gave them."""
         self.grip, self.standstills = Grip(), Standstills()
         self.doubt: tuple[str, str] | None = None
         """While the pose has a rival: the cause, and its explanation."""
@@ -93,11 +95,6 @@ class Robot:
     @property
     def pose_covariance(self) -> Array:
         return self.state.marginal(self.block.rows)
-
-    @property
-    def lead(self) -> float:
-        """How far the odometry must reach past a stamp, for the sensors' learnt offsets."""
-        return max([0.0] + [own.shift for own in self.biases.values()])
 
     @property
     def may_learn(self) -> bool:

@@ -54,7 +54,9 @@ class TeammateSighting:
         if (biases := observer.biases[frame.sensor]).opened:
             slopes = bias_slopes(observer, frame, [0] * (not parts.start), residual, jacobian)
             slopes[:, 0] += jacobian[:, 3:] @ self.target.by_mount(np.zeros(2))[:, 0]
-            residual, jacobian, rows = biases.joined(residual, jacobian, rows, slopes, frame.applied)
+            residual, jacobian, rows = biases.joined(
+                residual, jacobian, rows, slopes, frame.applied
+            )
         return Innovation.of(observer.state, residual, jacobian, rows, noise)
 
 

@@ -56,6 +56,8 @@ class Calibration:
         stddev = np.append(odometry.calibration_stddev or stddev, [_PER_SECOND * has_ranges, 0, 0])
         stddev[_CENTRE] = _CENTRE_STDDEV * ("rotation_centre" in odometry.learn)
         self.prior_variance = np.square(stddev) * learning
+        self._restless = np.append(CALIBRATION_STDDEV, [0, 0, 0]) ** 2 * (self.prior_variance > 0)
+        """A calibration that is well known at the start changes no less than another."""
         self.has_gyro, self._rests, self._unwandered = False, np.zeros(2), 0.0
         self.is_learning = bool(self.prior_variance.any())
         self.is_gradable = learning and {*ODOMETRY_NOISE} <= {*odometry.learn}
@@ -113,7 +115,7 @@ class Calibration:
         self._unaged += motion.distance
         self._unwandered += (end - start) * self.has_gyro
         if self._unaged >= _AGEING_STEP or self._unwandered >= _AGEING_STEP:
-            gained = self._unaged / _MEMORY * self.prior_variance
+            gained = self._unaged / _MEMORY * np.maximum(self.prior_variance, self._restless)
             gained[3] = _GYRO_WANDER * self._unwandered if self.has_gyro else gained[3]
             self._unaged = self._unwandered = 0.0
             self._state.add_variance(self._block, gained)
@@ -141,7 +143,7 @@ class Calibration:
         factors = np.array([1e-6, grade, grade, grade][: 1 if self.has_gyro else 4])
         kept = np.flatnonzero((factors < 1) & (self.prior_variance[: len(factors)] > 0))
         noise = np.diag(self.prior_variance[kept] / (1 / factors[kept] - 1))
-        self.held, self.prior_variance[0] = self.prior_variance[0], 0.0
+        self.held, self.prior_variance[0], self._restless[0] = self.prior_variance[0], 0.0, 0.0
         if not len(kept):
             return None
         residual, rows = (self._start - self.values)[None, kept], self._block.rows[kept]

@@ -202,9 +202,8 @@ class GpsErrors:
         self._compare(sample, track_yaw, robot.pose_covariance[2, 2])
         if self._learns:
             self._witness(sample, track_yaw)
-        if not robot.map.loaded:
-            unseen = (self._learnt.worst - self._shares[1]) * self._stated.trace() / 2
-            robot.lasting_offset = unseen * self._learns + self._settings.offset_stddev**2
+        if self._learns and not robot.map.loaded:
+            robot.lasting_offset = (self._learnt.worst - self._shares[1]) * self._stated.trace() / 2
         if self._shares[1] > self._covered:
             self._cover()
 

@@ -14,12 +14,14 @@ from ekf_slam_ros.models.noise_factor import NoiseFactor
 from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE, OdometrySettings
 
 _STRETCH = 3.0  # the corrections' variance over that of a pose from one frame
+_BURST = 30  # stretches; each such run is followed by a longer rest,
+_RAREST = 4  # of up to so many times its length
 _WILD = 4.0**2  # a larger error is a slip or a false match, which have their own remedies
 # A vehicle that is fast holds its course: at a car's speed, a small robot's heading noise would
 # throw it sideways by half of gravity.
-_SWERVE = 0.5  # m/s^2 sideways, over a second, that the odometry may miss
+_SWERVE = 0.3  # m/s^2 sideways, over a second, that the odometry may miss
 _STRAIGHTEST = 0.01  # rad over a metre
-_SUSTAINED = 3.0  # s
+_SUSTAINED = 1.0  # s
 _AXES = ((0,), (1,), (2, 3))  # which of `ODOMETRY_NOISE` act along, across and on the heading
 
 
@@ -30,6 +32,7 @@ class OdometryNoise:
         self._gained, self._moved, self._expected = [0.0] * 4, [0.0] * 3, [0.0] * 3
         """In the present stretches: metres or radians, the corrections, and their variance."""
         self._may_fall = False
+        self._frames = self._stretches = self._bursts = 0
         self._driven = self._elapsed = self._fastest = 0.0
         self.worst = 1.0
         """The largest factor on a variance."""
@@ -56,7 +59,8 @@ class OdometryNoise:
         return {
             name: (value, value * factor.spread)
             for name, value, factor in zip(ODOMETRY_NOISE, values, self._factors, strict=True)
-            if (factor.weight or value != getattr(self._settings, name)) and name in self._settings.learn
+            if (factor.weight or value != getattr(self._settings, name))
+            and name in self._settings.learn
         }
 
     def drive(self, motion: Motion, elapsed: float, by_gyro: bool) -> None:
@@ -74,7 +78,10 @@ class OdometryNoise:
 
     def observe(self, innovation: Innovation, yaw: float, is_white: bool) -> None:
         """Takes a measurement that is about to be fused, and whether its sensor's errors are."""
-        self._may_fall = is_white
+        self._may_fall, self._frames = is_white, self._frames + 1
+        if self._frames <= 0:
+            self._gained = [0.0] * 4
+            return
         if (whitened := innovation.whitened()) is None:
             return
         turn = cmath.rect(1.0, yaw)
@@ -88,6 +95,12 @@ class OdometryNoise:
             self._expected[axis] += variances[axis]
             if self._expected[axis] * known[axis] > _STRETCH * len(innovation.residual):
                 self._end_stretch(axis)
+        if self._stretches >= _BURST:
+            rest = min(self._bursts, _RAREST) * self._frames
+            self._frames, self._stretches, self._bursts = -rest, 0, self._bursts + 1
+            self._learn = None
+            if rest:
+                self._moved, self._expected = [0.0] * 3, [0.0] * 3
 
     def _end_stretch(self, axis: int) -> None:
         """Each noise answers for its share of the corrections; the rest is the calibration's."""
@@ -99,7 +112,9 @@ class OdometryNoise:
                 self._factors[index].add(weight * square * self._factor(index), weight)
             self._gained[index] = 0.0
         self._moved[axis] = self._expected[axis] = 0.0
-        self._learn = None
+        self._stretches += 1
+        if not self._bursts:
+            self._learn = None
 
     def _square(self, index: int) -> float:
         first = self._given(index)
@@ -111,4 +126,8 @@ class OdometryNoise:
         return float(getattr(self._settings, ODOMETRY_NOISE[index]))
 
     def _factor(self, index: int) -> float:
-        return self._factors[index].value(self._may_fall) if ODOMETRY_NOISE[index] in self._settings.learn else 1.0
+        return (
+            self._factors[index].value(self._may_fall)
+            if ODOMETRY_NOISE[index] in self._settings.learn
+            else 1.0
+        )

@@ -9,7 +9,7 @@ speaks for the wide prior, the state is changed to what it would have been with 
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ _PROVEN = math.log(20)  # log odds that a bias which is not there reaches in one
 _SCALE_BIAS = 0.003  # a tenth of its prior deviation
 _LINEAR_TIME = 0.02  # s within which a robot keeps its speed, so that no stamp need be moved
 _NEW_VIEW = 0.2  # m and rad of travel
-_REVIEWS = 50  # the evidence is weighed whenever the frames have grown by one part in so many,
+_REVIEWS = 10  # the evidence is weighed whenever the frames have grown by one part in so many,
 _RAREST = 10  # and at least every so many frames
 
 
@@ -73,6 +73,8 @@ class SensorBiases:
     @property
     def shift(self) -> float:
         """What to add to a stamp."""
+        if TIME in self._narrow or not self.opened:
+            return 0.0
         late = self.values[TIME]
         return late if abs(late) > _LINEAR_TIME else 0.0
 
@@ -93,7 +95,7 @@ class SensorBiases:
         )
         return {SENSOR_BIASES[part]: found[part] for part in sorted(self.opened)}
 
-    def open(self, *parts: int, narrow: Collection[int] = ()) -> None:
+    def open(self, *parts: int) -> None:
         """Begins to learn these, if they are to be learnt."""
         if self._settings.learn is not self._learn:  # the user has just set one
             self._learn = self._settings.learn
@@ -101,8 +103,11 @@ class SensorBiases:
                 self._close(part)
         if self._tried.issuperset(parts):
             return
-        new = {i for i in {*parts} - self._tried if SENSOR_BIASES[i] in self._learn and self._wide[i]}
-        self._narrow |= new & {*narrow}
+        new = {
+            i for i in {*parts} - self._tried if SENSOR_BIASES[i] in self._learn and self._wide[i]
+        }
+        # A wrong curvature spoils the matches, so cannot wait; a stated deviation is no guess.
+        self._narrow |= new & {SCALE} if self._settings.calibration_stddev else new - {CURVATURE}
         variances = [
             wide * (part in new) * (_NARROW if part in self._narrow else 1.0)
             for part, wide in enumerate(self._wide)
@@ -111,15 +116,15 @@ class SensorBiases:
         self._tried.update(parts)
         self.opened |= new
 
-    def review(self, pose: Block) -> None:
-        """Weighs the two priors of each row. To be called before a frame is corrected."""
+    def review(self, pose: Block) -> bool:
+        """Weighs the two priors of each row, if that is due. Comes before a frame is corrected."""
         self._frames += 1
         if not self.opened or self._frames < self._due:
-            return
+            return False
         self._due = self._frames + min(self._frames // _REVIEWS + 1, _RAREST)
         rows = np.concatenate([self._block.rows, pose.rows])
         values, spread = self._state.values(rows).tolist(), self._state.marginal(rows)
-        gains, strongest = [0.0] * 4, (_PROVEN, -1, 0.0)
+        gains, strongest = [0.0] * 4, (_PROVEN, -1)
         for part in self.opened:
             value, variance = values[part], spread.item(part, part)
             if part not in self._narrow:
@@ -129,12 +134,12 @@ class SensorBiases:
                 volume = wide * _NARROW / variance
                 odds = ((value / variance) ** 2 * (wide - variance) + math.log(volume)) / 2
                 gain = (wide - variance) / variance**2
-                gains[part], strongest = gain / (1 + math.exp(-odds)), max(strongest, (odds, part, gain))
+                gains[part], strongest = gain / (1 + math.exp(-odds)), max(strongest, (odds, part))
         self.unproven = (spread[4:, :4] * gains).dot(spread[:4, 4:]) if any(gains) else None
         if strongest[1] >= 0:
-            self._widen(strongest[1], strongest[2])
-            self._due = 0
+            self.widen(strongest[1])
             self.review(pose)
+        return True
 
     def note_views(self, frame: PlanarFrame, travel: float) -> None:
         """Frames from one spot count as one."""
@@ -152,13 +157,19 @@ class SensorBiases:
     ) -> list[tuple[float, float]]:
         """By the scale and the curvature, at the expected range and bearing. At the measured
         ones, their noise would teach a parked robot that both are right."""
-        (x, y), views = frame.sensor_in_base[:2, 3].tolist(), frame.views.tolist()
-        points, measured, slopes = frame.points.tolist(), frame.measured.tolist(), []
+        (x, y), middle = frame.sensor_in_base[:2, 3].tolist(), self.middle
+        points, ranges, slopes = frame.points.tolist(), frame.measured[:, 0].tolist(), []
+        views = frame.views.tolist() if CURVATURE in self.opened else None
         for index, (along, across) in zip(sightings, residual.tolist(), strict=True):
-            (u, v), (cosine, aside) = points[index], views[index]
-            ground = math.hypot(u - x, v - y) * max(1 - along / measured[index][0], 0.5)
-            term = off_axis_term(cosine + math.cos(aside - across) - math.cos(aside))
-            slopes.append((ground, ground * (term - self.middle)))
+            u, v = points[index]
+            ground, term = (
+                math.hypot(u - x, v - y) * (1 - along / (ranges[index] + abs(along))),
+                0.0,
+            )
+            if views:
+                cosine, aside = views[index]
+                term = off_axis_term(cosine + math.cos(aside - across) - math.cos(aside)) - middle
+            slopes.append((ground, ground * term))
         return slopes
 
     def joined(
@@ -191,9 +202,13 @@ class SensorBiases:
         world has less noise, which pulls at the scale by about one variance in each frame."""
         return self._frames * self._widened(SCALE, variance) < _SCALE_BIAS
 
-    def _widen(self, part: int, gain: float) -> None:
+    def widen(self, part: int) -> None:
         """Takes back the information that the narrow prior had over the wide one."""
-        state, rows = self._state, self._block.rows[[part]]
+        if part not in self._narrow:
+            return
+        state, rows, self._due = self._state, self._block.rows[[part]], 0
+        variance = state.marginal(rows).item()
+        gain = (self._widened(part, variance) - variance) / variance**2
         column = state.columns(rows).T.copy()
         change = column[0] * gain * state.values(rows).item()
         change[state.size if state.held_from is None else state.held_from :] = 0.0

@@ -16,9 +16,9 @@ from ekf_slam_ros.settings.definitions import SIGHTING_NOISE, SensorSettings
 
 _TELLING = 0.25  # of a sighting's error that must show, and not be the pose's or the landmark's
 _WILD = 4.0**2
-_NEW_VIEW = 0.2  # m and rad of travel between samples, at first
-_RAREST = 1.0  # and once there are plenty
-_PLENTY = 100  # pairs of frames
+_NEW_VIEW = 0.2  # m and rad of travel between samples
+_REST = 1 / 8  # frames left out between two pairs, for each sighting sampled so far,
+_RAREST = 40  # and at most
 _ENOUGH = 30  # samples with the pose left free, until which the others count too
 _LEAST_BASE = 0.2  # of the near ranges' deviation, that is left at zero range
 _NEAR, _FAR, _BEARING, _LINE = range(4)
@@ -32,7 +32,8 @@ class SightingNoise:
         self._ranges = [[0.0, 0.0], [0.0, 0.0]]
         """The sum and the weight of the near ones, and of the far."""
         self._persistence = Persistence()
-        self._sampled_at, self._pairs, self._is_second = -math.inf, 0, False
+        self._sampled_at, self._is_second = -math.inf, False
+        self._sampled = self._skipped = 0
         self.is_white = False
         """Only then is its noise lowered: what persists has a slower part that no pair shows."""
         self._values: dict[str, float] = {}
@@ -54,11 +55,18 @@ class SightingNoise:
 
     def learnt(self) -> dict[str, tuple[float, float]]:
         """Values and deviations, by parameter."""
-        names = ("range_stddev", "range_stddev_per_meter"), (), ("bearing_stddev",), ("line_stddev",)
+        names = (
+            ("range_stddev", "range_stddev_per_meter"),
+            (),
+            ("bearing_stddev",),
+            ("line_stddev",),
+        )
         found = {}
         for own, among, alone in zip(names, self._among, self._alone, strict=True):
             if own and own[0] in self._learn and among.weight + alone.weight:
-                values = {name: self.values.get(name, getattr(self._settings, name)) for name in own}
+                values = {
+                    name: self.values.get(name, getattr(self._settings, name)) for name in own
+                }
                 found |= {k: (v, v * min(among.spread, alone.spread)) for k, v in values.items()}
         if "persistent_share" in self._learn and self._persistence.pairs:
             both = zip(self.persistence, self._persistence.spreads, strict=True)
@@ -67,8 +75,9 @@ class SightingNoise:
 
     def is_due(self, travel: float) -> bool:
         """Two frames in a row are sampled, whenever the view has changed."""
-        gap = min(_NEW_VIEW * (1 + self._pairs / _PLENTY * 4), _RAREST)
-        is_due = self._is_second or travel - self._sampled_at >= gap
+        self._skipped += 1
+        has_rested = self._skipped > min(_REST * self._sampled, _RAREST)
+        is_due = self._is_second or (has_rested and travel - self._sampled_at >= _NEW_VIEW)
         return is_due and any(name in self._learn for name in SIGHTING_NOISE)
 
     def observe(
@@ -80,8 +89,9 @@ class SightingNoise:
     ) -> None:
         """`ranges` has NaN for a line."""
         is_second, self._is_second, self._sampled_at = self._is_second, not self._is_second, travel
-        self._pairs += is_second
-        self._sample(innovation, ranges, self._alone)
+        self._sampled, self._skipped = self._sampled + (len(landmarks) - 1) * is_second, 0
+        if len(landmarks) == 1 or self._among[_BEARING].weight < _ENOUGH:
+            self._sample(innovation, ranges, self._alone)
         if len(landmarks) > 1:
             by_pose = innovation.jacobian[:, :3]
             free = replace(innovation, spread=innovation.spread + by_pose.dot(by_pose.T))
@@ -91,7 +101,11 @@ class SightingNoise:
             self._conclude()
 
     def _sample(
-        self, innovation: Innovation, ranges: Sequence[float], into: list[NoiseFactor], counts: bool = True
+        self,
+        innovation: Innovation,
+        ranges: Sequence[float],
+        into: list[NoiseFactor],
+        counts: bool = True,
     ) -> list[tuple[int, float]]:
         """Gives the rows of points that tell anything, with their errors in deviations."""
         if (whitened := innovation.whitened()) is None:
@@ -145,13 +159,22 @@ class SightingNoise:
             near, far = (total / (weight or 1) for total, weight in self._ranges)
             low, high = factors[_NEAR] * self._first(near), factors[_FAR] * self._first(far)
             slope = max(high - low, 0.0) / max(far - near, near / 2, 1e-3)
-            base = max(low - slope * near, _LEAST_BASE * low) if slope else math.hypot(low, high) / 2**0.5
-            values |= {"range_stddev": base, "range_stddev_per_meter": max(high - base, 0) / (far or 1)}
+            base = (
+                max(low - slope * near, _LEAST_BASE * low)
+                if slope
+                else math.hypot(low, high) / 2**0.5
+            )
+            values |= {
+                "range_stddev": base,
+                "range_stddev_per_meter": max(high - base, 0) / (far or 1),
+            }
         for name, part in (("bearing_stddev", _BEARING), ("line_stddev", _LINE)):
             if name in self._learn and factors[part] != 1:
                 values[name] = factors[part] * getattr(given, name)
         if "persistent_share" in self._learn and not has_walls:
-            share, reach = self._persistence.estimate(given.persistent_share, given.persistent_travel)
+            share, reach = self._persistence.estimate(
+                given.persistent_share, given.persistent_travel
+            )
             if (share, reach) != (given.persistent_share, given.persistent_travel):
                 values |= {"persistent_share": share, "persistent_travel": reach}
         self._values = values
