@@ -136,8 +136,9 @@ class MainLoop:
         """Draws the conclusions from the measurements so far."""
         robot = self.robot
         robot.speed, biases = self.history.speed, robot.biases[reading.sensor]
-        # Noise in the speed feigns a small time offset, and so does a receiver's wander.
-        if self.history.is_smooth and isinstance(reading.record, Sightings):
+        # A time offset spoils the matches while it waits to be proven, so where it can be
+        # learnt cleanly it does not wait. A receiver's wander feigns a small one.
+        if self.history.shows_time and isinstance(reading.record, Sightings):
             biases.widen(TIME)
         if biases.review(robot.block):
             robot.shared_errors = shared_errors(robot)

@@ -143,7 +143,7 @@ def _unfit_for_fitting(robots: Sequence[Robot]) -> str:
 
 
 def _named(result: Result) -> set[object]:
-    return {item.id for item in result.map.landmarks} - {None}
+    return {item.id for item in result.map.landmarks if item.id is not None}
 
 
 def _joined(result: Result) -> list[Robot]:

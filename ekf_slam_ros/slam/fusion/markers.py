@@ -13,6 +13,7 @@ from ekf_slam_ros.association.id_tracks import EXPIRY, IdTrack
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Mask
 from ekf_slam_ros.geometry.pose import transform_points
+from ekf_slam_ros.settings.definitions import MapSettings
 from ekf_slam_ros.slam.fusion.steps import Fusion
 from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
@@ -259,7 +260,9 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
     def _holds_the_frame(self) -> bool:
         """Whether a landmark mapped now is among the first. The odometry's error up to then turns
         the whole map for good, so these are mapped at first sight, and confirmed afterwards."""
-        local = self._robot.map
+        local, needed = self._robot.map, self._robot.settings.map.confirm_frames
+        if needed > MapSettings.confirm_frames:  # its user does not trust the detector
+            return False
         return local.placed and not local.anchored and len(local.landmarks) == len(self._tentative)
 
     def _review_tentative(self, frame: PlanarFrame) -> None:

@@ -43,8 +43,8 @@ class OdometryHistory:
         )
 
     @property
-    def is_smooth(self) -> bool:
-        return bool(self._behind) and self._behind[-1].is_smooth
+    def shows_time(self) -> bool:
+        return bool(self._behind) and self._behind[-1].shows_time
 
     def append(self, step: Step) -> None:
         self._ahead.append(step)

@@ -43,13 +43,13 @@ class Step:
     by_gyro: bool = False
     speed: Triple = STILL
     """Free of noise too, but prompt."""
-    is_smooth: bool = False
-    """Whether the speed had next to no noise."""
+    shows_time: bool = False
+    """Whether the speed has changed by now, and has next to no noise to feign a change."""
 
     def part(self, start: float, end: float) -> "Step":
         share = (end - start) / (self.end - self.start)
         arc, variance, steady = scaled(self.arc, share), scaled(self.variance, share), self.steady
-        rest = share * self.seconds, self.by_gyro, self.speed, self.is_smooth
+        rest = share * self.seconds, self.by_gyro, self.speed, self.shows_time
         return Step(start, end, arc, variance, scaled(steady, share), *rest)
 
     def add_to(self, motion: Motion, change: tuple[float, ...] | None = None) -> None:
@@ -103,8 +103,10 @@ class OdometrySteps:
         variance = self._variance(arc, message, duration, doubt)
         speed = self._speed(arc, variance, duration)
         steady = self._steadied(speed, variance, duration)
-        is_smooth = any(arc) and self._speeds[2].is_smooth(math.sqrt(variance[2]) / duration)
-        rest = duration * any(arc), False, speed, is_smooth
+        forward, _, turn = self._speeds
+        shows_time = any(arc) and turn.is_smooth(math.sqrt(variance[2]) / duration)
+        shows_time = shows_time and (turn.has_changed or forward.has_changed)
+        rest = duration * any(arc), False, speed, shows_time
         return Step(start, message.stamp, arc, variance, steady, *rest)
 
     def _speed(self, arc: Triple, variance: Triple, duration: float) -> Triple:

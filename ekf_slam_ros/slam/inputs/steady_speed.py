@@ -4,22 +4,30 @@ A scale or a time offset is learnt from how errors go with the speed. The odomet
 very error that a measurement finds, so a speed that followed it would feign both.
 """
 
+import math
+
 _PLAIN = 5.0  # deviations; by chance once in some hours of steps
 _FAST, _SLOW = 1 / 4, 1 / 32  # the weights of a step in two running means
 _REFINED = (8, 64, 512, 4096)  # steps since a change, at which their mean is taken
 _MEMORY = 30  # steps
 _MEAN_CHANGE = 1.13  # deviations, between two samples of white noise
+_MANOEUVRE = 0.05  # m/s or rad/s; over a tenth of a second, less moves no sighting
 _KNOWN = 8  # steps that show the noise to within a half
 _SMOOTH = 0.1  # a hundredth of the variance
 _ROUGHEST = 3.0  # times the modelled noise; steps that differ by more are real manoeuvres
 
 
 class SteadySpeed:
-    __slots__ = ("_count", "_fast", "_held", "_last", "_mean", "_noise", "_slow", "_steps")
+    __slots__ = ("_count", "_fast", "_held", "_last", "_mean", "_noise", "_slow", "_span", "_steps")
 
     def __init__(self) -> None:
-        self._noise, self._steps = 0.0, 0
-        self.restart(0.0)
+        self._noise, self._steps, self._span = 0.0, 0, (math.inf, -math.inf)
+        self._held = self._last = self._fast = self._slow = self._mean = 0.0
+        self._count = 1
+
+    @property
+    def has_changed(self) -> bool:
+        return self._span[1] - self._span[0] > _MANOEUVRE
 
     def is_smooth(self, stddev: float) -> bool:
         """Whether it has far less noise than that, so that its changes are the robot's own."""
@@ -27,7 +35,7 @@ class SteadySpeed:
 
     def restart(self, speed: float) -> None:
         self._held = self._last = self._fast = self._slow = self._mean = speed
-        self._count = 1
+        self._count, self._span = 1, (min(self._span[0], speed), max(self._span[1], speed))
 
     def follow(self, speed: float, stddev: float) -> float:
         """Takes a step's speed and its modelled deviation, while the robot moves."""

@@ -10,6 +10,7 @@ from ekf_slam_ros.slam.state.errors.sensor_biases import CURVATURE, TIME, YAW
 from ekf_slam_ros.slam.state.robot import Robot
 
 EVEN_BLAME = 3**-0.5  # the RMS of a share that may be anything from 0 to 1
+_EITHER = 2**-0.5  # and of one that is 0 or 1
 _FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
 
 
@@ -66,4 +67,4 @@ def shared_errors(robot: Robot) -> Triple:
     late = min([own.plain[TIME] for own in opened], default=0.0)
     turned = [own.plain[YAW] for own in opened if YAW in own.opened and robot.has_given_pose]
     bent = min([own.plain[CURVATURE] * own.middle for own in opened], default=0.0)
-    return EVEN_BLAME * late, min(turned, default=0.0), EVEN_BLAME * bent
+    return EVEN_BLAME * late, _EITHER * min(turned, default=0.0), EVEN_BLAME * bent

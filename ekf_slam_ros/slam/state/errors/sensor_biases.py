@@ -3,8 +3,8 @@
 The rows are changes to the given values. A measurement is corrected by their estimate before
 anything looks at it, and what has changed since then enters its residual linearly.
 
-Many sensors are as described, and estimating a bias that is not there only adds noise. So a row may
-start with a narrow prior, under which it moves nothing but gathers all the evidence. Once that
+Many sensors are as described, and estimating a bias that is not there only adds noise. So a row
+starts with a narrow prior, under which it moves nothing but gathers all the evidence. Once that
 speaks for the wide prior, the state is changed to what it would have been with that one.
 """
 
@@ -106,8 +106,7 @@ class SensorBiases:
         new = {
             i for i in {*parts} - self._tried if SENSOR_BIASES[i] in self._learn and self._wide[i]
         }
-        # A wrong curvature spoils the matches, so cannot wait; a stated deviation is no guess.
-        self._narrow |= new & {SCALE} if self._settings.calibration_stddev else new - {CURVATURE}
+        self._narrow |= new & {SCALE} if self._settings.calibration_stddev else new
         variances = [
             wide * (part in new) * (_NARROW if part in self._narrow else 1.0)
             for part, wide in enumerate(self._wide)

@@ -61,7 +61,7 @@ class SightingNoise:
             ("bearing_stddev",),
             ("line_stddev",),
         )
-        found = {}
+        found: dict[str, tuple[float, float]] = {}
         for own, among, alone in zip(names, self._among, self._alone, strict=True):
             if own and own[0] in self._learn and among.weight + alone.weight:
                 values = {
@@ -148,7 +148,7 @@ class SightingNoise:
         return self._settings.range_stddev + self._settings.range_stddev_per_meter * distance
 
     def _conclude(self) -> None:
-        given, values = self._settings, {}
+        given, values = self._settings, dict[str, float]()
         has_walls = self._among[_LINE].weight > 0  # of which each scan sees another piece
         self.is_white = self._persistence.is_white and not has_walls
         factors = [
