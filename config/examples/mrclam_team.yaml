@@ -9,14 +9,5 @@
     robot4: {marker_id: 4}
     robot5: {marker_id: 5}
     sensors: [markers]
-    odometry:
-      along_per_meter: 0.1
-      across_per_meter: 0.03
-      yaw_per_meter: 0.15
-      yaw_per_radian: 0.15
     markers:
       topic: detections
-      range_stddev: 0.15
-      bearing_stddev: 0.02
-      # A robot follows a command about a quarter of a second late.
-      time_offset: -0.25

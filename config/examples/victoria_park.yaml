@@ -3,17 +3,9 @@
 /**:
   ros__parameters:
     sensors: [trees, gps]
-    odometry:
-      along_per_meter: 0.1
-      across_per_meter: 0.03
-      yaw_per_meter: 0.015
-      yaw_per_radian: 0.05
     trees:
       topic: detections
-      range_stddev: 0.3
-      bearing_stddev: 0.02
       # Farther trunks fill too few beams to be placed well.
       max_range: 30.0
     gps:
       topic: gps/fix
-      position_stddev: 2.0

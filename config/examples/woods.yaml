@@ -2,14 +2,9 @@
 /**:
   ros__parameters:
     sensors: [markers]
-    odometry:
-      along_per_meter: 0.05
-      across_per_meter: 0.03
-      yaw_per_meter: 0.06
-      yaw_per_radian: 0.05
     markers:
       topic: detections
-      range_stddev: 0.03
-      bearing_stddev: 0.026
-      # The odometry leads the laser.
+      # Driving shows 0.17 s and 4.7 degrees between the laser and the odometry, but not whose
+      # fault that is. Most of it is the odometry's.
+      mount_correction: [0.0, 0.0, 0.0]
       time_offset: -0.05

@@ -158,11 +158,36 @@ def test_the_transform_stays_fresh_and_increasing_when_odometry_pauses(peer):
     assert (np.diff(stamps) > 0).all()
 
 
+def test_what_is_learnt_is_shown_saved_and_ended_by_setting_it(peer, tmp_path):
+    world, path = SCENARIOS["miscalibrated"], tmp_path / "learnt.yaml"
+    drive = simulate(replace(world, route=world.route[:8]), 0)
+    peer.start({"sensors": ["markers"], "save_parameters_to": str(path)})
+    peer.play(drive_messages(drive))
+    assert peer.call("/ekf_slam/save_parameters").success
+    expected = run_messages(drive_messages(drive), {"sensors": ["markers"]}).summary["learnt"]
+    saved, name = read_parameters(path), "markers.time_offset"
+    assert saved[name] == pytest.approx(expected[name]["value"], abs=0.002)
+    assert saved[name] < -0.05
+
+    def shown():
+        return {item.key for item in peer.heard["/diagnostics"][-1].status[0].values}
+
+    peer.wait(lambda: shown() >= expected.keys())
+    change = {"parameters": [{"name": name, "value": {"type": 3, "double_value": -0.1}}]}
+    service = "/ekf_slam/set_parameters", "rcl_interfaces/srv/SetParameters"
+    assert peer.call(*service, change).results[0].successful
+    assert peer.call("/ekf_slam/save_parameters").success
+    saved = read_parameters(path)
+    assert saved[name] == -0.1
+    assert "time_offset" not in saved["markers.learn"]
+
+
 def test_services_initialpose_and_live_parameters(peer, tmp_path):
     peer.start({"map.save": str(tmp_path / "map.yaml"), "calibrate": False})
     peer.play(parked())
     assert peer.call("/ekf_slam/save_map").success
     assert [item.id for item in load_map(tmp_path / "map.yaml").landmarks] == list(TAGS)
+    assert "set 'save_parameters_to'" in peer.call("/ekf_slam/save_parameters").message
     assert peer.call("/ekf_slam/reset").success
     peer.wait(lambda: peer.heard["/diagnostics"][-1].status[0].values[1].value == "0")
 

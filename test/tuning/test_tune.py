@@ -12,17 +12,10 @@ from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages
-from ekf_slam_ros.sim.scenarios import SCENARIOS, Camera, Scenario, beside_path, rectangle
+from ekf_slam_ros.sim.scenarios import SCENARIOS, Gps, beside_path
 from ekf_slam_ros.tuning.tuner import STAGES, tune
-from support.runs import SMALL, run, true_map_file
-
-CORRIDORS = Scenario(
-    [*rectangle(150.0, 95.0, laps=1, speed=1.0), (25.0, 1.0, 0.0)],
-    beside_path(0.9, 502.0),
-    Camera(0.03, 0.01, max_range=5.0, fov=2.0),
-    rate=4.0,
-    odometry_noise=(0.03, 0.02, 0.01, 0.03),
-)
+from support.learning import CORRIDORS, with_depth_for_range, with_persistent_errors
+from support.runs import GPS_ONLY, SMALL, run, true_map_file
 
 
 def tuned(drive, factor=1.0, **options):
@@ -69,28 +62,12 @@ def test_one_circle_shows_neither_a_time_offset_nor_the_turn_scale():
 def test_depth_for_range_is_found_and_removed():
     camera = replace(SMALL.camera, fov=1.4, range_stddev=0.02, every=1)
     drive = simulate(replace(SMALL, camera=camera, layout=beside_path(1.5, 37.0)), 0)
-    for frame in drive.frames:
-        rays = frame.poses[:, :3, 3]
-        rays *= (rays[:, 0] / np.linalg.norm(rays, axis=1))[:, None]
+    drive = with_depth_for_range(drive)
     found = tuned(drive).parameters
     assert found["markers.range_curvature"] / found["markers.range_scale"] == pytest.approx(
         -0.5, abs=0.02
     )
     assert found["markers.range_stddev"] < 0.025
-
-
-def with_persistent_errors(seed):
-    """Four fifths of the variance changes over 2 m and rad of travel."""
-    white = replace(SMALL.camera, range_stddev=0.05 * 0.2**0.5, bearing_stddev=0.01 * 0.2**0.5)
-    drive, random = simulate(replace(SMALL, camera=white), seed), np.random.default_rng(seed)
-    kept, errors = math.exp(-0.35 / 2), random.normal(size=(len(drive.landmarks), 2))
-    for frame in drive.frames:
-        errors = kept * errors + math.sqrt(1 - kept**2) * random.normal(size=errors.shape)
-        along, aside = (errors[frame.ids] * (0.05, 0.01) * 0.8**0.5).T
-        rays = frame.poses[:, 0, 3] + 1j * frame.poses[:, 1, 3]
-        rays *= (1 + along / abs(rays)) * np.exp(1j * aside)
-        frame.poses[:, 0, 3], frame.poses[:, 1, 3] = rays.real, rays.imag
-    return replace(drive, scenario=SMALL)
 
 
 @pytest.mark.slow
@@ -106,7 +83,7 @@ def test_persistent_errors_are_learnt_and_make_the_covariance_honest(figure):
                 for d in drives
             ]
         )
-        for given in (modelled, {})
+        for given in (modelled, {"markers.persistent_share": 0.0})
     ]
     assert 0.7 < figure("NEES with persistent errors, modelled", scores[0]) < 1.3
     assert figure("NEES with persistent errors, ignored", scores[1]) > 1.3 * scores[0]
@@ -130,6 +107,44 @@ def test_calibrating_costs_a_sound_robot_little_and_helps_a_poor_one(figure):
 def test_odometry_alone_is_refused_with_the_cause():
     with pytest.raises(UserError, match="nothing to compare the odometry with"):
         tuned(simulate(replace(SMALL, camera=None), 0))
+
+
+@pytest.mark.parametrize("white", [0.5, 0.03])
+def test_white_fixes_are_not_wander_and_smooth_ones_are_not_accurate(white):
+    drive = simulate(replace(GPS_ONLY, gps=Gps(white, 0.0 if white > 0.1 else 0.3, stated=0.0)), 0)
+    gps = parse_settings(tuned(drive).parameters).sensor["gps"]
+    if white > 0.1:
+        assert gps.position_stddev == pytest.approx(white, rel=0.25)
+        assert gps.wander_share < 0.4
+    else:
+        assert gps.position_stddev >= 2.0
+
+
+def test_a_sensor_that_the_bag_lacks_is_named_and_the_rest_is_tuned():
+    given = {"sensors": ["markers", "gps", "rear"], "rear.topic": "rear/detections"}
+    result = tune(MemoryBag(drive_messages(simulate(SMALL, 0))), given)
+    assert result.parameters["markers.range_stddev"] == pytest.approx(0.05, rel=0.25)
+    assert sum(text.startswith("anything about") for text in result.unknown) == 2
+
+
+def test_a_correct_mount_stays_on_a_robot_that_turns_ahead_of_its_base():
+    route = [(4.0, 1.0, 0.0), (5.0, 0.6, 0.6), (3.0, 0.2, -0.9), (6.0, 0.8, 0.8)] * 3
+    drive = simulate(replace(SMALL, route=route, calibration=(1.0, 0.75, 0.0)), 0)
+    drive.arcs[:, 1] += 0.15 * np.diff(np.unwrap(drive.truth[:, 3]), prepend=0.0)
+    found = tuned(drive).parameters
+    assert not {"markers.mount", "markers.mount_correction"} & found.keys()
+    assert found["odometry.rotation_centre"] == pytest.approx(0.15, abs=0.04)
+
+
+def test_a_bias_that_only_a_part_of_the_bag_has_is_not_kept():
+    drive = simulate(replace(SMALL, camera=replace(SMALL.camera, range_stddev=0.02)), 0)
+    for index, frame in enumerate(drive.frames):
+        if index * 12 // len(drive.frames) % 3 != 1:
+            rays = frame.poses[:, :3, 3]
+            rays *= 1 + 0.1 / np.linalg.norm(rays, axis=1)[:, None]
+    result = tuned(drive)
+    assert "markers.range_offset" not in result.parameters
+    assert any(text.startswith("markers.range_offset: a fit") for text in result.unknown)
 
 
 SET_UPS = {

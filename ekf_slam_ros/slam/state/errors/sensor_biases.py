@@ -93,7 +93,8 @@ class SensorBiases:
             (given.range_scale + scale - curvature * self.middle, stddev[SCALE]),
             (given.range_curvature + curvature, stddev[CURVATURE]),
         )
-        return {SENSOR_BIASES[part]: found[part] for part in sorted(self.opened)}
+        named = {SENSOR_BIASES[part]: found[part] for part in sorted(self.opened)}
+        return {name: pair for name, pair in named.items() if name in given.learn}
 
     def open(self, *parts: int) -> None:
         """Begins to learn these, if they are to be learnt."""

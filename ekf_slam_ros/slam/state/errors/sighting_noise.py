@@ -62,11 +62,10 @@ class SightingNoise:
             ("line_stddev",),
         )
         found: dict[str, tuple[float, float]] = {}
+        changed = self.values
         for own, among, alone in zip(names, self._among, self._alone, strict=True):
             if own and own[0] in self._learn and among.weight + alone.weight:
-                values = {
-                    name: self.values.get(name, getattr(self._settings, name)) for name in own
-                }
+                values = {name: changed.get(name, getattr(self._settings, name)) for name in own}
                 found |= {k: (v, v * min(among.spread, alone.spread)) for k, v in values.items()}
         if "persistent_share" in self._learn and self._persistence.pairs:
             both = zip(self.persistence, self._persistence.spreads, strict=True)

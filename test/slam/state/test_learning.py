@@ -1,0 +1,213 @@
+"""What the filter learns with nothing set, what it leaves alone, and what that costs."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ekf_slam_ros.io.text.params_file import read_parameters
+from ekf_slam_ros.io.text.params_writer import save_parameters
+from ekf_slam_ros.models.noise_factor import NoiseFactor
+from ekf_slam_ros.report.scores import coverage, map_error, nees, path_error
+from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings
+from ekf_slam_ros.sim.drive import simulate
+from ekf_slam_ros.sim.messages import drive_messages
+from ekf_slam_ros.sim.scenarios import (
+    SCENARIOS,
+    Camera,
+    Gps,
+    Scenario,
+    scattered,
+)
+from ekf_slam_ros.slam.inputs.steady_speed import SteadySpeed
+from ekf_slam_ros.slam.state.learnt import starting_values
+from support.learning import CORRIDORS, with_depth_for_range, with_persistent_errors
+from support.runs import SMALL, run, run_messages, true_map_file
+
+DEFAULT_WHEELS = (0.1, 0.03, 0.05, 0.1)
+EIGHTS = [(3.0, 1.0, 0.0), (9.0, 0.7, 0.7), (1.0, 0.0, 0.0), (2.0, 1.3, 0.0), (9.0, 0.7, -0.7)]
+YARD = Scenario(
+    [*EIGHTS, (3.0, 0.0, math.pi / 3)] * 4,
+    scattered(40, (2.5, 0.0), 14.0),
+    Camera(0.05, 0.01, fov=1.6, position=(0.2, 0.0, 0.0)),
+)
+
+
+def unset(drive, given=None):
+    return run_messages(drive_messages(drive), {"sensors": ["markers"], **(given or {})})
+
+
+def with_camera(scenario, **changes):
+    return replace(scenario, camera=replace(scenario.camera, **changes))
+
+
+def value(result, name):
+    return result.summary["learnt"][name]["value"]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_late_crooked_camera_that_gives_depth_is_learnt(seed):
+    drive = with_depth_for_range(simulate(with_camera(YARD, late=0.15, askew=0.06), seed))
+    result, fixed = unset(drive), unset(drive, {"markers.calibrate": False})
+    assert value(result, "markers.time_offset") == pytest.approx(-0.15, abs=0.02)
+    assert value(result, "markers.mount_correction") == pytest.approx([0, 0, 0.06], abs=0.01)
+    assert value(result, "markers.range_curvature") == pytest.approx(-0.5, abs=0.06)
+    assert coverage(result.trajectory, drive.truth) > 0.85
+    assert path_error(result.trajectory, drive.truth) < path_error(fixed.trajectory, drive.truth)
+    assert not [name for name in fixed.summary["learnt"] if name.startswith("markers.")]
+
+
+def test_what_is_set_is_taken_as_given_even_at_its_default():
+    drive = simulate(with_camera(YARD, late=0.15, askew=0.06), 0)
+    given = {"markers.time_offset": 0.0, "markers.mount": [0.2, 0, 0], "markers.range_stddev": 0.1}
+    names = unset(drive, given | {"odometry.yaw_per_meter": 0.05}).summary["learnt"].keys()
+    assert not names & {*given, "markers.mount_correction", "odometry.yaw_per_meter"}
+    assert {"markers.bearing_stddev", "odometry.scale", "odometry.along_per_meter"} <= names
+    assert not unset(drive, {"calibrate": False}).summary["learnt"]
+
+
+def test_the_effective_parameters_say_what_is_learnt():
+    settings = parse_settings({"markers.range_stddev": 0.3, "gps.calibrate": False})
+    assert parse_settings(effective_parameters(settings)) == settings
+    assert "bearing_stddev" in settings.sensor["markers"].learn
+    assert "range_stddev" not in settings.sensor["markers"].learn
+    assert not settings.sensor["gps"].learn
+
+
+def test_a_survey_shows_the_scale_of_ranges_and_nothing_else_does(tmp_path):
+    drive = simulate(YARD, 0)
+    for frame in drive.frames:
+        frame.poses[:, :3, 3] *= 1.03
+    given = {"map.load": true_map_file(drive, tmp_path), "initial_pose": [0, 0, 0]}
+    assert value(unset(drive, given), "markers.range_scale") == pytest.approx(1.03, abs=0.003)
+    alone = unset(drive).summary["learnt"]["markers.range_scale"]
+    assert alone == {"value": 1.0, "stddev": 0.03}
+
+
+@pytest.mark.parametrize("turn_scale", [0.7, 1.0])
+def test_the_centre_of_rotation_is_learnt(turn_scale):
+    drive = simulate(replace(YARD, calibration=(1.0, turn_scale, 0.0)), 0)
+    drive.arcs[:, 1] += 0.2 * np.diff(np.unwrap(drive.truth[:, 3]), prepend=0.0)
+    assert value(unset(drive), "odometry.rotation_centre") == pytest.approx(0.2, abs=0.04)
+
+
+def test_a_late_receiver_is_learnt():
+    route = [(4.0, speed, turn) for speed, turn in [(1, 0), (4, 0), (2, 0.4)]] * 15
+    drive = simulate(Scenario(route, gps=Gps(white=0.02, wander=0.01)), 0)
+    drive.fixes[:, 0] += 0.2
+    result = run(drive)
+    assert value(result, "gps.time_offset") == pytest.approx(-0.2, abs=0.03)
+
+
+@pytest.mark.parametrize("factor", [0.2, 3.0])
+def test_white_noise_is_learnt(factor):
+    drive = simulate(with_camera(YARD, range_stddev=0.1 * factor, bearing_stddev=0.03 * factor), 1)
+    result = unset(drive)
+    at_4_m = value(result, "markers.range_stddev")
+    at_4_m += 4 * value(result, "markers.range_stddev_per_meter")
+    assert at_4_m == pytest.approx(0.1 * factor, rel=0.3)
+    assert value(result, "markers.bearing_stddev") == pytest.approx(0.03 * factor, rel=0.3)
+    assert value(result, "markers.persistent_share") == 0
+
+
+def test_poor_wheels_are_learnt():
+    result = unset(simulate(replace(YARD, odometry_noise=(0.2, 0.03, 0.05, 0.2)), 0))
+    for name in ("along_per_meter", "yaw_per_radian"):
+        assert value(result, f"odometry.{name}") == pytest.approx(0.2, rel=0.3)
+
+
+def test_errors_that_persist_are_not_taken_for_little_noise():
+    result = unset(with_persistent_errors(0))
+    assert value(result, "markers.persistent_share") > 0.5
+    assert value(result, "markers.range_stddev") == 0.1
+
+
+def test_the_next_start_begins_where_this_one_ended(tmp_path):
+    world = with_camera(replace(YARD, calibration=(1.04, 0.93, 0.0)), late=0.15, askew=0.06)
+    first = unset(simulate(world, 0))
+    path = tmp_path / "learnt.yaml"
+    save_parameters(str(path), {"sensors": ["markers"]}, starting_values(first.robot), print)
+    short = simulate(replace(world, route=world.route[:2]), 1)
+    fresh, again = unset(short), unset(short, read_parameters(path))
+    assert value(again, "markers.time_offset") == pytest.approx(-0.15, abs=0.03)
+    assert again.summary["learnt"].keys() >= fresh.summary["learnt"].keys()
+    errors = [path_error(r.trajectory, short.truth, fit=False) for r in (again, fresh)]
+    assert errors[0] < errors[1] / 2
+
+
+def test_a_misread_first_sighting_leaves_nothing():
+    drive = simulate(SMALL, 0)
+    clean, first = run(drive), drive.frames[0]
+    first.ids[:2] = 999, first.ids[0]
+    result = run(drive)
+    assert {i.id for i in result.map.landmarks} == {i.id for i in clean.map.landmarks}
+    assert len(result.robot.map.landmarks) == len(clean.map.landmarks)
+    assert map_error(result.map, drive.true_map()) < 1.5 * map_error(clean.map, drive.true_map())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_noise_is_no_change_of_speed_and_a_step_is(seed):
+    speeds = np.random.default_rng(seed).normal(np.repeat([1.0, 2.0], 1000), 0.2)
+    steady = SteadySpeed()
+    held = np.array([steady.follow(speed, 0.2) for speed in speeds])
+    assert len(set(held)) <= 12
+    assert held[[999, 1999]] == pytest.approx([1.0, 2.0], abs=0.05)
+    assert held[1005] > 1.5
+
+
+@pytest.mark.parametrize("true", [0.1, 1.0, 5.0])
+def test_a_noise_factor_is_seldom_too_small(true):
+    found = []
+    for squares in true * np.random.default_rng(0).normal(size=(100, 200)) ** 2:
+        factor = NoiseFactor()
+        for square in squares:
+            factor.add(square, 1.0)
+        found.append(factor.value(may_fall=True) / true)
+    assert 0.75 < np.percentile(found, 5) <= np.percentile(found, 95) < 1.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("speed", [0.0, 0.3])
+def test_an_hour_parked_or_on_one_line_teaches_nothing_false(speed):
+    beside = np.mgrid[2 : 12 + 3600 * speed : 4.0, -2:3:4.0].reshape(2, -1).T
+    camera = Camera(0.1, 0.03, fov=1.6, every=1)
+    world = Scenario([(3600.0, speed, 0.0)], lambda *_: beside, camera, rate=1.0)
+    learnt = unset(simulate(replace(world, odometry_noise=DEFAULT_WHEELS), 0)).summary["learnt"]
+    start = effective_parameters(parse_settings())
+    for name, entry in learnt.items():
+        change = np.ravel(entry["value"])[-1] - (start[name] or 0.0)
+        is_noise = name.endswith(("_per_meter", "_per_radian", "stddev")) and "drift" not in name
+        allowed = 0.2 * start[name] + 0.003 if is_noise else 3 * np.ravel(entry["stddev"])[-1]
+        assert abs(change) <= min(allowed, 0.03), name
+
+
+@pytest.mark.slow
+def test_a_long_loop_of_many_landmarks(figure):
+    world = with_camera(replace(CORRIDORS, calibration=(1.02, 0.97, 0.0)), late=0.1, askew=0.03)
+    drive = simulate(world, 0)
+    result = unset(drive)
+    assert len(result.map.landmarks) > 550
+    assert value(result, "markers.mount_correction")[2] == pytest.approx(0.03, abs=0.005)
+    assert (
+        figure("a 500 m loop with nothing set, inside", coverage(result.trajectory, drive.truth))
+        > 0.85
+    )
+    assert (
+        figure("a 500 m loop with nothing set, map", map_error(result.map, drive.true_map())) < 1.0
+    )
+
+
+@pytest.mark.slow
+def test_learning_costs_a_perfect_robot_little(first_seed, figure):
+    world = with_camera(SCENARIOS["textbook"], range_stddev=0.1, bearing_stddev=0.03, every=2)
+    world = replace(world, route=[(20.0, 1.0, 1 / 7), (10.0, 0.5, -0.3), (20.0, 1.0, 0.2)])
+    scores = []
+    for seed in range(first_seed, first_seed + 30):
+        drive = simulate(replace(world, odometry_noise=DEFAULT_WHEELS), seed)
+        on, off = (unset(drive, {"calibrate": on}).trajectory[5:] for on in (True, False))
+        errors = [path_error(rows, drive.truth) for rows in (on, off)]
+        scores.append([*errors, nees(on, drive.truth).mean() / 3])
+    on, off, consistency = np.mean(scores, axis=0)
+    assert figure("a perfect robot, path error with learning over without", on / off) < 1.1
+    assert 0.7 < figure("a perfect robot, NEES with learning", consistency) < 1.25
