@@ -16,6 +16,7 @@ from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.io.text.trajectory import read_poses
 from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import gaps, map_error, path_error
+from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE
 from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import simulate
@@ -26,13 +27,16 @@ from ekf_slam_ros.slam.history.smoother import solve
 from scoring.cases import DATA, ROOT
 
 RECORDINGS = ("mrclam6_robot1", "mrclam6_robot2", "mrclam6_robot3", "woods")
+BY_HAND = {"mrclam": (0.1, 0.03, 0.15, 0.15, 0.15, 0.02), "woods": (0.05, 0.03, 0.06, 0.05, 0.03, 0.026)}
+"""The noise that GTSAM is given: the odometry's, then range and bearing."""
 
 
 def theirs(folder: Path) -> dict[str, float]:
     truth, true_map = read_poses(folder / "truth.csv"), load_map(folder / "true_map.yaml")
-    examples = (ROOT / "config" / "examples").glob("*.yaml")
-    example = next(path for path in examples if folder.name.startswith(path.stem))
-    frames, odometry = read_frames(folder / "bag", parse_settings(read_parameters(example)))
+    noise = next(values for name, values in BY_HAND.items() if folder.name.startswith(name))
+    names = [f"odometry.{name}" for name in ODOMETRY_NOISE]
+    given = dict(zip([*names, "markers.range_stddev", "markers.bearing_stddev"], noise, strict=True))
+    frames, odometry = read_frames(folder / "bag", parse_settings({"sensors": ["markers"], **given}))
     solver = Isam2(robust=True)
     poses = np.array([solver.add(frame, with_covariance=False) for frame in frames])
     best, _ = Isam2(robust=True).batch(frames, poses, solver.map())

@@ -135,12 +135,13 @@ class MainLoop:
     def _learn(self, reading: Reading) -> None:
         """Draws the conclusions from the measurements so far."""
         robot = self.robot
-        robot.speed, biases = self.history.speed, robot.biases[reading.sensor]
-        # A time offset spoils the matches while it waits to be proven, so where it can be
-        # learnt cleanly it does not wait. A receiver's wander feigns a small one.
-        if self.history.shows_time and isinstance(reading.record, Sightings):
+        pace, biases = self.history.pace, robot.biases[reading.sensor]
+        robot.held_speed = pace.speed
+        if isinstance(reading.record, Fix) or not robot.settings.sensor[reading.sensor].use_bearing:
+            robot.retie(reading.sensor, self.history.held_turn)
+        elif not pace.feigned:  # it spoils the matches while it waits, and here it is learnt cleanly
             biases.widen(TIME)
-        if biases.review(robot.block):
+        if biases.review(robot.block, pace.feigned):
             robot.shared_errors = shared_errors(robot)
         self.history.change_noise(robot.odometry_noise.change)
         if (factor := robot.odometry_noise.worst) > self._covered:
@@ -155,7 +156,7 @@ class MainLoop:
                 robot.journal.turn_over(Checkpoint.of(now, robot.moving_rows, robot.map))
             stamp = max(stamp, self.history.start)
             robot.predict(self.history.consume(stamp, robot.calibration.values.tolist()), stamp)
-            robot.speed = self.history.speed
+            robot.speed, robot.held_speed = self.history.speed, self.history.pace.speed
             if self.imu is not None:
                 self.imu.fuse_heading()
 

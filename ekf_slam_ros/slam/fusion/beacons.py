@@ -24,6 +24,7 @@ from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.recovery.beacons import BeaconSource
 from ekf_slam_ros.slam.state.errors.odometry_grade import GRADES, OdometryGrade
 from ekf_slam_ros.slam.state.errors.range_errors import RangeErrors
+from ekf_slam_ros.slam.state.errors.sensor_biases import TIME
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.landmark_updates import fuse_sightings, range_innovation, record_named
 
@@ -62,6 +63,8 @@ class BeaconFusion(Fusion[PlanarFrame, _Matches]):
             errors = self._errors[frame.sensor] = RangeErrors(frame.sensor, self._robot)
         for key, distance in zip(frame.ids, frame.measured[:, 0].tolist(), strict=True):
             errors.learn(key, self._robot.waypoint.stamp, distance)
+        if errors.is_known and self._robot.map.placed:  # else the offset would take the blame
+            self._robot.biases[frame.sensor].open(TIME)
         frame.variances[:, 0] = frame.variances[:, 0].clip(errors.variance)
 
     def match(self, frame: PlanarFrame) -> _Matches:

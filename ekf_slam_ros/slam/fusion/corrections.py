@@ -18,9 +18,7 @@ def corrected_frame(
     """As `flatten`. With `any_id`, the sensor's `only_ids` do not count."""
     name, mount = reading.sensor, reading.mount
     settings, biases = robot.settings.sensor[name], robot.biases[name]
-    if not settings.use_bearing:
-        biases.open(TIME)
-    elif seen.ids:
+    if settings.use_bearing and seen.ids:
         # A laser times a flight, and has no lens.
         biases.open(*((TIME, YAW) if seen.scan else (TIME, YAW, SCALE, CURVATURE)))
     (_, yaw, scale, curvature), noise = biases.values, robot.noise[name].values

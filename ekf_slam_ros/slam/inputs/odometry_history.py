@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from ekf_slam_ros.geometry.arrays import Triple
 from ekf_slam_ros.models.motion import Motion
-from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step
+from ekf_slam_ros.slam.inputs.odometry_steps import NO_PACE, STILL, Pace, Step, scaled
 
 _MAX_UNSEEN = 1.0  # s from the nearest message, beyond which interpolation is a guess
 _STILL = 0.05  # m or rad
@@ -21,6 +21,8 @@ class OdometryHistory:
 
     def __init__(self, stamp: float, memory: float) -> None:
         self.start = self.end = stamp
+        self.held_turn = 0.0
+        """The turn up to `start`, by each step's pace."""
         self._memory = memory
         self._ahead: deque[Step] = deque()
         self._behind: deque[Step] = deque(maxlen=_MAX_STEPS)
@@ -34,17 +36,15 @@ class OdometryHistory:
     @property
     def speed(self) -> Triple:
         """At `start`."""
-        return (
-            self._behind[-1].speed
-            if self._behind
-            else self._ahead[0].speed
-            if self._ahead
-            else STILL
-        )
+        step = self._behind[-1] if self._behind else None
+        return STILL if step is None else scaled(step.steady, 1 / (step.end - step.start))
 
     @property
-    def shows_time(self) -> bool:
-        return bool(self._behind) and self._behind[-1].shows_time
+    def pace(self) -> Pace:
+        """Likewise."""
+        if self._behind:
+            return self._behind[-1].pace
+        return self._ahead[0].pace if self._ahead else NO_PACE
 
     def append(self, step: Step) -> None:
         self._ahead.append(step)
@@ -71,6 +71,7 @@ class OdometryHistory:
                 self._ahead.appendleft(step.part(stamp, step.end))
                 step = step.part(step.start, stamp)
             steps.append(step)
+            self.held_turn += step.pace.speed[2] * (step.end - step.start)
         self._behind.extend(steps)
         while self._behind and self._behind[0].end < stamp - self._memory:
             self._behind.popleft()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,17 @@ _CHANGED = 16.0  # squared deviations
 _MAX_TWIST_VARIANCE = 1e3  # drivers use larger values to mean "unknown"
 
 
+class Pace(NamedTuple):
+    """The speed as it shows a time offset: prompt, and held from one plain change to the next."""
+
+    speed: Triple
+    feigned: float
+    """The offset that its noise can feign: up to half a step, and any before it has changed."""
+
+
+NO_PACE = Pace(STILL, math.inf)
+
+
 @dataclass(slots=True)
 class Step:
     start: float
@@ -41,15 +53,12 @@ class Step:
     seconds: float = 0.0
     """Over which the heading may have drifted with time. Encoders that stand still cannot."""
     by_gyro: bool = False
-    speed: Triple = STILL
-    """Free of noise too, but prompt."""
-    shows_time: bool = False
-    """Whether the speed has changed by now, and has next to no noise to feign a change."""
+    pace: Pace = NO_PACE
 
     def part(self, start: float, end: float) -> "Step":
         share = (end - start) / (self.end - self.start)
         arc, variance, steady = scaled(self.arc, share), scaled(self.variance, share), self.steady
-        rest = share * self.seconds, self.by_gyro, self.speed, self.shows_time
+        rest = share * self.seconds, self.by_gyro, self.pace
         return Step(start, end, arc, variance, scaled(steady, share), *rest)
 
     def add_to(self, motion: Motion, change: tuple[float, ...] | None = None) -> None:
@@ -103,11 +112,11 @@ class OdometrySteps:
         variance = self._variance(arc, message, duration, doubt)
         speed = self._speed(arc, variance, duration)
         steady = self._steadied(speed, variance, duration)
-        forward, _, turn = self._speeds
-        shows_time = any(arc) and turn.is_smooth(math.sqrt(variance[2]) / duration)
-        shows_time = shows_time and (turn.has_changed or forward.has_changed)
-        rest = duration * any(arc), False, speed, shows_time
-        return Step(start, message.stamp, arc, variance, steady, *rest)
+        forward, left, turn = self._speeds
+        is_smooth = any(arc) and turn.is_smooth(math.sqrt(variance[2]) / duration)
+        feigned = duration / 2 * (not is_smooth) if turn.has_changed or forward.has_changed else math.inf
+        pace = Pace((forward.began, left.began, turn.began), feigned)
+        return Step(start, message.stamp, arc, variance, steady, duration * any(arc), False, pace)
 
     def _speed(self, arc: Triple, variance: Triple, duration: float) -> Triple:
         if not any(arc) or duration > _STEADY_TIME:  # a standstill says nothing of the noise

@@ -18,10 +18,12 @@ _ROUGHEST = 3.0  # times the modelled noise; steps that differ by more are real 
 
 
 class SteadySpeed:
-    __slots__ = ("_count", "_fast", "_held", "_last", "_mean", "_noise", "_slow", "_span", "_steps")
+    __slots__ = ("_count", "_fast", "_held", "_last", "_mean", "_noise", "_slow", "_span", "_steps", "began")
 
     def __init__(self) -> None:
         self._noise, self._steps, self._span = 0.0, 0, (math.inf, -math.inf)
+        self.began = 0.0
+        """The speed at its last change. Refining that would look like another."""
         self._held = self._last = self._fast = self._slow = self._mean = 0.0
         self._count = 1
 
@@ -34,7 +36,7 @@ class SteadySpeed:
         return self._steps > _KNOWN and self._noise <= _SMOOTH * stddev
 
     def restart(self, speed: float) -> None:
-        self._held = self._last = self._fast = self._slow = self._mean = speed
+        self.began = self._held = self._last = self._fast = self._slow = self._mean = speed
         self._count, self._span = 1, (min(self._span[0], speed), max(self._span[1], speed))
 
     def follow(self, speed: float, stddev: float) -> float:

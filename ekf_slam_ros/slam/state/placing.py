@@ -45,7 +45,7 @@ def move_robot(
             mover.journal.add_jump(since, now, before, pose)
         mover.epoch = object()
         for own in mover.biases.values():
-            own.unproven = None
+            own.unproven = own.tie = None
     if anchor:
         local.placed = local.anchored = True
 

@@ -58,6 +58,8 @@ class Robot:
         self.waypoint = Waypoint(0.0, np.zeros(3))
         self.speed: Triple = (0.0, 0.0, 0.0)
         """Forward, left and turning, as reported for the filter's time."""
+        self.held_speed = self.speed
+        """The same, as its last plain change left it."""
         self.first_turn: float | None = None
         """Its turn rate when it started, or was given its pose."""
         self.shared_errors: Triple = (0.0, 0.0, 0.0)
@@ -105,7 +107,7 @@ class Robot:
         """A late or turned sensor sees what it would from another pose. The derivative of that
         pose by the sensor's biases; `mount` is its place on the base."""
         facing = cmath.rect(1.0, self.state.values(self.block.rows).item(2))
-        (forward, left, turn), (x, y) = self.speed, mount.tolist()
+        (forward, left, turn), (x, y) = self.held_speed, mount.tolist()
         late, swing = facing * complex(forward, left), facing * complex(y, -x)
         return np.array(
             [late.real, swing.real, 0.0, 0.0, late.imag, swing.imag, 0.0, 0.0, turn, 1.0, 0.0, 0.0]
@@ -156,6 +158,23 @@ class Robot:
         if holds_map:
             return correct_first_rows(self.state, innovation, self.block)
         return self.filter.correct(self.state, innovation)
+
+    def retie(self, sensor: str, held_turn: float) -> None:
+        """Comes before a fix or a range. `held_turn` sums the held turn rate up to now.
+
+        These see a time offset only in how the way bends. The heading's noise and corrections are
+        no bends, so the pose's tie to the offset, which lies along the way, is turned with them.
+        """
+        if (row := (biases := self.biases[sensor]).time_row) is None:
+            return
+        pose, slopes = self.pose, np.eye(3, 4)
+        yaw, biases.tie = biases.tie, pose.item(2) - held_turn
+        if yaw is not None:
+            turned = cmath.rect(1.0, yaw + held_turn) - cmath.rect(1.0, pose.item(2))
+            change = turned * complex(*self.held_speed[:2])
+            slopes[:2, 3] = change.real, change.imag
+            rows = np.append(self.block.rows, row)
+            self.state.assign(self.block.span, pose, np.zeros((3, 3)), slopes, rows)
 
     def test_grip(self, innovation: Innovation, is_fused: bool) -> bool:
         """True if the measurement proves that the wheels slip, which reopens the pose."""

@@ -70,7 +70,8 @@ class Gyro:
         along, across, _ = step.variance
         along += check.slip_variance(step, turn, variance + doubt) if check.is_proven else 0.0
         arc, steady = (*step.arc[:2], reported), (*step.steady[:2], reported)
-        rest = steady, elapsed, True, (*step.speed[:2], turn / elapsed), step.shows_time
+        pace = step.pace._replace(speed=(*step.pace.speed[:2], turn / elapsed))
+        rest = steady, elapsed, True, pace
         return Step(step.start, step.end, arc, (along, across, variance), *rest)
 
     def unguided(self, step: Step) -> Step:

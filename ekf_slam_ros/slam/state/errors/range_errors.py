@@ -31,6 +31,11 @@ class RangeErrors:
         """A range's, as far as that is learnt."""
 
     @property
+    def is_known(self) -> bool:
+        """Whether its noise is, to within a fifth."""
+        return len(self._squares) >= _KEPT // 4 or "range_stddev" not in self._settings.learn
+
+    @property
     def scale(self) -> float:
         """A range over the true distance."""
         return 1 + self._state.values(self.rows).item()

@@ -52,6 +52,8 @@ class SensorBiases:
         """The mean of `off_axis_term`. The curvature is taken about it, so that it leaves the
         ranges as long on average, and does not fight the odometry's scale."""
         self._weight, self._travel, self._frames, self._due = 0.0, -math.inf, 0, 0
+        self.tie: float | None = None
+        """For `Robot.retie`: the heading less the held turn, at the last measurement."""
         self.plain = list(NONE)
         """The size of each, as far as that is more than chance."""
         self.unproven: Array | None = None
@@ -61,6 +63,10 @@ class SensorBiases:
     @property
     def has_ranges(self) -> bool:
         return SCALE in self.opened or CURVATURE in self.opened
+
+    @property
+    def time_row(self) -> int | None:
+        return self._block.start + TIME if TIME in self.opened else None
 
     @property
     def values(self) -> Sequence[float]:
@@ -116,8 +122,11 @@ class SensorBiases:
         self._tried.update(parts)
         self.opened |= new
 
-    def review(self, pose: Block) -> bool:
-        """Weighs the two priors of each row, if that is due. Comes before a frame is corrected."""
+    def review(self, pose: Block, feigned: float) -> bool:
+        """Weighs the two priors of each row, if that is due. Comes before a frame is corrected.
+
+        A time offset under `feigned` proves nothing.
+        """
         self._frames += 1
         if not self.opened or self._frames < self._due:
             return False
@@ -134,11 +143,13 @@ class SensorBiases:
                 volume = wide * _NARROW / variance
                 odds = ((value / variance) ** 2 * (wide - variance) + math.log(volume)) / 2
                 gain = (wide - variance) / variance**2
+                if part == TIME and abs(value) * wide / variance < feigned:
+                    odds = min(odds, 0.0)
                 gains[part], strongest = gain / (1 + math.exp(-odds)), max(strongest, (odds, part))
         self.unproven = (spread[4:, :4] * gains).dot(spread[:4, 4:]) if any(gains) else None
         if strongest[1] >= 0:
             self.widen(strongest[1])
-            self.review(pose)
+            self.review(pose, feigned)
         return True
 
     def note_views(self, frame: PlanarFrame, travel: float) -> None:
