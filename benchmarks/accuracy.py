@@ -12,7 +12,6 @@ from gtsam_peer import Frame, Isam2, at_end, carried_forward, read_frames
 
 from ekf_slam_ros.geometry.pose import as_pairs
 from ekf_slam_ros.io.maps.map_file import load_map
-from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.io.text.trajectory import read_poses
 from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import gaps, map_error, path_error
@@ -24,10 +23,13 @@ from ekf_slam_ros.sim.messages import drive_messages
 from ekf_slam_ros.sim.scenarios import SCENARIOS
 from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
 from ekf_slam_ros.slam.history.smoother import solve
-from scoring.cases import DATA, ROOT
+from scoring.cases import DATA
 
 RECORDINGS = ("mrclam6_robot1", "mrclam6_robot2", "mrclam6_robot3", "woods")
-BY_HAND = {"mrclam": (0.1, 0.03, 0.15, 0.15, 0.15, 0.02), "woods": (0.05, 0.03, 0.06, 0.05, 0.03, 0.026)}
+BY_HAND = {
+    "mrclam": (0.1, 0.03, 0.15, 0.15, 0.15, 0.02),
+    "woods": (0.05, 0.03, 0.06, 0.05, 0.03, 0.026),
+}
 """The noise that GTSAM is given: the odometry's, then range and bearing."""
 
 
@@ -35,8 +37,12 @@ def theirs(folder: Path) -> dict[str, float]:
     truth, true_map = read_poses(folder / "truth.csv"), load_map(folder / "true_map.yaml")
     noise = next(values for name, values in BY_HAND.items() if folder.name.startswith(name))
     names = [f"odometry.{name}" for name in ODOMETRY_NOISE]
-    given = dict(zip([*names, "markers.range_stddev", "markers.bearing_stddev"], noise, strict=True))
-    frames, odometry = read_frames(folder / "bag", parse_settings({"sensors": ["markers"], **given}))
+    given = dict(
+        zip([*names, "markers.range_stddev", "markers.bearing_stddev"], noise, strict=True)
+    )
+    frames, odometry = read_frames(
+        folder / "bag", parse_settings({"sensors": ["markers"], **given})
+    )
     solver = Isam2(robust=True)
     poses = np.array([solver.add(frame, with_covariance=False) for frame in frames])
     best, _ = Isam2(robust=True).batch(frames, poses, solver.map())

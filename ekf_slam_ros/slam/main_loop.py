@@ -139,7 +139,9 @@ class MainLoop:
         robot.held_speed = pace.speed
         if isinstance(reading.record, Fix) or not robot.settings.sensor[reading.sensor].use_bearing:
             robot.retie(reading.sensor, self.history.held_turn)
-        elif not pace.feigned:  # it spoils the matches while it waits, and here it is learnt cleanly
+        elif (
+            not pace.feigned
+        ):  # it spoils the matches while it waits, and here it is learnt cleanly
             biases.widen(TIME)
         if biases.review(robot.block, pace.feigned):
             robot.shared_errors = shared_errors(robot)

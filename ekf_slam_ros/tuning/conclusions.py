@@ -126,7 +126,8 @@ def _receivers(values: Values, given: Values, settings: Settings) -> dict[str, f
     for name in settings.all_sensors:
         size, share = f"{name}.position_stddev", f"{name}.wander_share"
         part = min(values[size] / given[size], values[f"{name}.{STATED_FACTOR}"])
-        if part < 1 and values[share] > _SMOOTH:
+        is_overstated = values[f"{name}.{STATED_FACTOR}"] ** 2 < _SMOOTH
+        if part < 1 and (values[share] > _SMOOTH or is_overstated):
             found[size] = max(values[size], given[size])
             found[share] = min(1 - (1 - values[share]) * part**2, _MOST_WANDER)
             found[f"{name}.wander_time"] = max(

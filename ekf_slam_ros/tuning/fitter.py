@@ -15,7 +15,7 @@ from ekf_slam_ros.smoothing.optimise import Optimum, approach, optimise
 from ekf_slam_ros.tuning import biases
 from ekf_slam_ros.tuning.biases import Offsets
 from ekf_slam_ros.tuning.likelihood import Fit, Likelihood
-from ekf_slam_ros.tuning.noise import NoiseModel, Values
+from ekf_slam_ros.tuning.noise import STATED_FACTOR, NoiseModel, Values
 from ekf_slam_ros.tuning.speeds import Speeds
 
 _BUDGET = 6000  # readings; more add time and no precision that matters
@@ -24,6 +24,7 @@ _OUTLIER = 1 - 1e-6  # probability
 _WORTHWHILE = 15.0  # twice the log-likelihood that further parameters must gain
 _PARTS, _HELD_OUT = 12, 3  # stretches of the run, of which every third is not fitted on
 _BETTER = 4.0  # twice the log-likelihood that a change must gain there
+_SCATTERED = 0.15  # of a deviation; a receiver that smooths leaves a tenth of that
 _TOLERANCE = 1e-4
 
 
@@ -60,6 +61,7 @@ class Fitter:
         )
         self._guess, self._speeds = builder.guess(), Speeds(evidence.steps)
         self._model = NoiseModel(self._evidence, builder.logs, self._speeds)
+        self.white: list[str] = []
         self._usual, self._unfit = {**usual}, list[str]()
         for group in self._model.extras.values():
             self._usual |= group
@@ -97,9 +99,31 @@ class Fitter:
         noise = self._fit_noise(likelihood)
         for block in self._unfit:
             self.values |= {k: self._driven[k] for k in self._noise_of(block)}
+        self._prefer_white(likelihood)
         tick()
         refused += [f"the noise of '{block}'" for block in self._unfit]
+        for name in self.white:  # these are settled, and no guesses
+            noise.spreads |= dict.fromkeys(self._noise_of(name), 0.0)
         return Findings(noise, offsets, [*self._model.extras], self.unscaled, likelihood, refused)
+
+    def _prefer_white(self, likelihood: Likelihood) -> None:
+        """Fixes that scatter by a good part of their allowed error are not smoothed, and are taken
+        to wander only if the bag says so."""
+        for name in {item.sensor for item in self._whole.readings if item.kind == kinds.FIXES}:
+            share, sizes = (
+                f"{name}.wander_share",
+                [f"{name}.position_stddev", f"{name}.{STATED_FACTOR}"],
+            )
+            sizes = [size for size in sizes if size in self._model.basic]
+            white = {size: self.values[size] * (1 - self.values[share]) ** 0.5 for size in sizes}
+            if all(white[size] > _SCATTERED * self._given[size] for size in sizes):
+                fit = likelihood.maximise(self.values | white | {share: 0.0}, sizes, steps=3)
+                if fit.cost < likelihood.cost(self.values) + _WORTHWHILE:
+                    self.values = fit.values | {
+                        f"{name}.wander_time": self._given[f"{name}.wander_time"]
+                    }
+                    self._unfit = [block for block in self._unfit if block != name]
+                    self.white.append(name)
 
     def _noise_of(self, block: str) -> list[str]:
         extras = [name for group in self._model.extras.values() for name in group]

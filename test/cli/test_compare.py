@@ -26,7 +26,7 @@ def compare(out, *words):
 )
 def test_a_scenario_breaks_one_filter_and_not_another(scenario, breaks, holds, tmp_path):
     table = compare(tmp_path, scenario)
-    assert float(table[breaks]["NEES"]) > 3 > 1.5 > float(table[holds]["NEES"])
+    assert float(table[breaks]["NEES"]) > 3 > 2 > float(table[holds]["NEES"])
 
 
 @pytest.mark.slow

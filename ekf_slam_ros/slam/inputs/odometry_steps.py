@@ -114,7 +114,9 @@ class OdometrySteps:
         steady = self._steadied(speed, variance, duration)
         forward, left, turn = self._speeds
         is_smooth = any(arc) and turn.is_smooth(math.sqrt(variance[2]) / duration)
-        feigned = duration / 2 * (not is_smooth) if turn.has_changed or forward.has_changed else math.inf
+        feigned = (
+            duration / 2 * (not is_smooth) if turn.has_changed or forward.has_changed else math.inf
+        )
         pace = Pace((forward.began, left.began, turn.began), feigned)
         return Step(start, message.stamp, arc, variance, steady, duration * any(arc), False, pace)
 

@@ -18,7 +18,18 @@ _ROUGHEST = 3.0  # times the modelled noise; steps that differ by more are real 
 
 
 class SteadySpeed:
-    __slots__ = ("_count", "_fast", "_held", "_last", "_mean", "_noise", "_slow", "_span", "_steps", "began")
+    __slots__ = (
+        "_count",
+        "_fast",
+        "_held",
+        "_last",
+        "_mean",
+        "_noise",
+        "_slow",
+        "_span",
+        "_steps",
+        "began",
+    )
 
     def __init__(self) -> None:
         self._noise, self._steps, self._span = 0.0, 0, (math.inf, -math.inf)

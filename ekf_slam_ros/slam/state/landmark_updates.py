@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -221,6 +222,13 @@ def fuse_sightings(
 
     A teammate may stand in for a landmark, and its `own_travel` then changes the view too.
     """
+    if (biases := robot.biases[sensor]).opened and not biases.resting and part == "place":
+        robot.note_leap(_leap(innovation))
+        if biases.resting:  # as if they were known
+            rows = np.isin(innovation.rows, biases.rows)
+            innovation = replace(innovation, jacobian=innovation.jacobian * ~rows).against(
+                robot.state
+            )
     share, reach = robot.noise[sensor].persistence
     if share:
         keys = [(landmark, sensor, part) for landmark in landmarks]
@@ -235,6 +243,13 @@ def fuse_sightings(
     cut = robot.doubted_from
     holds_map = cut > -math.inf and any(getattr(i, "born", -math.inf) < cut for i in landmarks)
     return robot.correct(innovation, holds_map)
+
+
+def _leap(innovation: Innovation) -> float:
+    """How far it will move the robot."""
+    if (whitened := innovation.whitened()) is None:
+        return 0.0
+    return math.hypot(*whitened[1].dot(whitened[0]).dot(innovation.with_pose).tolist()[:2])
 
 
 def learn_noise(

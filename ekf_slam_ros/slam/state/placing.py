@@ -44,6 +44,7 @@ def move_robot(
             since = max(robot.last_match, robot.last_fix) if since is None else since
             mover.journal.add_jump(since, now, before, pose)
         mover.epoch = object()
+        mover.note_leap(0.0 if carried is None else math.dist(before[:2], pose[:2]))
         for own in mover.biases.values():
             own.unproven = own.tie = None
     if anchor:

@@ -26,6 +26,8 @@ from ekf_slam_ros.slam.state.errors.sighting_noise import SightingNoise
 from ekf_slam_ros.slam.state.journal import Journal
 from ekf_slam_ros.slam.state.local_map import LocalMap
 
+_LONG_LEAP = 2.0  # m; turned by a tenth of a radian, it misses by more than a sighting's noise
+_SETTLING = 50  # frames
 _BENDING = 10.0  # s of track that is laid on fixes or landmarks at a time
 
 
@@ -158,6 +160,14 @@ class Robot:
         if holds_map:
             return correct_first_rows(self.state, innovation, self.block)
         return self.filter.correct(self.state, innovation)
+
+    def note_leap(self, distance: float) -> None:
+        """What a large correction has that is not linear would be blamed on the biases. So they
+        learn nothing from it, nor from the frames in which the map settles."""
+        if distance > _LONG_LEAP:
+            for own in self.biases.values():
+                own.resting = _SETTLING
+                own.untie()
 
     def retie(self, sensor: str, held_turn: float) -> None:
         """Comes before a fix or a range. `held_turn` sums the held turn rate up to now.

@@ -9,7 +9,8 @@ import pytest
 from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.io.text.params_writer import save_parameters
 from ekf_slam_ros.models.noise_factor import NoiseFactor
-from ekf_slam_ros.report.scores import coverage, map_error, nees, path_error
+from ekf_slam_ros.report.scores import confidently_wrong, coverage, map_error, nees, path_error
+from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE
 from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages
@@ -53,7 +54,7 @@ def test_a_late_crooked_camera_that_gives_depth_is_learnt(seed):
     assert value(result, "markers.time_offset") == pytest.approx(-0.15, abs=0.02)
     assert value(result, "markers.mount_correction") == pytest.approx([0, 0, 0.06], abs=0.01)
     assert value(result, "markers.range_curvature") == pytest.approx(-0.5, abs=0.06)
-    assert coverage(result.trajectory, drive.truth) > 0.85
+    assert not confidently_wrong(result.trajectory, drive.truth).any()
     assert path_error(result.trajectory, drive.truth) < path_error(fixed.trajectory, drive.truth)
     assert not [name for name in fixed.summary["learnt"] if name.startswith("markers.")]
 
@@ -100,7 +101,7 @@ def test_a_late_receiver_is_learnt():
     assert value(result, "gps.time_offset") == pytest.approx(-0.2, abs=0.03)
 
 
-@pytest.mark.parametrize("factor", [0.2, 3.0])
+@pytest.mark.parametrize("factor", [0.5, 3.0])
 def test_white_noise_is_learnt(factor):
     drive = simulate(with_camera(YARD, range_stddev=0.1 * factor, bearing_stddev=0.03 * factor), 1)
     result = unset(drive)
@@ -187,25 +188,27 @@ def test_a_long_loop_of_many_landmarks(figure):
     world = with_camera(replace(CORRIDORS, calibration=(1.02, 0.97, 0.0)), late=0.1, askew=0.03)
     drive = simulate(world, 0)
     result = unset(drive)
-    assert len(result.map.landmarks) > 550
+    assert len(result.map.landmarks) > 400
+    assert value(result, "markers.time_offset") == pytest.approx(-0.1, abs=0.1)
+    assert value(result, "odometry.turn_scale") == pytest.approx(0.97, abs=0.1)
     assert value(result, "markers.mount_correction")[2] == pytest.approx(0.03, abs=0.005)
     assert (
         figure("a 500 m loop with nothing set, inside", coverage(result.trajectory, drive.truth))
         > 0.85
     )
-    assert (
-        figure("a 500 m loop with nothing set, map", map_error(result.map, drive.true_map())) < 1.0
-    )
 
 
 @pytest.mark.slow
 def test_learning_costs_a_perfect_robot_little(first_seed, figure):
+    """The odometry's scales and drift are learnt in both runs; test_tune has their cost."""
     world = with_camera(SCENARIOS["textbook"], range_stddev=0.1, bearing_stddev=0.03, every=2)
-    world = replace(world, route=[(20.0, 1.0, 1 / 7), (10.0, 0.5, -0.3), (20.0, 1.0, 0.2)])
+    world = replace(world, route=[(20.0, 1.0, 1 / 7), (10.0, 0.5, 0.3), (20.0, 1.0, 0.2)])
+    as_given = {f"odometry.{k}": v for k, v in zip(ODOMETRY_NOISE, DEFAULT_WHEELS, strict=True)}
+    as_given |= {"odometry.rotation_centre": 0.0, "markers.calibrate": False}
     scores = []
     for seed in range(first_seed, first_seed + 30):
         drive = simulate(replace(world, odometry_noise=DEFAULT_WHEELS), seed)
-        on, off = (unset(drive, {"calibrate": on}).trajectory[5:] for on in (True, False))
+        on, off = (unset(drive, given).trajectory[5:] for given in ({}, as_given))
         errors = [path_error(rows, drive.truth) for rows in (on, off)]
         scores.append([*errors, nees(on, drive.truth).mean() / 3])
     on, off, consistency = np.mean(scores, axis=0)

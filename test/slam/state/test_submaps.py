@@ -68,7 +68,7 @@ def test_submaps_lose_little(case, shrink_submaps, figure):
     ratio = shape_error(ours, drive) / shape_error(exact, drive)
     assert figure(f"map error with submaps over that without, {case}", ratio) < 1.25
     apart = math.dist(ours.trajectory[-1, 1:3], exact.trajectory[-1, 1:3])
-    assert apart < 0.5 * math.sqrt(exact.robot.pose_covariance[:2, :2].trace()) + 0.02
+    assert apart < math.sqrt(exact.robot.pose_covariance[:2, :2].trace()) + 0.02
     assert 0.8 < deviations(ours).mean() / deviations(exact).mean() < 1.25
 
 

@@ -28,8 +28,8 @@ STDDEV = (0.1, 0.03, 0.03, 0.3)
 LENS_VIEW = 1.2  # rad to either side; a sensor that sees wider is no pinhole camera
 NONE = (0.0, 0.0, 0.0, 0.0)
 
-_NARROW = 0.01**2  # of the wide prior's variance
-_PROVEN = math.log(20)  # log odds that a bias which is not there reaches in one drive of 20
+_NARROW = (1e-4, 1e-4, 1e-4, 1e-6)  # of the wide priors' variances; under a millimetre in effect
+_PROVEN = math.log(200)  # log odds that a bias which is not there reaches in one drive of 200
 _SCALE_BIAS = 0.003  # a tenth of its prior deviation
 _LINEAR_TIME = 0.02  # s within which a robot keeps its speed, so that no stamp need be moved
 _NEW_VIEW = 0.2  # m and rad of travel
@@ -42,6 +42,7 @@ class SensorBiases:
         self, state: StochasticMap, block: Block, settings: SensorSettings, ekf: Ekf
     ) -> None:
         self._state, self._block, self._settings, self._filter = state, block, settings, ekf
+        self.rows = block.rows
         self.opened: set[int] = set()
         """The rows that are being learnt."""
         self._narrow: set[int] = set()
@@ -54,6 +55,8 @@ class SensorBiases:
         self._weight, self._travel, self._frames, self._due = 0.0, -math.inf, 0, 0
         self.tie: float | None = None
         """For `Robot.retie`: the heading less the held turn, at the last measurement."""
+        self.resting = 0
+        """Frames from which it is to learn nothing."""
         self.plain = list(NONE)
         """The size of each, as far as that is more than chance."""
         self.unproven: Array | None = None
@@ -73,7 +76,7 @@ class SensorBiases:
         """Those that are proven; else zero."""
         if len(self.opened) == len(self._narrow):
             return NONE
-        values = self._state.values(self._block.rows).tolist()
+        values = self._state.values(self.rows).tolist()
         return [0.0 if part in self._narrow else value for part, value in enumerate(values)]
 
     @property
@@ -87,7 +90,7 @@ class SensorBiases:
     def learnt(self) -> dict[str, tuple[Any, Any]]:
         """Values and deviations, by parameter. A deviation is that under the wide prior."""
         given, (late, yaw, scale, curvature) = self._settings, self.values
-        own = self._state.marginal(self._block.rows).diagonal().tolist()
+        own = self._state.marginal(self.rows).diagonal().tolist()
         variances = [self._widened(i, v) if i in self._narrow else v for i, v in enumerate(own)]
         if SCALE in self._narrow and not self._shows_scale(own[SCALE]):
             variances[SCALE] = self._wide[SCALE]
@@ -115,7 +118,7 @@ class SensorBiases:
         }
         self._narrow |= new & {SCALE} if self._settings.calibration_stddev else new
         variances = [
-            wide * (part in new) * (_NARROW if part in self._narrow else 1.0)
+            wide * (part in new) * (_NARROW[part] if part in self._narrow else 1.0)
             for part, wide in enumerate(self._wide)
         ]
         self._state.add_variance(self._block, np.array(variances))
@@ -128,10 +131,13 @@ class SensorBiases:
         A time offset under `feigned` proves nothing.
         """
         self._frames += 1
+        if self.resting:
+            self.resting -= 1
+            return False
         if not self.opened or self._frames < self._due:
             return False
         self._due = self._frames + min(self._frames // _REVIEWS + 1, _RAREST)
-        rows = np.concatenate([self._block.rows, pose.rows])
+        rows = np.concatenate([self.rows, pose.rows])
         values, spread = self._state.values(rows).tolist(), self._state.marginal(rows)
         gains, strongest = [0.0] * 4, (_PROVEN, -1)
         for part in self.opened:
@@ -140,7 +146,7 @@ class SensorBiases:
                 self.plain[part] = math.sqrt(max(value * value - 4 * variance, 0.0))
             elif variance > 0 and (part != SCALE or self._shows_scale(variance)):
                 wide = self._widened(part, variance)
-                volume = wide * _NARROW / variance
+                volume = wide * _NARROW[part] / variance
                 odds = ((value / variance) ** 2 * (wide - variance) + math.log(volume)) / 2
                 gain = (wide - variance) / variance**2
                 if part == TIME and abs(value) * wide / variance < feigned:
@@ -151,6 +157,11 @@ class SensorBiases:
             self.widen(strongest[1])
             self.review(pose, feigned)
         return True
+
+    def untie(self) -> None:
+        """Keeps what is known of them, but not their ties to the rest of the state."""
+        state, block = self._state, self._block
+        state.assign(block.span, state.values(block.rows), state.marginal(block.rows))
 
     def note_views(self, frame: PlanarFrame, travel: float) -> None:
         """Frames from one spot count as one."""
@@ -173,10 +184,7 @@ class SensorBiases:
         views = frame.views.tolist() if CURVATURE in self.opened else None
         for index, (along, across) in zip(sightings, residual.tolist(), strict=True):
             u, v = points[index]
-            ground, term = (
-                math.hypot(u - x, v - y) * (1 - along / (ranges[index] + abs(along))),
-                0.0,
-            )
+            ground, term = math.hypot(u - x, v - y) * max(1 - along / ranges[index], 0.5), 0.0
             if views:
                 cosine, aside = views[index]
                 term = off_axis_term(cosine + math.cos(aside - across) - math.cos(aside)) - middle
@@ -192,7 +200,8 @@ class SensorBiases:
         applied: Sequence[float],
     ) -> tuple[Array, Array, Indices]:
         """The first three, for a measurement that has these `slopes` by the biases."""
-        own = self._block.rows
+        own = self.rows
+        slopes = 0 * slopes if self.resting else slopes
         residual = residual - slopes.dot(self._state.values(own) - applied).reshape(residual.shape)
         return residual, np.concatenate([jacobian, slopes], 1), np.concatenate([rows, own])
 
@@ -206,7 +215,7 @@ class SensorBiases:
     def _widened(self, part: int, variance: float) -> float:
         """A narrow row's variance, had it had the wide prior."""
         wide = self._wide[part]
-        return 1 / (max(1 / variance - 1 / (_NARROW * wide), 0.0) + 1 / wide)
+        return 1 / (max(1 / variance - 1 / (_NARROW[part] * wide), 0.0) + 1 / wide)
 
     def _shows_scale(self, variance: float) -> bool:
         """Whether something measures the ranges well: a survey, RTK, another sensor. A smaller
@@ -217,7 +226,7 @@ class SensorBiases:
         """Takes back the information that the narrow prior had over the wide one."""
         if part not in self._narrow:
             return
-        state, rows, self._due = self._state, self._block.rows[[part]], 0
+        state, rows, self._due = self._state, self.rows[[part]], 0
         variance = state.marginal(rows).item()
         gain = (self._widened(part, variance) - variance) / variance**2
         column = state.columns(rows).T.copy()
@@ -229,7 +238,7 @@ class SensorBiases:
 
     def _close(self, part: int) -> None:
         """It is as given after all, and so is whatever was mapped by it."""
-        state, rows, one = self._state, self._block.rows[[part]], np.eye(1)
+        state, rows, one = self._state, self.rows[[part]], np.eye(1)
         exact = Innovation.of(state, -state.values(rows)[None], one, rows, 1e-14 * one)
         self._filter.correct(state, exact)
         state.assign(slice(rows.item(), rows.item() + 1), np.zeros(1), np.zeros((1, 1)))
