@@ -1,7 +1,7 @@
 """GTSAM's accuracy, to set beside the scoreboard, and its optimum against ours: [FOLDER...].
 
-Each folder holds `bag`, `truth.csv` and `true_map.yaml`, and its name starts like an example
-parameter file's, which gives GTSAM its noise.
+Each folder holds `bag`, `truth.csv` and `true_map.yaml`, and its name starts like a key of
+`BY_HAND`, which gives GTSAM its noise.
 """
 
 import sys

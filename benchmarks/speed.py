@@ -27,6 +27,7 @@ OUT = Path("out/speed")
 SIZES = 100, 400, 1024, 10_000, 100_000, 0
 SOLVERS = {
     "ours": (solvers.ours, math.inf),
+    "ours, not learning": (solvers.ours_as_given, 10_000),
     "ours, no ids": (solvers.ours_without_ids, 10_000),
     "iSAM2": (solvers.isam2, 2000),
     "MRPT": (solvers.mrpt, 400 if Path("/usr/include/mrpt/slam").exists() else -1),

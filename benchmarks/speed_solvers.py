@@ -128,6 +128,10 @@ def ours(world: World, **changes: object) -> Outcome:
     return outcome
 
 
+def ours_as_given(world: World) -> Outcome:
+    return ours(world, calibrate=False)
+
+
 def ours_without_ids(world: World) -> Outcome:
     return ours(world, **{"markers.use_ids": False})
 

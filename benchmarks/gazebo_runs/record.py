@@ -40,6 +40,7 @@ SETUPS: dict[str, dict[str, Any]] = {
         "markers.tag_size": yard.TAG_SIZE,
         "gps.position_stddev": 0.5,
         "gps.wander_share": 0.0,
+        "gps.learn": ["position_stddev", "wander_share"],
     },
 }
 """Only what the bag cannot tell."""

@@ -89,6 +89,17 @@ def test_a_turtlebot_among_tags(tmp_path):
     assert score(case("tb3_tags"), tmp_path)["map"] <= 0.10
 
 
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [("csail_raw", 1.5), ("labyrinth", 0.2), ("comma_phone", None), ("monza", None)],
+)
+def test_with_nothing_set_the_ellipse_holds_the_truth(name, limit, tmp_path):
+    found = score(case(name), tmp_path)
+    assert found["path"] <= (limit or 1.05 * found["fixes"])
+    assert found["inside"] >= 0.85
+    assert found["wrong"] <= 0.01
+
+
 def test_a_car_among_towers_is_as_good_as_its_fixes_at_any_rate(tmp_path, figure):
     whole = score(case("berlin_5hz"), tmp_path)
     assert whole["path"] <= 1.1 * whole["fixes"]

@@ -14,7 +14,7 @@ from ekf_slam_ros.io.messages.fields import planar_pose
 from ekf_slam_ros.io.messages.robot_messages import read_fix
 from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.replay import replay
-from ekf_slam_ros.report.scores import gaps, map_error, path_error
+from ekf_slam_ros.report.scores import coverage, gaps, map_error, path_error
 from ekf_slam_ros.settings.definitions import SensorSettings
 from ekf_slam_ros.settings.parsing import parse_settings
 from support.data import example, recording, replay_recording, table
@@ -50,14 +50,16 @@ def test_woods_localisation_with_no_initial_pose(figure):
 
 
 def test_mrclam(figure):
-    paths = []
+    paths, maps = [], []
     for name in ("mrclam6_robot1", "mrclam6_robot2", "mrclam6_robot3"):
         result = replay_recording(name, "mrclam")
         assert sorted(item.id for item in result.map.landmarks) == list(range(6, 21))
         path, landmarks = scores(name, result)
         paths.append(figure(f"{name}, path", path))
-        figure(f"{name}, map", landmarks)
-    assert figure("mrclam6, mean path", np.mean(paths)) <= 0.30
+        maps.append(figure(f"{name}, map", landmarks))
+        assert coverage(result.trajectory, table(recording(name) / "truth.csv")) >= 0.85
+    assert figure("mrclam6, mean path", np.mean(paths)) <= 0.19
+    assert figure("mrclam6, mean map", np.mean(maps)) <= 0.06
 
 
 def test_husky_follows_its_gps_with_no_parameters(tmp_path, figure):

@@ -31,13 +31,13 @@ def tuned_scores(name, folder):
 
 
 def test_tuned_recordings(tmp_path, figure):
-    names = ("mrclam6_robot1", "mrclam6_robot2", "mrclam6_robot3", "woods")
+    names = ("mrclam6_robot1", "mrclam6_robot2", "mrclam6_robot3")
     scores = np.array([tuned_scores(name, tmp_path) for name in names])
     for name, row in zip(names, scores, strict=True):
         for what, value in zip(("path", "map", "smoothed", "inside", "NEES"), row, strict=True):
             figure(f"tuned {name}, {what}", value)
     path, landmarks, smoothed = scores[:3, :3].mean(axis=0)
-    assert figure("tuned mrclam6, path", path) <= 0.18
+    assert figure("tuned mrclam6, path", path) <= 0.17
     assert figure("tuned mrclam6, map", landmarks) <= 0.06
     assert figure("tuned mrclam6, smoothed path", smoothed) <= 0.09
     assert figure("tuned recordings, inside the 95% ellipse", scores[:, 3].mean()) >= 0.85

@@ -34,8 +34,7 @@ MAX_USED = 30
 _SECOND_LOOKS = (Leniency(16.0), Leniency(4.0, 0.3**2, 0.1**2))  # a drifted map; slipping wheels
 _CONVINCING = 3  # more landmarks that a second look must match
 _MOST = 0.6
-_MAX_REPEATS = 8
-_SHARED = 2.0  # strides over which a wall shows the same piece, with the same errors
+_MAX_REPEATS = 4
 _FAR_APART = (0.3, 0.3, 0.2)  # m and rad between frames
 _CONFIRM_TIME = 0.35  # s; long enough for a walking person to leave the spot
 
@@ -87,8 +86,9 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         learnt = robot.noise[self._name].persistence[0] > 0
         if innovation and matches.frame.scan and self._repeats_errors and not learnt:
             # Scans from nearly one spot repeat each other's errors, so together they count as one.
-            noise = innovation.noise / np.clip(self._stride / _SHARED, 1 / _MAX_REPEATS, 1)
+            noise = innovation.noise / np.clip(self._stride, 1 / _MAX_REPEATS, 1)
             innovation = replace(innovation, noise=noise)
+            robot.lasting_view = robot.settings.sensor[self._name].line_stddev ** 2
         matched = list(found.matched.values())
         if innovation and matches.frame.scan:
             innovation = with_misfits(innovation, matched)
@@ -128,6 +128,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
                 if second.innovation and len(set(second.matched.values())) >= needed:
                     self._health.event("reopened", "the landmarks fit a pose that was ruled out")
                     reopen(robot, leniency.pose_variances, robot.last_match)
+                    robot.calibration.suspect()
                     found = replace(second, innovation=second.innovation.against(robot.state))
                     break
         self._corroboration.sift(frame, found, robot.waypoint)

@@ -165,7 +165,9 @@ class Arbiter:
         x, y, yaw = rival.pose
         event = "relocalised" if local.placed else "placed"
         self.health.event(event, f"{evidence} put the robot at x {x:.2f}, y {y:.2f}, yaw {yaw:.2f}")
-        astray = [item for item in local.landmarks if item.born >= way.cut]
+        # What was mapped while fixes held the pose has not drifted with it.
+        cut = max(way.cut, robot.last_fix) if way.cause == DRIFT else way.cut
+        astray = [item for item in local.landmarks if item.born >= cut]
         if way.covariance is not None and not (way.is_broad or astray):
             move_robot(robot, rival.pose, way.covariance, (), way.lost, [robot.block])
         else:

@@ -22,6 +22,8 @@ def reported_pose(robot: Robot, motion: Motion | None, speed: Triple) -> tuple[A
         pose, jacobian, noise = robot.moved(motion)
         covariance = jacobian.dot(robot.state.marginal(robot.moving_rows)).dot(jacobian.T) + noise
     covariance = covariance + _FLOOR if robot.map.placed else UNKNOWN_VARIANCE * np.eye(3)
+    if (slip := robot.grip.suspected) is not None:
+        covariance += np.outer(slip, slip)
     add_unobservable(covariance, robot, pose, speed)
     return pose, covariance
 
@@ -34,8 +36,8 @@ def add_unobservable(
     for own in robot.biases.values():
         if own.unproven is not None:
             covariances += own.unproven
-    if robot.lasting_offset:
-        covariances[..., :2, :2] += robot.lasting_offset * np.eye(2)
+    if lasting := robot.lasting_offset + robot.lasting_view:
+        covariances[..., :2, :2] += lasting * np.eye(2)
     if odometry.heading_stddev or turned:
         covariances[..., 2, 2] += max(odometry.heading_stddev, turned) ** 2
     at_start = (

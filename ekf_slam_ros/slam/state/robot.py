@@ -75,6 +75,8 @@ class Robot:
         """When a sighting and a fix were last fused."""
         self.lasting_offset = 0.0
         """The variance of an error of the fixes that is too slow for the filter to follow."""
+        self.lasting_view = 0.0
+        """And that of an error which all scans of one place share."""
         self.has_given_pose = False
         self.imu = ""
         """The name of the sensor that is its IMU, if any."""

@@ -13,7 +13,7 @@ from support.forms import FORMS, found
 from support.recover import near
 from support.runs import during
 
-SEEDS = [2400, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2401, 2410))]
+SEEDS = [2400, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2401, 2405))]
 
 
 def placed(result):

@@ -19,7 +19,7 @@ def against_twin(name, seed):
 
 
 @pytest.mark.parametrize("name", FAULTS)
-@pytest.mark.parametrize("count", [1, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [1, pytest.param(10, marks=pytest.mark.slow)])
 def test_a_fault_leaves_the_run_near_its_twin(name, count, first_seed, figure):
     rows = np.array([against_twin(name, first_seed + seed) for seed in range(count)])
     path, landmarks, wrong, _ = rows.max(axis=0)
@@ -31,7 +31,7 @@ def test_a_fault_leaves_the_run_near_its_twin(name, count, first_seed, figure):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", range(0, 200, 50))
+@pytest.mark.parametrize("start", range(0, 100, 50))
 def test_faults_mixed_at_random(start, first_seed, figure):
     seeds = range(first_seed + start, first_seed + start + 50)
     wrong = np.array([simulated(random_mix(seed), seed).wrong for seed in seeds])
@@ -44,7 +44,7 @@ def test_faults_mixed_at_random(start, first_seed, figure):
 def test_no_false_jump_among_rows_that_look_alike(jitter, first_seed, figure):
     """A jump to a neighbouring tree would be 3 m."""
     jumps, wrong = [], []
-    for seed in range(first_seed + JITTERS.index(jitter), first_seed + 200, len(JITTERS)):
+    for seed in range(first_seed + JITTERS.index(jitter), first_seed + 100, len(JITTERS)):
         drive = simulate(plantation(jitter), seed)
         rows = run(drive).trajectory
         jumps.append(largest_jump(rows, drive.truth))

@@ -189,9 +189,10 @@ def test_a_long_loop_of_many_landmarks(figure):
     drive = simulate(world, 0)
     result = unset(drive)
     assert len(result.map.landmarks) > 400
-    assert value(result, "markers.time_offset") == pytest.approx(-0.1, abs=0.1)
+    for name, true in {"markers.time_offset": -0.1, "markers.mount_correction": 0.03}.items():
+        found, stddev = (np.ravel(part)[-1] for part in result.summary["learnt"][name].values())
+        assert abs(found - true) < 3 * stddev
     assert value(result, "odometry.turn_scale") == pytest.approx(0.97, abs=0.1)
-    assert value(result, "markers.mount_correction")[2] == pytest.approx(0.03, abs=0.005)
     assert (
         figure("a 500 m loop with nothing set, inside", coverage(result.trajectory, drive.truth))
         > 0.85

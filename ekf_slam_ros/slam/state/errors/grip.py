@@ -27,6 +27,13 @@ class Grip:
         self._scale = 1.0
         """The odometry's scale when it began, which gives way too."""
 
+    @property
+    def suspected(self) -> Array | None:
+        """The pose's error if the wheels slip, by the root of that chance, once it has risen."""
+        if self._odds < 2 * SLIP_RATE * SLIP_TIME:
+            return None
+        return math.sqrt(self._odds / (1 + self._odds)) * np.array(self._error)
+
     def drive(self, before: Array, after: Array, elapsed: float, scale: float) -> None:
         (dx, dy, _), (x, y, yaw), (u, v, _) = (after - before).tolist(), self._error, self._lag
         kept = math.exp(-abs(elapsed) / SLIP_TIME)
