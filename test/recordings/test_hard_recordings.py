@@ -79,6 +79,10 @@ def test_a_recorded_fault_ends_near_its_twin(name, figure):
     assert scores.placed == 1
 
 
+def test_noisy_speeds_feign_no_time_offset():
+    assert replayed("faults/bag_forms")[0].summary["learnt"]["markers.time_offset"]["value"] == 0
+
+
 def test_no_false_loop():
     result, truth, _ = replayed("faults/false_loop")
     assert largest_jump(result.trajectory, truth) < 0.5

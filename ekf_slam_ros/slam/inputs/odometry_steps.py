@@ -114,6 +114,7 @@ class OdometrySteps:
         steady = self._steadied(speed, variance, duration)
         forward, left, turn = self._speeds
         is_smooth = any(arc) and turn.is_smooth(math.sqrt(variance[2]) / duration)
+        is_smooth = is_smooth and forward.is_smooth(math.sqrt(variance[0]) / duration)
         feigned = (
             duration / 2 * (not is_smooth) if turn.has_changed or forward.has_changed else math.inf
         )

@@ -64,9 +64,9 @@ class OdometryNoise:
         }
 
     def drive(self, motion: Motion, elapsed: float, by_gyro: bool) -> None:
-        self._driven, self._elapsed = self._driven + motion.distance, self._elapsed + elapsed
+        self._driven, self._elapsed = self._driven + motion.delta.item(0), self._elapsed + elapsed
         if self._elapsed >= _SUSTAINED:
-            if (speed := self._driven / self._elapsed) > self._fastest:
+            if (speed := abs(self._driven) / self._elapsed) > self._fastest:
                 self._fastest, self._learn = speed, None
             self._driven = self._elapsed = 0.0
         gained = self._gained
