@@ -55,7 +55,11 @@ ODOMETRY_CALIBRATION = ("scale", "turn_scale", "yaw_drift_per_meter")
 SENSOR_BIASES = ("time_offset", "mount_correction", "range_scale", "range_curvature")
 SIGHTING_NOISE = ("range_stddev", "bearing_stddev", "line_stddev", "persistent_share")
 FIX_NOISE = ("position_stddev", "wander_share")
-ALSO_SETS = {"mount": "mount_correction", "range_stddev_per_meter": "range_stddev"}
+ALSO_SETS = {
+    "mount": "mount_correction",
+    "range_stddev_per_meter": "range_stddev",
+    "persistent_travel": "persistent_share",
+}
 """Whoever sets one of these has given the other too."""
 _LEARN = "Those of its values that are only a start, and are [learnt](tuning.md) like unset ones"
 _FEATURES = ("cylinders", "corners", "lines")

@@ -113,7 +113,7 @@ class OdometryNoise:
             self._gained[index] = 0.0
         self._moved[axis] = self._expected[axis] = 0.0
         self._stretches += 1
-        if not self._bursts:
+        if not self._bursts:  # later, conclusions are drawn once in a run of stretches
             self._learn = None
 
     def _square(self, index: int) -> float:
