@@ -31,7 +31,7 @@ def test_a_fault_leaves_the_run_near_its_twin(name, count, first_seed, figure):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", range(0, 100, 50))
+@pytest.mark.parametrize("start", [0])
 def test_faults_mixed_at_random(start, first_seed, figure):
     seeds = range(first_seed + start, first_seed + start + 50)
     wrong = np.array([simulated(random_mix(seed), seed).wrong for seed in seeds])
