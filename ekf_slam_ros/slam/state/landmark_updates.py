@@ -246,10 +246,11 @@ def fuse_sightings(
 
 
 def _leap(innovation: Innovation) -> float:
-    """How far it will move the robot."""
-    if (whitened := innovation.whitened()) is None:
-        return 0.0
-    return math.hypot(*whitened[1].dot(whitened[0]).dot(innovation.with_pose).tolist()[:2])
+    """How far it will move the robot against the first of its landmarks. Far from the start, a
+    small correction swings both by metres, and that is no leap."""
+    gaps = innovation.residual[0].tolist()
+    slopes = innovation.jacobian[: len(gaps), :2].tolist()  # zero for the angle of a line
+    return math.hypot(*(g / math.hypot(*s) for g, s in zip(gaps, slopes, strict=True) if any(s)))
 
 
 def learn_noise(

@@ -25,7 +25,19 @@ def reported_pose(robot: Robot, motion: Motion | None, speed: Triple) -> tuple[A
     if (slip := robot.grip.suspected) is not None:
         covariance += np.outer(slip, slip)
     add_unobservable(covariance, robot, pose, speed)
+    _add_bend(covariance)
     return pose, covariance
+
+
+def _add_bend(covariance: Array) -> None:
+    """A heading's error a swings the position on an arc, which leaves its tangent by r a^2 / 2.
+
+    The mean square of that is 3/4 (r var a)^2, and r var a is the position's covariance with a.
+    """
+    x, y = covariance.item(0, 2), covariance.item(1, 2)
+    covariance[0, 0] += 0.75 * y * y
+    covariance[1, 1] += 0.75 * x * x
+    covariance[0, 1] = covariance[1, 0] = covariance.item(0, 1) - 0.75 * x * y
 
 
 def add_unobservable(

@@ -6,6 +6,7 @@ anything looks at it, and what has changed since then enters its residual linear
 Many sensors are as described, and estimating a bias that is not there only adds noise. So a row
 starts with a narrow prior, under which it moves nothing but gathers all the evidence. Once that
 speaks for the wide prior, the state is changed to what it would have been with that one.
+That change is linear, so on a long way over new ground it is made before the proof is in.
 """
 
 import math
@@ -30,6 +31,7 @@ NONE = (0.0, 0.0, 0.0, 0.0)
 
 _NARROW = (1e-4, 1e-4, 1e-4, 1e-6)  # of the wide priors' variances; under a millimetre in effect
 _PROVEN = math.log(200)  # log odds that a bias which is not there reaches in one drive of 200
+_LINEAR_TURN = 0.15  # rad by which a bias may have bent the path; more cannot be undone in a step
 _SCALE_BIAS = 0.003  # a tenth of its prior deviation
 _LINEAR_TIME = 0.02  # s within which a robot keeps its speed, so that no stamp need be moved
 _NEW_VIEW = 0.2  # m and rad of travel
@@ -151,7 +153,9 @@ class SensorBiases:
                 gain = (wide - variance) / variance**2
                 if part == TIME and abs(value) * wide / variance < feigned:
                     odds = min(odds, 0.0)
-                gains[part], strongest = gain / (1 + math.exp(-odds)), max(strongest, (odds, part))
+                gains[part] = (gain + (gain * value) ** 2) / (1 + math.exp(-odds))
+                is_last_chance = gain * spread.item(6, part) ** 2 > _LINEAR_TURN**2
+                strongest = max(strongest, (math.inf if is_last_chance else odds, part))
         self.unproven = (spread[4:, :4] * gains).dot(spread[:4, 4:]) if any(gains) else None
         if strongest[1] >= 0:
             self.widen(strongest[1])

@@ -109,12 +109,13 @@ class SightingNoise:
         """Gives the rows of points that tell anything, with their errors in deviations."""
         if (whitened := innovation.whitened()) is None:
             return []
-        known = (whitened[0] * whitened[0]).sum(0)
+        weights, noise = whitened[0].T.dot(whitened[0]), innovation.noise.diagonal()
+        known = weights.diagonal()
         errors = (whitened[1].dot(whitened[0]) / known**0.5).tolist()
-        shown, sums, found = known * innovation.noise.diagonal(), [0.0] * 8, []
-        for row, share in enumerate(shown.tolist()):
+        pure, sums, found = ((weights * weights).dot(noise) / known).tolist(), [0.0] * 8, []
+        for row, share in enumerate((known * noise).tolist()):
             distance, is_bearing = ranges[row // 2], row % 2
-            if share < _TELLING or (is_bearing and math.isnan(distance)):
+            if pure[row] < _TELLING or share < 0.05 or (is_bearing and math.isnan(distance)):
                 continue
             if not math.isnan(distance):
                 found.append((row, errors[row]))
