@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -23,12 +24,14 @@ from ekf_slam_ros.slam.state.landmark import Landmark, Status
 from ekf_slam_ros.slam.state.landmark_updates import (
     fuse_sightings,
     heading_innovation,
+    leap,
     learn_noise,
     note_match,
     point_innovation,
     record_named,
     seed_landmark,
 )
+from ekf_slam_ros.slam.state.merging import approach
 
 _MOVED_MISSES = 10
 _MOVED_TIME = 3.0  # s
@@ -98,14 +101,16 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
     def correct(self, matches: _Matches) -> None:
         frame, innovation = matches.frame, matches.innovation
         landmarks = [matches.mapped[index] for index in matches.fitting]
-        if innovation:
-            learn_noise(
-                self._robot, frame, dict(zip(matches.fitting, landmarks, strict=True)), innovation
-            )
-        if innovation and fuse_sightings(self._robot, frame.sensor, innovation, landmarks):
-            note_match(self._robot, landmarks, by_id=True)
+        robot, fitted = self._robot, dict(zip(matches.fitting, landmarks, strict=True))
+        if innovation and not robot.doubt and robot.note_leap(leap(innovation)):
+            anew = partial(point_innovation, robot, frame, matches.fitting, landmarks)
+            innovation = approach(robot, anew(), anew)
+        elif innovation:
+            learn_noise(robot, frame, fitted, innovation)
+        if innovation and fuse_sightings(robot, frame.sensor, innovation, landmarks):
+            note_match(robot, landmarks, by_id=True)
             if frame.measured.shape[1] == 3:
-                self._correct_headings(frame, dict(zip(matches.fitting, landmarks, strict=True)))
+                self._correct_headings(frame, fitted)
         else:
             matches.fitting = []
         self._source.admitted.clear()

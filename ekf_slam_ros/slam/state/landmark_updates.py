@@ -223,7 +223,7 @@ def fuse_sightings(
     A teammate may stand in for a landmark, and its `own_travel` then changes the view too.
     """
     if (biases := robot.biases[sensor]).opened and not biases.resting and part == "place":
-        robot.note_leap(_leap(innovation))
+        robot.note_leap(leap(innovation))
         if biases.resting:  # as if they were known
             rows = np.isin(innovation.rows, biases.rows)
             innovation = replace(innovation, jacobian=innovation.jacobian * ~rows).against(
@@ -245,12 +245,12 @@ def fuse_sightings(
     return robot.correct(innovation, holds_map)
 
 
-def _leap(innovation: Innovation) -> float:
-    """How far it will move the robot against the first of its landmarks. Far from the start, a
-    small correction swings both by metres, and that is no leap."""
-    gaps = innovation.residual[0].tolist()
-    slopes = innovation.jacobian[: len(gaps), :2].tolist()  # zero for the angle of a line
-    return math.hypot(*(g / math.hypot(*s) for g, s in zip(gaps, slopes, strict=True) if any(s)))
+def leap(innovation: Innovation) -> float:
+    """How far it will move the robot against its landmarks. Far from the start, a small
+    correction swings both by metres, and that is no leap."""
+    gaps, slopes = innovation.residual.ravel().tolist(), innovation.jacobian[:, :2].tolist()
+    pairs = zip(gaps, slopes, strict=True)  # the angle of a line has no slope
+    return max((abs(gap) / math.hypot(x, y) for gap, (x, y) in pairs if x or y), default=0.0)
 
 
 def learn_noise(

@@ -1,6 +1,6 @@
 """Two landmarks that are really one, joined by a constraint so that what both knew is kept."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -40,14 +40,19 @@ def sameness(robot: Robot, pairs: Pairs, variance: float) -> Innovation:
     return Innovation.of(robot.state, residual, jacobian, touched, np.diag(variances.ravel()))
 
 
-def merge_landmarks(robot: Robot, pairs: Pairs, variance: float) -> list[Landmark]:
-    """Pulls each pair together. Returns the ones now spare, for the caller to remove."""
-    innovation = sameness(robot, pairs, variance)
+def approach(robot: Robot, innovation: Innovation, anew: Callable[[], Innovation]) -> Innovation:
+    """Moves the mean until what is left of a measurement's residual is linear, and gives that."""
     for _ in range(_RELINEARISATIONS):
         if (innovation.residual.ravel() ** 2 < _FAR * innovation.noise.diagonal()).all():
             break
         robot.filter.correct(robot.state, innovation, mean_only=True)
-        innovation = sameness(robot, pairs, variance)
+        innovation = anew()
+    return innovation
+
+
+def merge_landmarks(robot: Robot, pairs: Pairs, variance: float) -> list[Landmark]:
+    """Pulls each pair together. Returns the ones now spare, for the caller to remove."""
+    innovation = approach(robot, sameness(robot, pairs, variance), lambda: sameness(robot, pairs, variance))
     if not robot.filter.correct(robot.state, innovation):
         return []
     spare = []

@@ -163,13 +163,14 @@ class Robot:
             return correct_first_rows(self.state, innovation, self.block)
         return self.filter.correct(self.state, innovation)
 
-    def note_leap(self, distance: float) -> None:
+    def note_leap(self, distance: float) -> bool:
         """What a large correction has that is not linear would be blamed on the biases. So they
-        learn nothing from it, nor from the frames in which the map settles."""
+        learn nothing from it, nor from the frames in which the map settles. True if it is one."""
         if distance > _LONG_LEAP:
             for own in self.biases.values():
                 own.resting = _SETTLING
                 own.untie()
+        return distance > _LONG_LEAP
 
     def retie(self, sensor: str, held_turn: float) -> None:
         """Comes before a fix or a range. `held_turn` sums the held turn rate up to now.

@@ -184,20 +184,21 @@ def test_an_hour_parked_or_on_one_line_teaches_nothing_false(speed):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="the ellipse holds the truth 23% of the time; see docs/results.md")
-def test_a_long_loop_of_many_landmarks(figure):
-    world = with_camera(replace(CORRIDORS, calibration=(1.02, 0.97, 0.0)), late=0.1, askew=0.03)
-    drive = simulate(world, 0)
-    result = unset(drive)
-    assert len(result.map.landmarks) > 400
-    for name, true in {"markers.time_offset": -0.1, "markers.mount_correction": 0.03}.items():
-        found, stddev = (np.ravel(part)[-1] for part in result.summary["learnt"][name].values())
-        assert abs(found - true) < 3 * stddev
-    assert value(result, "odometry.turn_scale") == pytest.approx(0.97, abs=0.1)
-    assert (
-        figure("a 500 m loop with nothing set, inside", coverage(result.trajectory, drive.truth))
-        > 0.85
-    )
+@pytest.mark.parametrize("askew", [0.0, 0.03])
+def test_a_long_loop_of_many_landmarks(askew, first_seed, figure):
+    """Mostly one marker in view, so the loop closes over tens of metres."""
+    world = with_camera(replace(CORRIDORS, calibration=(1.02, 0.97, 0.0)), late=0.1, askew=askew)
+    inside = []
+    for seed in range(first_seed, first_seed + 3):
+        drive = simulate(world, seed)
+        result = unset(drive)
+        rows, turned = result.trajectory, result.summary["learnt"]["markers.mount_correction"]
+        assert len(result.map.landmarks) > 400
+        assert abs(turned["value"][2] - askew) < 3 * turned["stddev"][2]
+        assert not confidently_wrong(rows, drive.truth).any()
+        assert path_error(rows[-40:], drive.truth, fit=False) < 3
+        inside.append(coverage(rows, drive.truth))
+    assert figure(f"a 500 m loop with nothing set, {askew} rad askew, inside", min(inside)) > 0.85
 
 
 @pytest.mark.slow
