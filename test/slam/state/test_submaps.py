@@ -39,7 +39,6 @@ CASES = {
     "a loop": (RING, {}),
     "a loop without ids": (RING, {"markers.use_ids": False}),
 }
-WORSE = pytest.mark.xfail(reason="the map is 1.5 times as far off; see docs/results.md")
 
 
 def deviations(result):
@@ -55,9 +54,7 @@ def shape_error(result, drive):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "case", [pytest.param(name, marks=[WORSE] * (name == "a loop")) for name in CASES]
-)
+@pytest.mark.parametrize("case", CASES)
 def test_submaps_lose_little(case, shrink_submaps, figure):
     scenario, given = CASES[case]
     drive = simulate(scenario, 1)
