@@ -1,7 +1,5 @@
 """Maps for other tools: GeoJSON (RFC 7946) and CSV."""
 
-import csv
-import io
 import json
 import math
 from pathlib import Path
@@ -11,13 +9,14 @@ import numpy as np
 
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.io.maps.geojson import COVARIANCE
 from ekf_slam_ros.io.text.files import write_atomically
 from ekf_slam_ros.io.text.tables import as_text_cell
 from ekf_slam_ros.models.line import end_points
 from ekf_slam_ros.slam.inputs.records import LandmarkMap, MappedLandmark
 
 _GEOJSON_START = '{"type": "FeatureCollection", "name": "ekf_slam_ros", "features": [\n'
-_SPREAD = {"cov_xx": (0, 0), "cov_xy": (0, 1), "cov_yy": (1, 1)}
+_SPREAD = [*COVARIANCE][:3]
 
 
 def export_map(landmark_map: LandmarkMap, path: Path) -> None:
@@ -38,7 +37,8 @@ def _properties(item: MappedLandmark) -> dict[str, Any]:
     values = {"id": item.id, **dict(zip(("x", "y", "yaw"), item.mean.tolist(), strict=False))}
     values |= {"kind": item.kind, "radius": None if math.isnan(item.radius) else float(item.radius)}
     if item.covariance is not None:
-        values |= {name: float(item.covariance[place]) for name, place in _SPREAD.items()}
+        held = {name: place for name, place in COVARIANCE.items() if place[1] < len(item.mean)}
+        values |= {name: float(item.covariance[place]) for name, place in held.items()}
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -57,13 +57,12 @@ def _table(landmark_map: LandmarkMap) -> str:
         places = _degrees(landmark_map, [item.mean for item in landmark_map.points])
         for row, (longitude, latitude) in zip(rows, places, strict=True):
             row.update(latitude=latitude, longitude=longitude)
-    writer = csv.DictWriter(text := io.StringIO(), columns)
-    writer.writeheader()
-    for row in rows:
-        writer.writerow(
-            row | {"id": as_text_cell(row["id"])} if isinstance(row.get("id"), str) else row
-        )
-    return text.getvalue()
+    cells = [[row.get(name, "") for name in columns] for row in rows]
+    return "".join(
+        ",".join(as_text_cell(cell) if isinstance(cell, str) else str(cell) for cell in row)
+        + "\r\n"
+        for row in [columns, *cells]
+    )
 
 
 def _geojson(landmark_map: LandmarkMap) -> str:
@@ -79,4 +78,5 @@ def _geojson(landmark_map: LandmarkMap) -> str:
     for item, (kind, coordinates) in zip(points + lines, shapes, strict=True):
         feature = {"type": "Feature", "geometry": {"type": kind, "coordinates": coordinates}}
         features.append(json.dumps(feature | {"properties": _properties(item)}))
-    return _GEOJSON_START + ",\n".join(features) + "\n]}\n"
+    datum = json.dumps({key: float(value) for key, value in vars(landmark_map.datum).items()})
+    return _GEOJSON_START + ",\n".join(features) + f'\n], "datum": {datum}}}\n'

@@ -1,0 +1,124 @@
+"""Landmarks from keys and values, whichever format those came in."""
+
+import math
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros.errors import UnusableInputError, UserError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane, on_earth
+from ekf_slam_ros.io.text.numerals import parse_number
+from ekf_slam_ros.models.line import tangent
+from ekf_slam_ros.perception.scan_features import CORNER, CYLINDER, LINE
+from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE, LandmarkMap, MappedLandmark, landmark_id
+
+NULLS = "~", "null"
+ENTRY_KEYS = ("id", "x", "y", "yaw", "covariance", "latitude", "longitude", "altitude", "radius")
+_LINE_KEYS = ("start", "end", "anchor", "covariance", "angle", "distance")
+
+
+class Name(str):
+    """Text that is meant as it stands, even `null`."""
+
+
+def from_entries(
+    path: Path, entries: list[tuple[str, Any]], datum: TangentPlane | None, on_datum: bool
+) -> LandmarkMap:
+    result = LandmarkMap(datum=datum if on_datum else None)
+    seen = set()
+    for label, raw in entries:
+        where = f"{path}, {label}"
+        if isinstance(raw, dict) and "id" in raw:
+            where += f" (id {str(raw['id'])[:40]})"
+        entry = mapping(raw, ENTRY_KEYS, where)
+        if "x" not in entry and "latitude" in entry:
+            place = read_place(entry, where)
+            result.datum = result.datum or datum or place
+            height = place.altitude if "altitude" in entry else math.nan
+            position = result.datum.to_map(place.latitude, place.longitude, height)[:2].tolist()
+        else:
+            position = [_number(entry, "x", where), _number(entry, "y", where)]
+        mean = np.array(position + ([_number(entry, "yaw", where)] if "yaw" in entry else []))
+        landmark = MappedLandmark(_id(entry, where), mean, _covariance(entry, len(mean), where))
+        if "radius" in entry:
+            landmark.kind, landmark.radius = CYLINDER, _number(entry, "radius", where)
+        elif entry.get("kind") == CORNER:
+            landmark.kind = CORNER
+        if landmark.id is not None and landmark.id in seen:
+            raise UserError(f"{where}: that id is in the map twice")
+        seen.add(landmark.id)
+        result.landmarks.append(landmark)
+    return result
+
+
+def read_line(raw: Any, where: str) -> MappedLandmark:
+    """Its ends define it; `angle` and `distance` are written only for the reader."""
+    entry = mapping(raw, _LINE_KEYS, where)
+    start, end = (_numbers(entry, key, 2, where) for key in ("start", "end"))
+    if math.dist(start, end) < 1e-3:
+        raise UserError(f"{where}: 'start' and 'end' must differ")
+    normal = math.atan2(end[0] - start[0], start[1] - end[1])
+    anchor = _numbers(entry, "anchor", 2, where) if "anchor" in entry else (start + end) / 2
+    low, high = ((np.array([start, end]) - anchor) @ tangent(normal)).tolist()
+    mean = np.append(start - low * tangent(normal), normal)
+    return MappedLandmark(None, mean, _covariance(entry, 3, where), LINE, extent=(low, high))
+
+
+def _numbers(entry: dict[str, Any], key: str, count: int, where: str) -> Array:
+    if not isinstance(values := entry.get(key), list) or len(values) != count:
+        raise UserError(f"{where}: '{key}' must list {count} numbers")
+    return np.array([_number({key: value}, key, where) for value in values])
+
+
+def mapping(raw: Any, known: tuple[str, ...], where: str) -> dict[str, Any]:
+    """Keys in lower case, empty values left out. Other keys may be there, but not near misses."""
+    if not isinstance(raw, dict):
+        raise UserError(f"{where}: expected keys such as {', '.join(known[:3])}")
+    result = {key.strip().lower(): v for key, v in raw.items() if v not in ("", *NULLS)}
+    result |= {key.strip().lower(): v for key, v in raw.items() if isinstance(v, Name)}
+    for key in {key.strip().lower() for key in raw} - set(known):
+        if key.isdigit():
+            raise UserError(f"{where}: stray '{key}'; write decimals with a point")
+        if close := get_close_matches(key, known, n=1, cutoff=0.85):
+            raise UserError(f"{where}: unknown key '{key}'; did you mean '{close[0]}'?")
+    return result
+
+
+def _number(entry: dict[str, Any], key: str, where: str) -> float:
+    if key not in entry:
+        raise UserError(f"{where}: '{key}' is missing")
+    try:
+        value = entry[key]
+        return parse_number(repr(value) if isinstance(value, float) else value, MAX_MAGNITUDE)
+    except ValueError:
+        raise UserError(f"{where}: '{key}' must be a finite number, not {entry[key]!r}") from None
+
+
+def read_place(entry: dict[str, Any], where: str) -> TangentPlane:
+    latitude, longitude = _number(entry, "latitude", where), _number(entry, "longitude", where)
+    if not on_earth(latitude, longitude):
+        raise UserError(f"{where}: {latitude}, {longitude} is not a latitude and longitude")
+    altitude = _number(entry, "altitude", where) if "altitude" in entry else 0.0
+    return TangentPlane(latitude, longitude, altitude)
+
+
+def _id(entry: dict[str, Any], where: str) -> int | str | None:
+    if not isinstance(entry.get("id", ""), str):
+        raise UserError(f"{where}: 'id' must be a whole number or a name")
+    try:
+        return landmark_id(entry.get("id"))
+    except UnusableInputError as problem:
+        raise UserError(f"{where}: {problem.detail}") from None
+
+
+def _covariance(entry: dict[str, Any], size: int, where: str) -> Array | None:
+    if "covariance" not in entry:
+        return None
+    matrix = _numbers(entry, "covariance", size**2, where).reshape(size, size)
+    slack = 1e-6 * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > slack or np.linalg.eigvalsh(matrix)[0] < -slack:
+        raise UserError(f"{where}: 'covariance' must be symmetric, with no negative variance")
+    return matrix
