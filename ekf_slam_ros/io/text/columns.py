@@ -23,6 +23,7 @@ _KINDS = {
 _HEMISPHERES = {"latitude": "NS", "longitude": "EW"}
 _EMPTY = "", "~", "null", "NULL"
 _MAX_CELL = 100  # characters
+_MAX_VALUE = 1e20  # above Unix time in nanoseconds
 _WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d]+|°)")
 _TITLE_UNIT = re.compile(
     r"(?i)(?:^\W*(?:(?:linear|length|distance|coordinate) )?units?|coordinates|positions|"
@@ -103,6 +104,8 @@ class Columns:
         unit = self.unit(quantity) if quantity in _KINDS else None
         is_angle = unit.kind == "angle" if unit else _KINDS.get(quantity) == "angle"
         numbers = self._angles(quantity, unit) if is_angle else self._numbers(quantity, unit)
+        if (huge := np.abs(numbers) > _MAX_VALUE).any():
+            raise self.table.fault(int(huge.argmax()), f"'{self.name(quantity)}' is too large")
         return numbers * (unit.size / (UNITS[default].size if default else 1) if unit else 1)
 
     def _cells(self, column: int) -> list[str]:
@@ -196,10 +199,13 @@ class Columns:
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks that the table's numbers prove."""
-        columns = [self._cells(n) for q, n in self._best.items() if q in _KINDS]
-        if not any("," in "".join(cells) for cells in columns) and self.table.separator == ",":
+        if self.table.separator == "," and not re.search(r",|\.\d{3}\.", self._numerals):
             return {"."}
-        return _proven([cell for cells in columns for cell in cells])
+        return _proven(self._numerals.split(" | "))
+
+    @cached_property
+    def _numerals(self) -> str:
+        return " | ".join(c for q, n in self._best.items() if q in _KINDS for c in self._cells(n))
 
     def _mark(
         self, quantity: str, unit: Unit | None, cells: list[str], found: list[dict[str, float]]
@@ -210,14 +216,13 @@ class Columns:
             return "."
         used = {"," if "," in cells[row] else "." for row in doubtful}
         proven, separator = _proven(cells) or self._marks, self.table.separator
-        every = " | ".join(c for q, n in self._best.items() if q in _KINDS for c in self._cells(n))
         if len(proven) == 1:
-            is_grouped = re.search(r"\d[.,]\d{3}[.,]\d", every)
+            is_grouped = re.search(r"\d[.,]\d{3}[.,]\d", self._numerals)
             if used == proven or is_grouped or (separator, proven) == (",", {"."}):
                 return min(proven)
         elif not proven and len(used) == 1:
             is_usual = (separator == ";") == (used == {","})
-            has_whole = re.search(r"(^|\| )-?[1-9]\d{0,2}( \||$)", every)
+            has_whole = re.search(r"(^|\| )-?[1-9]\d{0,2}( \||$)", self._numerals)
             may_be_grouped = (has_whole and not is_usual) or (unit and unit.size < 0.1)
             if separator != "," and not may_be_grouped:
                 return min(used)

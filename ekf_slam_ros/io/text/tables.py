@@ -52,6 +52,8 @@ def find_table(text: str, path: Path, is_header: Callable[[list[str]], bool]) ->
                 header[0] = "#"
             widths = [len(cells) for n, cells in below if any(cells) and not is_comment(top[n - 1])]
             is_remark = (is_comment(line) or separator == " ") and max(widths, default=2) == 1
+            if len(header) > MAX_COLUMNS and (separator == " " or is_comment(line)):
+                continue  # a long remark
             if len(header) > MAX_COLUMNS:
                 raise UserError(
                     f"{path}, line {start + 1}: over the limit of {MAX_COLUMNS} columns"
