@@ -3,13 +3,19 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from ekf_slam_ros import __version__
+from ekf_slam_ros.diagnosis.findings import Finding, conclusion
+from ekf_slam_ros.diagnosis.inputs import Inputs
+from ekf_slam_ros.diagnosis.outcome import of_books, of_robot
+from ekf_slam_ros.diagnosis.setup import setup_faults
+from ekf_slam_ros.diagnosis.unread import spare_odometry, unread_landmarks
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.io.bags.reader import Bag
@@ -28,8 +34,9 @@ from ekf_slam_ros.io.messages.router import Handler, Router
 from ekf_slam_ros.io.text.trajectory import Trajectory, as_rows
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.settings.parsing import effective_parameters
-from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.health import Health, Say
 from ekf_slam_ros.slam.inputs.records import LandmarkMap
+from ekf_slam_ros.slam.inputs.samples import Samples
 from ekf_slam_ros.slam.inputs.trace import Trace
 from ekf_slam_ros.slam.state.learnt import learnt
 from ekf_slam_ros.slam.state.robot import Robot
@@ -38,6 +45,8 @@ from ekf_slam_ros.slam.team.team import Team
 
 Progress = Callable[[Iterable[Any], int], Iterable[Any]]
 """Wraps an iterable of known length, to show how far it is."""
+
+_EXAMINED = 1800.0  # s at the end of a bag in which faults of the set-up are looked for
 
 
 @dataclass
@@ -58,6 +67,7 @@ class Result:
     map: LandmarkMap
     summary: dict[str, Any]
     world: World
+    findings: list[Finding]
 
     @property
     def trajectory(self) -> Array:
@@ -75,23 +85,27 @@ class Result:
 def replay(
     bag: Bag,
     settings: Settings,
-    warn: Callable[[str], object] = lambda _: None,
+    warn: Say = lambda _: None,
     progress: Progress = lambda items, _: items,
     smooth: bool = False,
     record: bool = False,
     trace: bool = False,
+    inform: Say | None = None,
+    review: Callable[[list[Finding]], object] = lambda _: None,
 ) -> Result:
     """`record` leaves the whole run in the robot's journal, as `smooth` does. `trace` keeps
-    what the report needs."""
+    what the report needs. `review` hears the faults of the set-up before anything is saved."""
     started = time.perf_counter()
-    health, paths = Health(warn), {name: Trajectory() for name in settings.members}
+    health, paths = Health(warn, inform), {name: Trajectory() for name in settings.members}
     health.traces |= {name: Trace() for name in paths if trace}
     store = MapStore(settings, health)
     history = math.inf if smooth or record else 0
     team: Team = Team(
         settings, store.prior, health, lambda: warn(store.end_run(team.export_map())), history
     )
-    routes, odometry = _wired(bag, team, paths)
+    for pipeline in team.pipelines.values():
+        pipeline.samples = Samples(_EXAMINED)
+    routes, odometry, sensors = _wired(bag, team, paths)
 
     total = sum(bag.topics[topic].count for topic in routes)
     for topic, message in progress(bag.messages(routes), total):
@@ -103,7 +117,7 @@ def replay(
             handle(message)
     team.finish(odometry)
     if bag.damage:
-        health.note(bag.damage)
+        health.note(bag.damage, "bag_damaged")
 
     runs = {}
     for name, topic in odometry.items():
@@ -115,21 +129,39 @@ def replay(
         problem = f"no odometry on {topic} could be used: {causes[0]}"
         if not any(len(path.rows()) for path in paths.values()):
             raise UserError(problem)
-        health.note(problem)
+        health.note(problem, "no_odometry", True)
+    faults = []
+    for name in runs:
+        pipeline, topic = team.pipelines[name], odometry[name]
+        spares = cache(partial(spare_odometry, bag, name, pipeline.settings, topic))
+        faults += setup_faults(Inputs.of(name, pipeline, topic, spares))
+    review(faults)
     timings = {"replay_seconds": time.perf_counter() - started}
     landmark_map = _smoothed(team, runs) if smooth else team.export_map()
     if smooth:
         timings["smooth_seconds"] = time.perf_counter() - started - timings["replay_seconds"]
     if store.can_save:
-        warn(store.end_run(landmark_map))
-    return Result(runs, landmark_map, _summary(team, runs, landmark_map, timings), team.world)
+        (inform or warn)(store.end_run(landmark_map))
+    findings = [*faults, *_outcome(bag, team, runs, sensors)]
+    summary = conclusion(findings) | _summary(team, runs, landmark_map, timings)
+    return Result(runs, landmark_map, summary, team.world, findings)
+
+
+def _outcome(
+    bag: Bag, team: Team, runs: dict[str, Run], sensors: dict[str, dict[str, str]]
+) -> Iterator[Finding]:
+    for name, run in runs.items():
+        yield from of_robot(run.robot, run.trajectory, sensors[name], team.health)
+        yield from unread_landmarks(bag, name, team.pipelines[name], {*team.health.topics})
+    stamps = [run.trajectory[:, 0] for run in runs.values()]
+    yield from of_books(team.health, sum(map(np.ptp, stamps)), min(map(np.min, stamps)))
 
 
 def _wired(
     bag: Bag, team: Team, paths: dict[str, Trajectory]
-) -> tuple[dict[str, list[Handler]], dict[str, str]]:
-    """The handlers by topic, and the odometry's topic by robot."""
-    routes, odometry = defaultdict[str, list[Handler]](list), {}
+) -> tuple[dict[str, list[Handler]], dict[str, str], dict[str, dict[str, str]]]:
+    """The handlers by topic; and by robot, the odometry's topic and those of the sensors."""
+    routes, odometry, sensors = defaultdict[str, list[Handler]](list), {}, {}
     for name, pipeline in team.pipelines.items():
         topics = view_of(name, bag.topics, pipeline.settings)
         router = Router(pipeline, paths[name].append)
@@ -137,9 +169,9 @@ def _wired(
         if name and not (
             resolve(own.topic, topics) or of_type(topics, [ODOMETRY]) or tf_topics(topics)
         ):
-            team.health.note(f"the bag has no odometry under /{name}/")
+            team.health.note(f"the bag has no odometry under /{name}/", "no_odometry", True)
             continue
-        odometry[name] = odometry_input(topics, own)[0]
+        odometry[name], sensors[name] = odometry_input(topics, own)[0], router.topics
         wired = wire(topics, pipeline.settings, router, pipeline.health, name)
         for topic, handlers in wired.items():
             routes[topic] += handlers
@@ -147,7 +179,7 @@ def _wired(
         raise UserError(f"the bag has no odometry under the name of any of {', '.join(paths)}")
     for topic, handlers in transform_routes(bag.topics, router, is_common=True).items():
         routes[topic][:0] = handlers
-    return dict(routes), odometry
+    return dict(routes), odometry, sensors
 
 
 def _smoothed(team: Team, runs: dict[str, Run]) -> LandmarkMap:
@@ -162,7 +194,11 @@ def _smoothed(team: Team, runs: dict[str, Run]) -> LandmarkMap:
             continue
         best = smoother.smooth(team.world, *robots)
         if not best.optimum.converged:
-            health.note("the smoother stopped short of the optimum; try `ekf-slam tune` first")
+            health.note(
+                "the smoother stopped short of the optimum; try `ekf-slam tune` first",
+                "not_smoothed",
+                True,
+            )
         for robot, (stamps, poses, covariances) in zip(robots, best.paths, strict=True):
             run, rows = runs[robot.name], as_rows(stamps, poses, covariances)
             since = run.trajectory[:, 0] >= stamps[0] - 1e-6

@@ -59,6 +59,10 @@ class Case(Protocol):
     @property
     def folder(self) -> str: ...
 
+    @property
+    def kept(self) -> tuple[()] | None:
+        """As `mended` takes it."""
+
     def open(self) -> AbstractContextManager[Opened]: ...
 
 
@@ -73,6 +77,10 @@ class Recording:
     def folder(self) -> str:
         return self.row
 
+    @property
+    def kept(self) -> tuple[()] | None:
+        return None if self.params or self.is_tuned else ()
+
     @contextmanager
     def open(self) -> Iterator[Opened]:
         home, before = self.bag.parent, Path.cwd()
@@ -80,7 +88,11 @@ class Recording:
         try:
             with open_bag(self.bag) as bag:
                 given = parameters_for(bag, Namespace(params=self.params, node=None, overrides=[]))
-                parameters = tune(bag, given).parameters if self.is_tuned else given
+                parameters = (
+                    tune(bag, given, kept=None if self.params else ()).parameters
+                    if self.is_tuned
+                    else given
+                )
                 yield bag, parameters, _truth(home, given)
         finally:
             os.chdir(before)
@@ -103,6 +115,7 @@ def _truth(home: Path, parameters: dict[str, Any]) -> Truth:
 class Simulation:
     scenario: str
     seed: int
+    kept = None
 
     @property
     def row(self) -> str:

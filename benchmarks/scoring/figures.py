@@ -4,12 +4,14 @@ import io
 import time
 from contextlib import redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ekf_slam_ros.cli.replay import write_results
+from ekf_slam_ros.diagnosis.findings import GOOD
 from ekf_slam_ros.errors import UnusableInputError, UserError
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.frame_tree import FrameTree
@@ -17,12 +19,11 @@ from ekf_slam_ros.geometry.pose import as_pairs, poses_at
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io.bags.reader import Bag
 from ekf_slam_ros.io.messages.robot_messages import FIXES, read_fix, read_transform
+from ekf_slam_ros.mending import mended
 from ekf_slam_ros.perception.scan_features import CORNER
 from ekf_slam_ros.replay import Result, replay
 from ekf_slam_ros.report.contents import RobotReport, report_of
 from ekf_slam_ros.report.scores import confidently_wrong, coverage, map_error, path_error, rms
-from ekf_slam_ros.report.verdict import verdict
-from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.slam.inputs.records import LandmarkMap
 from scoring.cases import Case, Truth
 
@@ -36,7 +37,7 @@ def score(case: Case, out: Path) -> Figures:
     try:
         with redirect_stdout(unheard), redirect_stderr(unheard), case.open() as opened:
             bag, parameters, truth = opened
-            result = replay(bag, parse_settings(parameters), trace=True)
+            result, _ = mended(partial(replay, bag, trace=True), parameters, case.kept)
             figures = _figures(bag, result, truth)
     except Exception as error:
         outcome = "refused" if isinstance(error, UserError) else "crashed"
@@ -62,8 +63,8 @@ def _figures(bag: Bag, result: Result, truth: Truth) -> Figures:
         figures["fixes"] = rms(gaps)
     elif result.map.datum is not None and len(gaps := _gaps_to_fixes(bag, first.placed, datum)):
         figures["gap_to_fixes"] = float(np.median(gaps))
-    blind = replace(report, robots=[replace(robot, truth=None) for robot in report.robots])
-    return figures | {"verdict": VERDICTS[verdict(blind)[0].level]}
+    causes = [item.cause for item in result.findings if item.level != GOOD or item.remedy]
+    return figures | {"verdict": result.summary["verdict"], "causes": [*dict.fromkeys(causes)]}
 
 
 def _of_robot(robot: RobotReport, fit: bool) -> dict[str, float]:

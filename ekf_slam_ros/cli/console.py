@@ -2,12 +2,13 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from ekf_slam_ros.diagnosis.findings import GOOD, HEADLINES
 from ekf_slam_ros.io.bags.discovery import Discovery, discover
 from ekf_slam_ros.io.bags.reader import Bag
 from ekf_slam_ros.io.bags.topics import robots_in
@@ -19,10 +20,26 @@ def warn(text: str) -> None:
     tqdm.write(f"warning: {text}", file=sys.stderr)
 
 
+def inform(text: str) -> None:
+    tqdm.write(f"note: {text}", file=sys.stderr)
+
+
 def progress_bar(total: int, unit: str, items: Iterable[Any] | None = None) -> Any:
-    """A bar on a terminal, and in a log a line every few seconds."""
-    interval = 0.1 if sys.stderr.isatty() else 5.0
-    return tqdm(items, total=total, unit=unit, mininterval=interval)
+    """Drawn only on a terminal."""
+    return tqdm(items, total=total, unit=unit, disable=None)
+
+
+def print_verdict(summary: Mapping[str, Any]) -> None:
+    print(f"verdict: {summary['verdict']}. {HEADLINES[summary['verdict']]}")
+    for finding in summary["findings"]:
+        if finding["cause"] != "note" or finding["level"] != GOOD:  # those have been printed
+            print(f"  [{finding['level']}] {finding['cause']}: {finding['text']}")
+
+
+def set_by_user(arguments: Namespace) -> Collection[str] | None:
+    """The parameters that no remedy may change; None for all, since a file means the same to the
+    node as to us."""
+    return None if arguments.params else parse_overrides(arguments.overrides).keys()
 
 
 def progress(items: Iterable[Any], total: int) -> Iterable[Any]:

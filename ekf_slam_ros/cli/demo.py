@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from ekf_slam_ros.diagnosis.findings import conclusion
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.maps.map_file import load_map
 from ekf_slam_ros.io.text.params_writer import format_parameters
@@ -14,6 +15,7 @@ from ekf_slam_ros.io.text.trajectory import write_csv
 from ekf_slam_ros.report.contents import Report, RobotReport
 from ekf_slam_ros.report.page import write_report
 from ekf_slam_ros.report.scores import coverage, map_error, path_error
+from ekf_slam_ros.report.truth import against_truth
 from ekf_slam_ros.ros.demo_run import drive_node
 from ekf_slam_ros.ros.simulator_node import SPEED
 from ekf_slam_ros.settings.parsing import effective_parameters, parse_settings
@@ -55,11 +57,12 @@ def run(arguments: Namespace) -> None:
     )
     write_csv(out / "trajectory.csv", rows)
     write_csv(out / "truth.csv", truth)
-    summary = {"parameters": effective_parameters(parse_settings(values))}
     robot = RobotReport("", rows, truth=truth)
     for row in odometry:
         robot.trace.odometry.add(*row)
     for stamp, east, north, _ in drive.fixes:
         robot.trace.fixes.add(stamp, east, north, True)
+    summary = conclusion(against_truth(robot))
+    summary["parameters"] = effective_parameters(parse_settings(values))
     write_report(out / "report.html", Report("Demo", [robot], landmark_map, summary))
     print(f"{score}\nReport: {out / 'report.html'}")

@@ -57,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="CSV or TUM; one for each robot",
     )
+    configurable(command("check", "say whether a bag's run can be relied on, or why not", bag=True))
     export = command("export", "write a map as .geojson or .csv", "FILE")
     export.add_argument("map", type=Path, metavar="MAP", help="any file that 'map.load' reads")
     export.add_argument(
@@ -90,7 +91,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             importlib.import_module(f"ekf_slam_ros.{_LIVE_NODES[argv[0]]}").run(argv)
         else:
             arguments = _parser().parse_args(argv)
-            importlib.import_module(f"ekf_slam_ros.cli.{arguments.command}").run(arguments)
+            return (
+                importlib.import_module(f"ekf_slam_ros.cli.{arguments.command}").run(arguments) or 0
+            )
     except KeyboardInterrupt:
         return 130
     except ModuleNotFoundError as error:

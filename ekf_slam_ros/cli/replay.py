@@ -3,9 +3,18 @@
 import json
 import math
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
-from ekf_slam_ros.cli.console import parameters_for, progress, warn
+from ekf_slam_ros.cli.console import (
+    inform,
+    parameters_for,
+    print_verdict,
+    progress,
+    set_by_user,
+    warn,
+)
+from ekf_slam_ros.diagnosis.findings import conclusion
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.gc_pauses import limit_gc_pauses
 from ekf_slam_ros.geometry.arrays import Array
@@ -13,8 +22,10 @@ from ekf_slam_ros.io.bags.reader import open_bag
 from ekf_slam_ros.io.maps.export import export_map, is_export
 from ekf_slam_ros.io.maps.map_file import save_map
 from ekf_slam_ros.io.text.trajectory import read_poses, write_csv, write_tum
+from ekf_slam_ros.mending import mended
 from ekf_slam_ros.replay import Result, replay
 from ekf_slam_ros.report.contents import report_of
+from ekf_slam_ros.report.truth import against_truth
 from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.slam.inputs.records import LandmarkMap
 
@@ -22,16 +33,17 @@ from ekf_slam_ros.slam.inputs.records import LandmarkMap
 def run(arguments: Namespace) -> None:
     out: Path = arguments.out
     with open_bag(arguments.bag) as bag:
-        settings = parse_settings(parameters_for(bag, arguments))
+        settings = parse_settings(parameters := parameters_for(bag, arguments))
         source = Path(settings.map.load).expanduser().resolve()
         if source == (out / "map.yaml").resolve() and not settings.map.save:
             raise UserError(f"the results would replace the loaded map {source}; use another --out")
         truths = _read_truths(arguments.truth, [*settings.members])
         out.mkdir(parents=True, exist_ok=True)
         limit_gc_pauses()
-        result = replay(
-            bag, settings, warn, progress, arguments.smooth, trace=not arguments.no_report
+        run_with = partial(
+            replay, bag, progress=progress, smooth=arguments.smooth, trace=not arguments.no_report
         )
+        result, _ = mended(run_with, parameters, set_by_user(arguments), warn, inform)
     report = report_of(result, str(arguments.bag), truths)
     for robot in report.robots:
         if scores := robot.scores():
@@ -39,6 +51,8 @@ def run(arguments: Namespace) -> None:
             print(f"{robot.name or 'path'}: {scores['path_error']:.3g} m from the truth")
         elif robot.truth is not None:
             warn(f"the truth covers no time at which {robot.name or 'the robot'} was placed")
+        result.findings += against_truth(robot)
+    result.summary |= conclusion(result.findings)
     write_results(result, out)
     _write_exports(result.map, out, source)
     if arguments.no_report:
@@ -54,6 +68,7 @@ def run(arguments: Namespace) -> None:
         warn(f"{name or 'the robot'} was never placed in the map; see docs/troubleshooting.md")
     counts = result.summary["poses"], len(result.map.points), len(result.map.lines)
     print("{} poses, {} landmarks and {} lines in {}".format(*counts, out))
+    print_verdict(result.summary)
 
 
 def _read_truths(given: list[Path], robots: list[str]) -> dict[str, Array]:

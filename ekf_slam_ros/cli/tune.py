@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ekf_slam_ros.cli.console import parameters_for, progress_bar, warn
+from ekf_slam_ros.cli.console import parameters_for, progress_bar, set_by_user, warn
 from ekf_slam_ros.io.bags.reader import open_bag
 from ekf_slam_ros.io.text.files import write_keeping_backup
 from ekf_slam_ros.io.text.params_writer import format_parameters
@@ -14,7 +14,7 @@ def run(arguments: Namespace) -> None:
     with open_bag(arguments.bag) as bag:
         parameters = parameters_for(bag, arguments)
         with progress_bar(STAGES, "stage") as bar:
-            tuned = tune(bag, parameters, bar.update)
+            tuned = tune(bag, parameters, bar.update, set_by_user(arguments))
     if bag.damage:
         warn(bag.damage)
     account = [

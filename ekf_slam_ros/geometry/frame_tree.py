@@ -1,5 +1,6 @@
 """A small, bounded stand-in for the tf2 buffer that serves live and offline alike."""
 
+import math
 from bisect import bisect_left
 from collections import ChainMap
 from collections.abc import Mapping
@@ -79,6 +80,14 @@ class FrameTree:
         if all(self._links[frame].static for frame in up + down):
             self._fixed[self, target, source] = result
         return result
+
+    def moving(self) -> list[str]:
+        return [name for name, link in self._links.items() if not link.static]
+
+    def fixed_to(self, target: str) -> dict[str, Array]:
+        """The frames that never move against it, itself included, with their poses in it."""
+        found = {name: self.lookup(target, name, math.inf) for name in (*self._links, target)}
+        return {name: pose for name, pose in found.items() if pose is not None}
 
     def _ancestry(self, frame: str) -> list[str]:
         frames = [frame]

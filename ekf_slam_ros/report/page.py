@@ -7,10 +7,10 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
+from ekf_slam_ros.diagnosis.findings import HEADLINES
 from ekf_slam_ros.report import plots
 from ekf_slam_ros.report.contents import Report
 from ekf_slam_ros.report.map_view import map_data
-from ekf_slam_ros.report.verdict import verdict
 
 
 def write_report(path: Path, report: Report) -> None:
@@ -23,12 +23,10 @@ def write_report(path: Path, report: Report) -> None:
         "calibration": plots.calibration_figure(report),
         "correlations": plots.correlation_figure(report),
     }
-    headline, findings = verdict(report)
     page = templates.get_template("report.html.j2").render(
         report=report,
         summary=report.summary,
-        headline=headline,
-        findings=findings,
+        headline=HEADLINES[report.summary["verdict"]],
         map_data=map_data(report),
         images={name: _embedded(figure) for name, figure in figures.items() if figure},
     )

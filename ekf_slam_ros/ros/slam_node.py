@@ -3,6 +3,7 @@
 import gc
 import sys
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -31,6 +32,7 @@ from ekf_slam_ros.ros.outputs.diagnostics import Diagnostics
 from ekf_slam_ros.ros.outputs.landmark_output import LandmarkOutput
 from ekf_slam_ros.ros.outputs.pose_output import PoseOutput
 from ekf_slam_ros.ros.outputs.robot_markers import RobotMarkers
+from ekf_slam_ros.ros.outputs.setup_watch import SetupWatch
 from ekf_slam_ros.ros.running import ros_session
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 from ekf_slam_ros.ros.worker import Worker
@@ -46,21 +48,25 @@ _SELDOM_SENSORS = INITIAL_POSE, POSE_ARRAY, POINT_CLOUD, MARKER_ARRAY  # mostly 
 class SlamNode(ConfiguredNode):
     def __init__(self, argv: Sequence[str] = ()) -> None:
         super().__init__(NODE_NAME)
-        settings, health = self.settings, Health(self._warn)
+        settings, health = self.settings, Health(self._warn, self._inform)
         for problem in unread_blocks(argv, self.get_fully_qualified_name()):
-            health.note(f"{problem}; check the node's name and namespace, or use '/**'")
+            health.note(
+                f"{problem}; check the node's name and namespace, or use '/**'", "parameters_unread"
+            )
         self._store = MapStore(settings, health)
         history = 0 if settings.robots else settings.history_length
         self._team = Team(settings, self._store.prior, health, self._before_restart, history)
         self._outputs: dict[str, PoseOutput] = {}
         self._inputs: dict[str, Subscriptions] = {}
         self._diagnostics: list[Diagnostics] = []
+        self._examiner = ThreadPoolExecutor(1, "diagnosis")
         for name, pipeline in self._team.pipelines.items():
             output = self._outputs[name] = PoseOutput(self, name, pipeline)
             router = Router(pipeline, output.publish)
             first = next(iter(self._inputs.values()), None)
             inputs = self._inputs[name] = Subscriptions(self, name, pipeline, router, first)
-            self._diagnostics.append(Diagnostics(self, name, pipeline, inputs, output))
+            watch = SetupWatch(self, name, pipeline, inputs, self._examiner)
+            self._diagnostics.append(Diagnostics(self, name, pipeline, inputs, output, watch))
         self._landmarks = LandmarkOutput(self, self._team)
         self._reports = publisher(self, DiagnosticArray, "/diagnostics", 10)
 
@@ -95,6 +101,7 @@ class SlamNode(ConfiguredNode):
         if self._store.can_save:
             self.get_logger().info(self._store.save(self._team.export_map()))
         self._optimizer.close()
+        self._examiner.shutdown(cancel_futures=True)
 
     def _tick(self) -> None:
         for inputs in self._inputs.values():
@@ -119,6 +126,9 @@ class SlamNode(ConfiguredNode):
 
     def _warn(self, text: str) -> None:
         self.get_logger().warning(text)
+
+    def _inform(self, text: str) -> None:
+        self.get_logger().info(text)
 
     def _on_jump(self, jump: Any) -> None:
         if jump.delta.nanoseconds < 0 and self._team.is_running:

@@ -119,7 +119,7 @@ class Subscriptions:
                 self.problems.pop(name, None)
             except UserError as error:
                 self.problems[name] = str(error)
-                self._health.note(str(error))
+                self._health.note(str(error), "sensor_unused", True)
         return bool(publishers)
 
     def _find_odometry(self) -> None:

@@ -79,6 +79,8 @@ class OdometrySettings:
     fields_turn_rate: str = _field("Likewise")
     fields_steering: str = _field("Or else the steering angle, likewise")
     wheelbase: float = _setting(0.0, "For a steering angle", "m", low=0, high=100)
+    flip_distance: bool = _setting(False, "It counts backwards while the robot drives forwards")
+    flip_turn: bool = _setting(False, "It counts a left turn as negative")
     along_per_meter: float = _noise(0.1, "Deviation gained forwards over one metre", "m")
     across_per_meter: float = _noise(0.03, "Deviation gained sideways over one metre", "m")
     yaw_per_meter: float = _noise(0.05, "Heading deviation gained over one metre", "rad")
@@ -153,6 +155,7 @@ class SensorSettings:
     fields_position: str = _field("Its position or pose; `self` if the entry has `x` and `y`")
     fields_range: str = _field("Or else its range, with any factor, as in `dist_mm / 1000`")
     fields_bearing: str = _field("And its bearing, to the left, if it has one")
+    frame: str = _setting("", "In place of its messages' `frame_id`")
     optical: bool | None = _setting(
         None,
         "Whether poses have z forward and x right. Unset: by the type and the frame's name",
@@ -324,6 +327,9 @@ class Settings:
         high=10_000_000,
     )
     sensors: tuple[str, ...] = _names(("gps", "markers"), "Names; each has a block of its own")
+    unused_topics: tuple[str, ...] = _names(
+        (), "Topics like these (`/debug/*`) are left unread on purpose, and need no finding"
+    )
     robots: tuple[str, ...] = _names((), "Names, for a team. Topics are then read under each")
 
     odometry: OdometrySettings = field(default_factory=OdometrySettings)
@@ -332,6 +338,12 @@ class Settings:
     """The block of each name in `sensors`."""
     robot: dict[str, "RobotSettings"] = field(default_factory=dict)
     """For each name in `robots`, all of the above with its own block on top."""
+    named: frozenset[str] = field(default=frozenset(), compare=False)
+    """The first parts of the names that were given."""
+
+    def expects(self, sensor: str) -> bool:
+        """Whether the user asked for it, and did not merely leave it in the default list."""
+        return bool(self.named & {"sensors", sensor.lower()})
 
     def calibrates(self, sensor: str) -> bool:
         own = self.sensor[sensor].calibrate

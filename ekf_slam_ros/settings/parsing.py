@@ -151,7 +151,9 @@ def _filled(settings: Block, given: Mapping[str, Any], robots: tuple[str, ...] =
         sensor.topic = sensor.topic or usual
     for frame in ("map_frame", "odom_frame", "base_frame"):
         setattr(settings, frame, getattr(settings, frame).lstrip("/"))
-    _choose_what_to_learn(settings, {name.lower() for name, v in given.items() if _is_set(v)})
+    names = {name.lower() for name, value in given.items() if _is_set(value)}
+    settings.named = frozenset(name.partition(".")[0] for name in names)
+    _choose_what_to_learn(settings, names)
     _check_together(settings)
     return settings
 

@@ -19,7 +19,7 @@ from ekf_slam_ros.slam.fusion.imu.imu import Imu
 from ekf_slam_ros.slam.fusion.steps import Reading
 from ekf_slam_ros.slam.inputs.health import USED, Health
 from ekf_slam_ros.slam.inputs.mounts import Mounts, missing_transform
-from ekf_slam_ros.slam.inputs.odometry_steps import OdometrySteps
+from ekf_slam_ros.slam.inputs.odometry_steps import STILL, OdometrySteps, flipped
 from ekf_slam_ros.slam.inputs.records import (
     Estimate,
     Fix,
@@ -29,6 +29,7 @@ from ekf_slam_ros.slam.inputs.records import (
     PoseHint,
     Record,
 )
+from ekf_slam_ros.slam.inputs.samples import Samples
 from ekf_slam_ros.slam.inputs.time_order import (
     MAX_QUEUED,
     MeasurementQueue,
@@ -63,6 +64,8 @@ class Pipeline:
         """The markers' namespaces that their ids begin with."""
         self._before_restart = before_restart
         self._start_hint: PoseHint | None = None
+        self.samples: Samples | None = None
+        """To be set by whoever wants a diagnosis."""
         self.reset()
 
     def reset(self) -> None:
@@ -121,7 +124,10 @@ class Pipeline:
             raise UnusableInputError("zero stamp", f"stamp it, or set '{sensor}.stamp_on_arrival'")
         self._rates[sensor].admit(record.stamp)
         record.stamp += settings.time_offset
+        record.frame, sample = settings.frame.lstrip("/") or record.frame, None
         if now is not None:
+            if self.samples and not isinstance(record, ImuSample):
+                sample = self.samples.add(sensor, record, now)
             self._check_timely(record.stamp, now)
         if isinstance(record, ImuSample):
             self._add_sample(sensor, topic, record)
@@ -130,7 +136,7 @@ class Pipeline:
             if record.located is not None:
                 record.located = self._absolute(sensor, record.located)
             self.receivers.expect(record)
-        self._unmounted.append(Reading(sensor, topic, record))
+        self._unmounted.append(Reading(sensor, topic, record, sample))
         if len(self._unmounted) > MAX_QUEUED:
             self._drop_crowded(self._unmounted.popleft())
         self._fuse_ready()
@@ -175,6 +181,7 @@ class Pipeline:
         self._unmounted: deque[Reading] = deque()
         self._start_hint = None
         self._running = False
+        self.samples = self.samples and Samples(self.samples.span)
 
     def _new_loop(self) -> MainLoop:
         return MainLoop(World(self.settings, self._prior), "", self.health, self._history)
@@ -191,6 +198,8 @@ class Pipeline:
         base_in_odom = self._steps.child_in_odom
         if base_in_child is not None:
             base_in_odom = compose(base_in_odom, base_in_child)
+        if self.samples:
+            self.samples.add_odometry(message, STILL if step is None else step.arc)
         if step is None:
             self._running = True
             self.loop.begin(message.stamp, base_in_odom)
@@ -206,7 +215,11 @@ class Pipeline:
         pose, covariance, rivals = self.loop.newest()
         if trace := self.loop.robot.trace:
             trace.odometry.add(message.stamp, *base_in_odom.tolist())
-        twist = np.zeros(3) if message.twist is None else message.twist
+        twist, given = (
+            np.zeros(3) if message.twist is None else message.twist,
+            self.settings.odometry,
+        )
+        twist = np.array(flipped(twist, given)) if given.flip_distance or given.flip_turn else twist
         return Estimate(
             message.stamp_ns, pose, covariance, base_in_odom, twist, message.twist_variance, rivals
         )
@@ -244,6 +257,8 @@ class Pipeline:
                 self._unmounted.append(item)
                 continue
             item.mount = mount
+            if item.sample is not None:
+                item.sample.mount = mount
             arrival = None if item.has_waited and not patient else now  # not a latency
             if (crowded_out := self._queue.push(stamp, item.sensor, item, arrival)) is not None:
                 self._drop_crowded(crowded_out)
@@ -273,7 +288,9 @@ class Pipeline:
             return pose
         if self.mounts.tree.lookup(name, pose.frame, pose.stamp) is not None:
             return self._in_map_frame(pose)
-        self.health.note(f"the poses of '{sensor}' are in '{pose.frame}'; taking that as '{name}'")
+        self.health.remark(
+            f"the poses of '{sensor}' are in '{pose.frame}'; taking that as '{name}'"
+        )
         return pose
 
     def _in_map_frame(self, hint: PoseHint) -> PoseHint:

@@ -1,15 +1,17 @@
 """Runs the filter over a bag, refines what it learnt, and checks the result by running it."""
 
-import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from itertools import count
 from typing import Any
 
 import numpy as np
 
+from ekf_slam_ros.diagnosis.findings import BAD, GOOD
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.io.bags.excerpts import FewerScans
 from ekf_slam_ros.io.bags.reader import Bag
-from ekf_slam_ros.io.messages.anonymous import LASER_SCAN
+from ekf_slam_ros.mending import mended
 from ekf_slam_ros.replay import Result, replay
 from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, ODOMETRY_NOISE, prefix_of
 from ekf_slam_ros.settings.parsing import parse_settings
@@ -34,7 +36,7 @@ from ekf_slam_ros.tuning.speeds import Speeds
 STAGES = 14
 """How often `tune` ticks."""
 
-_MAX_SCANS = 1500
+_TRIAL = {"map.save": "", "filter": "invariant"}
 _ENOUGH = 200  # readings
 _LEAST_TRAVEL = 30.0  # m and rad; errors persist over one or two, and a fit is checked on twelfths
 _HEALTHY = 0.7  # share of the readings that a run with sound noise uses
@@ -48,32 +50,33 @@ _NOISES = (
 )
 
 
-class _FewerScans:
-    """Finding features takes most of a replay's time, and a part of the scans shows the noise."""
-
-    def __init__(self, bag: Bag) -> None:
-        self._bag, self.topics, self.damage = bag, bag.topics, bag.damage
-
-    def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
-        seen = {name: 0 for name, topic in self.topics.items() if topic.type == LASER_SCAN}
-        for topic, message in self._bag.messages(topics):
-            if topic in seen:
-                seen[topic] += 1
-                if seen[topic] % math.ceil(max(self.topics[topic].count, 1) / _MAX_SCANS):
-                    continue
-            yield topic, message
-        self.damage = self._bag.damage
-
-
 def tune(
-    bag: Bag, parameters: Mapping[str, Any], tick: Callable[[], object] = lambda: None
+    bag: Bag,
+    parameters: Mapping[str, Any],
+    tick: Callable[[], object] = lambda: None,
+    kept: Collection[str] | None = None,
+) -> Tuned:
+    """Mends the set-up first, as far as `kept` lets `mended`. No noise can stand in for that."""
+    bag = FewerScans(bag)
+    first, remedies = mended(partial(replay, bag, record=True), {**parameters, **_TRIAL}, kept)
+    if faults := [item.text for item in first.findings if item.is_fault and item.level == BAD]:
+        raise UserError(f"the set-up is at fault, and no noise would mend that. {' '.join(faults)}")
+    tuned = _fit(bag, {**parameters, **remedies}, first, tick)
+    tuned.changes[:0] = [
+        item.text for item in first.findings if item.is_fault and item.level == GOOD
+    ]
+    return tuned
+
+
+def _fit(
+    bag: Bag, parameters: Mapping[str, Any], first: Result, tick: Callable[[], object]
 ) -> Tuned:
     """The first run may have matched badly, so the second, with what was learnt, has the say."""
-    bag, settings = _FewerScans(bag), parse_settings(parameters)
+    settings = parse_settings(parameters)
     given = as_values(settings)
     layout = {f"{prefix_of(name)}sensors": own.sensors for name, own in settings.members.items()}
     usual = as_values(parse_settings({"robots": settings.robots, **layout}))
-    fixed: dict[str, Any] = {"map.save": "", "filter": "invariant"}
+    fixed: dict[str, Any] = dict(_TRIAL)
 
     def run(values: Values, learns: bool = False) -> Result:
         trial = {**parameters, **as_parameters(values, given, settings), **fixed}
@@ -97,7 +100,7 @@ def tune(
         whole.match_scales(learnt)
         return Learnt(whole.values, findings, whole.sensors, whole.unscaled)
 
-    values, result = _sound_start(lambda values: run(values, learns=True), given)
+    values, result = _sound_start(lambda values: run(values, learns=True), given, first)
     before, named, drivers = _used_share(result), _named(result), _joined(result)
     start = given | driven_values(drivers, values)
     values = values | {name: value for name, value in start.items() if value != given[name]}
@@ -160,10 +163,10 @@ def _stands_alone(robot: Robot) -> bool:
 
 
 def _sound_start(
-    run: Callable[[Values], Result], given: dict[str, float]
+    run: Callable[[Values], Result], given: dict[str, float], first: Result
 ) -> tuple[dict[str, float], Result]:
     """Tries other noise if the given is so far off that most readings are refused."""
-    best = given, run(given)
+    best = given, first
     for factor in _RETRIES:
         if _used_share(best[1]) >= _HEALTHY:
             break

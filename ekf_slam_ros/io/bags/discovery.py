@@ -8,13 +8,13 @@ from typing import Any
 
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.io.bags.reader import Bag
-from ekf_slam_ros.io.bags.topics import NOT_RAW, of_type, resolve, robots_in, tf_topics
+from ekf_slam_ros.io.bags.topics import Topics, of_type, resolve, robots_in, tf_topics
 from ekf_slam_ros.io.messages import fields
 from ekf_slam_ros.io.messages.anonymous import LASER_SCAN, POINT_CLOUD, POSE_ARRAY
 from ekf_slam_ros.io.messages.any_landmarks import Layout, guess_layout
 from ekf_slam_ros.io.messages.detectors import ADAPTERS, APRILTAG_CORNERS
 from ekf_slam_ros.io.messages.field_paths import header_of
-from ekf_slam_ros.io.messages.odometry import ACKERMANN, POSE, SPEEDS, is_odom_frame
+from ekf_slam_ros.io.messages.odometry import ACKERMANN, NOT_RAW, POSE, SPEEDS, is_odom_frame
 from ekf_slam_ros.io.messages.robot_messages import FIXES, IMU, INITIAL_POSE, ODOMETRY, TF
 from ekf_slam_ros.io.messages.router import SENSORS, is_custom
 from ekf_slam_ros.io.messages.tf_inputs import odometry_in, tags_in
@@ -35,6 +35,35 @@ class Discovery:
 def discover(bag: Bag, given: Mapping[str, Any]) -> Discovery:
     """`given` parameters will go on top. Where they name a topic, no other of its kind is added."""
     return _Search(bag, given).found
+
+
+def detectors(bag: Bag, topics: Topics) -> list[str]:
+    """Those of the topics that plainly list landmarks."""
+    named = of_type(topics, ADAPTERS.keys() - {LASER_SCAN, *_LISTS})
+    custom = of_type(topics, [item.type for item in topics.values() if is_custom(item.type)])
+    return named + [topic for topic in custom if _lists_landmarks(bag, topic)]
+
+
+def _lists_landmarks(bag: Bag, topic: str) -> bool:
+    for _, message in islice(bag.messages({topic}), _SAMPLE):
+        try:
+            header_of(message)
+            if (layout := guess_layout(message, Layout())) is not None:
+                return bool(layout.bearing or (layout.id and (layout.list or layout.range)))
+        except UnusableInputError:
+            break
+    return False
+
+
+def frame_of(bag: Bag, topic: str) -> str:
+    """Or the topic itself, if its frame does not tell one sensor from another."""
+    for _, message in islice(bag.messages({topic}), _SAMPLE):
+        with suppress(UnusableInputError, IndexError, AttributeError):
+            first = message if hasattr(message, "header") else message.markers[0]
+            frame = fields.frame(header_of(first).frame_id)
+            is_shared = not frame or frame.rpartition("/")[2].startswith("base")
+            return frame if bag.topics[topic].type in FIXES or not is_shared else topic
+    return topic
 
 
 class _Search:
@@ -70,9 +99,7 @@ class _Search:
     def _landmarks(self) -> list[str]:
         """Detectors with ids first. Tags in TF stand in for corners whose size is not known."""
         topics = self._topics
-        named = of_type(topics, ADAPTERS.keys() - {LASER_SCAN, *_LISTS})
-        custom = of_type(topics, [item.type for item in topics.values() if is_custom(item.type)])
-        named += [topic for topic in custom if self._lists_landmarks(topic)]
+        named = detectors(self._bag, topics)
         is_sized = any(name.endswith(("tag_size", "tag_sizes")) for name in self._given)
         unsized = [t for t in named if topics[t].type == APRILTAG_CORNERS and not is_sized]
         patterns = self._given.get("markers.frames", ())
@@ -83,16 +110,6 @@ class _Search:
         scans = of_type(topics, [LASER_SCAN])
         return named + scans if named else [*dict.fromkeys(of_type(topics, ADAPTERS)[:1] + scans)]
 
-    def _lists_landmarks(self, topic: str) -> bool:
-        for _, message in islice(self._bag.messages({topic}), _SAMPLE):
-            try:
-                header_of(message)
-                if (layout := guess_layout(message, Layout())) is not None:
-                    return bool(layout.bearing or (layout.id and (layout.list or layout.range)))
-            except UnusableInputError:
-                break
-        return False
-
     def _add(self, stem: str, topics: list[str]) -> None:
         parameters, frames = self.found.parameters, dict[str, str]()
         if {f"{stem}.topic", f"{stem}.type"} & self._given.keys():
@@ -100,7 +117,7 @@ class _Search:
             self.found.unused |= {t: f"'{stem}' is given" for t in topics if t not in self._taken}
             return
         for topic in [topic for topic in topics if topic not in self._taken]:
-            frame = self._frame_of(topic) if topic != TF and len(topics) > 1 else TF
+            frame = frame_of(self._bag, topic) if topic != TF and len(topics) > 1 else TF
             if frame in frames:
                 self.found.unused[topic] = f"it comes from the same sensor as {frames[frame]}"
             elif frames and (is_odom_frame(frame) or frame == "map"):
@@ -111,16 +128,6 @@ class _Search:
                 parameters[f"{name}.topic"] = topic
                 parameters |= {f"{name}.type": TF} if topic == TF else {}
                 self._taken.add(topic)
-
-    def _frame_of(self, topic: str) -> str:
-        """Or the topic itself, if its frame does not tell one sensor from another."""
-        for _, message in islice(self._bag.messages({topic}), _SAMPLE):
-            with suppress(UnusableInputError, IndexError, AttributeError):
-                first = message if hasattr(message, "header") else message.markers[0]
-                frame = fields.frame(header_of(first).frame_id)
-                is_shared = not frame or frame.rpartition("/")[2].startswith("base")
-                return frame if self._topics[topic].type in FIXES or not is_shared else topic
-        return topic
 
     def _frames(self, most: int | None) -> Iterator[Any]:
         messages = islice(self._bag.messages(tf_topics(self._topics)), most)

@@ -23,6 +23,7 @@ from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE, SensorSettings, Se
 from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.mounts import Mounts
+from ekf_slam_ros.slam.pipeline import MAX_LEAD
 
 _SAMPLE = 3000  # messages per topic
 _GUESSED_TAG_SIZE = 0.16  # m
@@ -96,7 +97,9 @@ def _survey_robot(bag: Bag) -> Survey:
     for name, stream in streams.items():
         _describe_sensor(result, name, bag, stream)
         lost = [f for f, t in stream.frames.items() if mounts.in_base(f, t, patient=False) is None]
-        if lost and not stream.has_own_mount and stream.kind != IMU:  # which finds its own way up
+        if (
+            any(lost) and not stream.has_own_mount and stream.kind != IMU
+        ):  # which finds its own way up
             result.values[f"{name}.mount"] = [0.0, 0.0, 0.0]
             result.advice.append(
                 f"the bag has no transform from '{mounts.base_frame}' to '{lost[0]}': "
@@ -157,8 +160,8 @@ def _describe_sensor(result: Survey, name: str, bag: Bag, stream: _Stream) -> No
         if not of_type(bag.topics, [CAMERA_INFO]):
             result.advice.append(f"'{name}' needs the camera's CameraInfo, which the bag lacks")
     typical, worst = np.percentile(stream.lateness or [0.0], [50, 99])
-    if abs(typical) > 5:
+    if abs(typical) > MAX_LEAD:  # another epoch; a smaller offset is measured by the diagnosis
         values[f"{name}.stamp_on_arrival"] = True
         result.advice.append(f"{topic} is stamped {typical:.0f} s off the odometry's clock")
-    elif 1.5 * worst > values.get("max_delay", Settings().max_delay):
+    elif typical < 5 and 1.5 * worst > values.get("max_delay", Settings().max_delay):
         values["max_delay"] = round(min(1.5 * float(worst), 10.0), 1)

@@ -7,7 +7,7 @@ from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.bags.reader import Topic
 from ekf_slam_ros.io.messages.anonymous import LASER_SCAN, POINT_CLOUD, POSE_ARRAY
 from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS, CAMERA_INFO
-from ekf_slam_ros.io.messages.odometry import ODOMETRY_TYPES, SPEEDS
+from ekf_slam_ros.io.messages.odometry import NOT_RAW, ODOMETRY_TYPES, SPEEDS
 from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE, ODOMETRY, TF, TRANSFORMS
 from ekf_slam_ros.io.messages.router import Handler, Router, adapter_for, full_type, tf_label
 from ekf_slam_ros.settings.definitions import OdometrySettings, Settings
@@ -16,7 +16,6 @@ from ekf_slam_ros.slam.inputs.health import Health
 Topics = Mapping[str, Topic]
 Routes = dict[str, list[Handler]]
 
-NOT_RAW = ("truth", "filtered", "ekf_slam", "costmap", "particle", "cmd", "goal")
 _LAST = {POSE_ARRAY: 1, LASER_SCAN: 2, POINT_CLOUD: 3}  # these are less often landmarks
 
 
@@ -113,7 +112,8 @@ def wire(
             adapter_for(name, kind, sensor)
         found = next(iter(frames), None) if kind == TF else resolve(sensor.topic, topics, namespace)
         if found is None:
-            health.note(f"the bag has no topic '{sensor.topic}' for sensor '{name}'")
+            say = health.note if settings.expects(name) else health.remark
+            say(f"the bag has no topic '{sensor.topic}' for sensor '{name}'")
         elif kind == TF:
             for topic, under in frames.items():
                 routes[topic].append(router.sensor(name, tf_label(found, name), TF, under))

@@ -21,6 +21,8 @@ POSE = "geometry_msgs/msg/PoseStamped"
 ACKERMANN = "ackermann_msgs/msg/AckermannDriveStamped"
 SPEEDS = UNCERTAIN_TWIST, TWIST, ACKERMANN
 ODOMETRY_TYPES = ODOMETRY, *SPEEDS, POSE, INITIAL_POSE, TF
+NOT_RAW = ("truth", "filtered", "ekf_slam", "costmap", "particle", "cmd", "goal")
+"""Words in the names of topics that no sensor gives."""
 
 
 class OdometryReader:
@@ -116,3 +118,8 @@ def _of_speeds(header: Any, twist: Array, uncertain: Any = None) -> Odometry:
 
 def is_odom_frame(frame: str) -> bool:
     return "odom" in frame.rpartition("/")[2].lower()
+
+
+def may_stand_in(topic: str) -> bool:
+    """For odometry that fails. Another filter's output may, but never the truth or our own."""
+    return not any(word in topic.lower() for word in {*NOT_RAW} - {"filtered"})

@@ -64,8 +64,10 @@ class Router:
 
     def __init__(self, pipeline: Pipeline, on_estimate: Callable[[Estimate], object]) -> None:
         self._pipeline, self._health, self._on_estimate = pipeline, pipeline.health, on_estimate
+        self.topics: dict[str, str] = {}
+        """By sensor, that under which it is counted."""
         self._detectors = {
-            name: Detector(name, block, self._health.note, pipeline.named_spaces)
+            name: Detector(name, block, self._health.remark, pipeline.named_spaces)
             for name, block in pipeline.settings.sensor.items()
         }
 
@@ -86,7 +88,7 @@ class Router:
         return handle_frames if kind == TF else guarded
 
     def sensor(self, name: str, topic: str, kind: str, robot: str = "") -> Handler:
-        detector = self._detectors[name]
+        detector, self.topics[name] = self._detectors[name], topic
         adapter = adapter_for(name, kind, detector.settings)
 
         def handle(message: Any) -> None:

@@ -31,7 +31,8 @@ def read_lens(message: Any) -> Lens:
 
     rectified = fields.finite("projection", [matrix("p")[i] for i in (0, 5, 2, 6)])
     if rectified[:2].min() <= 0:
-        raise UnusableInputError("not calibrated", "its projection matrix `p` is empty")
+        detail = "the CameraInfo holds zeros for `p`, so no tag can be placed; calibrate the camera"
+        raise UnusableInputError("not calibrated", detail)
     raw = np.array([matrix("k")[i] for i in (0, 4, 2, 5)], dtype=float)
     distortion = np.array([*matrix("d")[:8], *[0.0] * 8][:8], dtype=float)
     if not (raw[:2].min() > 0 and np.abs([*raw, *distortion]).max() < MAX_MAGNITUDE):

@@ -7,8 +7,10 @@ from collections import Counter
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
+from ekf_slam_ros.diagnosis.findings import BAD, spelt
 from ekf_slam_ros.io.text.params_writer import rounded
 from ekf_slam_ros.ros.outputs.pose_output import PoseOutput
+from ekf_slam_ros.ros.outputs.setup_watch import SetupWatch
 from ekf_slam_ros.ros.subscriptions import Subscriptions
 from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.pipeline import Pipeline
@@ -17,6 +19,8 @@ from ekf_slam_ros.slam.state.learnt import learnt
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 _SILENCE = 3.0  # s
 _PAUSED = "paused: /clock stands still"
+_PASSING = "heading unknown", "the pose is in doubt", "no pose yet: waiting for /clock"
+"""States that end by themselves."""
 _CLOCK_GAP = 5.0  # s
 _DROP_SHARE = 0.25
 _DROP_MEMORY = 0.8  # per report
@@ -26,9 +30,16 @@ Verdict = tuple[bytes, str]
 
 class Diagnostics:
     def __init__(
-        self, node: Node, robot: str, pipeline: Pipeline, inputs: Subscriptions, output: PoseOutput
+        self,
+        node: Node,
+        robot: str,
+        pipeline: Pipeline,
+        inputs: Subscriptions,
+        output: PoseOutput,
+        watch: SetupWatch,
     ) -> None:
         self._node, self._pipeline, self._inputs, self._output = node, pipeline, inputs, output
+        self._watch = watch
         self._about = f"{robot} " if robot else ""
         self._started = time.monotonic()
         self._reported = self._started, 0
@@ -45,9 +56,18 @@ class Diagnostics:
         return [
             self._status("filter", self._judge_filter(), self._filter_values()),
             self._status("clock", self._judge_clock(), {}),
+            self._setup_status(),
             self._topic_status("odometry", inputs.odometry_topic, ERROR),
             *(self._topic_status(n, topic, WARN) for n, topic in inputs.sensor_topics.items()),
         ]
+
+    def _setup_status(self) -> DiagnosticStatus:
+        if not (faults := self._watch.poll()):
+            return self._status("set-up", (OK, "no fault found"), {})
+        values: dict[str, object] = {item.cause: spelt(item.remedy or {}) for item in faults}
+        text = " ".join(f"{item.cause}: {item.text}" for item in faults)
+        level = ERROR if any(item.level == BAD for item in faults) else WARN
+        return self._status("set-up", (level, text), values)
 
     def _follow_clock(self) -> None:
         """Sensors owe nothing for time that a paused or slow simulation has not had."""
@@ -157,7 +177,10 @@ class Diagnostics:
         ):
             self._logged[part] = gist
             about = f"{self._about.strip()}: " if self._about else ""
-            self._node.get_logger().warning(about + text)
+            if text.startswith(_PASSING):
+                self._node.get_logger().info(about + text)
+            else:
+                self._node.get_logger().warning(about + text)
         return DiagnosticStatus(
             level=level,
             name=f"{self._node.get_fully_qualified_name().lstrip('/')}: {self._about}{part}",

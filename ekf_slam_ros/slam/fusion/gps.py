@@ -136,6 +136,7 @@ class GpsFusion(Fusion[_Placed, _Placed]):
             return
         self._correct_heading(placed.sample)
         robot.last_fix = robot.waypoint.stamp
+        robot.fits[self._name].add(innovation)
         if robot.trace is not None:
             robot.trace.add_innovation(robot.last_fix, self._name, ("east", "north"), innovation)
 

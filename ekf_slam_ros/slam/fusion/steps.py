@@ -7,6 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.motion import Motion
+from ekf_slam_ros.slam.inputs.samples import Sample
 
 Measurement = TypeVar("Measurement")
 Matches = TypeVar("Matches")
@@ -36,6 +37,8 @@ class Reading:
     sensor: str
     topic: str
     record: Any
+    sample: Sample | None = None
+    """Its copy for a diagnosis, which is to be told the mount."""
     mount: Array = field(init=False)
     has_waited: bool = False
     """For its mount."""

@@ -9,11 +9,15 @@ from typing import Any
 
 from ekf_slam_ros.slam.inputs.trace import Trace
 
+Say = Callable[[str], object]
+
 USED = "used"
 NO_LOCK = "latitude and longitude are 0, as before a lock"
 STALE = "it repeats an earlier one to the digit, although the robot has moved"
 _WARN_EVERY = 10.0  # s, per topic and reason
 _MAX_NOTES = 1000
+_ROUTINE_EVENTS = {"aligned", "placed", "joined", "loop closed", "reopened"}
+_CHANCE = 0.01  # of the sightings, that a sound detector gets wrong
 _EXPLANATIONS = {
     "outlier": "it does not fit the landmark or robot with its id",
     "id seen twice": "one frame holds the same id twice",
@@ -37,19 +41,24 @@ class TopicHealth:
 
 
 class Health:
-    """The bookkeeping behind `/diagnostics` and `summary.json`."""
+    """The bookkeeping behind `/diagnostics` and `summary.json`.
 
-    def __init__(self, warn: Callable[[str], object] = lambda _: None) -> None:
+    `warn` hears what the user should act on, and `inform`, if given, the rest.
+    """
+
+    def __init__(self, warn: Say = lambda _: None, inform: Say | None = None) -> None:
         self.topics: defaultdict[str, TopicHealth] = defaultdict(TopicHealth)
         self.events: Counter[str] = Counter()
         self.traces: dict[str, Trace] = {}
         """By robot, for those whose run is to be reported."""
         self.notes: list[str] = []
+        self.problems: dict[str, tuple[str, bool]] = {}
+        """For the notes that are not routine: the cause, and whether it puts the run in doubt."""
         self.doubts: list[dict[str, Any]] = []
         """The spells in which a pose was in doubt, as in `summary.json`."""
         self._doubting: dict[str, dict[str, Any]] = {}
-        self._warn, self._about = warn, ""
-        self._warned: dict[tuple[str, str], float] = {}
+        self._warn, self._inform, self._about = warn, inform or warn, ""
+        self._warned: dict[tuple[str, str, bool], float] = {}
 
     def of(self, robot: str) -> "Health":
         """The same books, with that robot named in events and notes."""
@@ -73,7 +82,7 @@ class Health:
     def event(self, kind: str, detail: str) -> None:
         """Something done to the estimate that its user should hear of."""
         self.events[kind] += 1
-        self._throttled((self._about, kind), self._about + detail)
+        self._throttled((self._about, kind), self._about + detail, kind in _ROUTINE_EVENTS)
 
     def doubt(self, stamp: float, reason: tuple[str, str] | None) -> None:
         """Follows whether the pose is in doubt, and if so the cause and its explanation."""
@@ -87,12 +96,16 @@ class Health:
                 spell["cause"], spell["text"] = reason[0], self._about + reason[1]
                 self._doubting[self._about] = spell
 
-    def note(self, text: str) -> None:
-        """Said once."""
-        text = self._about + text
-        if text not in self.notes and len(self.notes) < _MAX_NOTES:
-            self.notes.append(text)
+    def note(self, text: str, cause: str = "note", is_harmful: bool = False) -> None:
+        """Warns once."""
+        if self._is_new(text := self._about + text):
+            self.problems[text] = cause, is_harmful
             self._warn(text)
+
+    def remark(self, text: str) -> None:
+        """Says once what needs no action."""
+        if self._is_new(text := self._about + text):
+            self._inform(text)
 
     def summary(self) -> dict[str, Any]:
         topics = {}
@@ -105,16 +118,26 @@ class Health:
         lists = {"doubts": [*map(dict, self.doubts)], "notes": list(self.notes)}
         return {"topics": topics, "events": dict(+self.events), **lists}
 
+    def _is_new(self, text: str) -> bool:
+        if is_new := text not in self.notes and len(self.notes) < _MAX_NOTES:
+            self.notes.append(text)
+        return is_new
+
     def _explain(self, topic: str, what: str, reason: str, detail: str) -> None:
         if detail:
-            self.topics[topic].details[reason] = detail
-            self._throttled((topic, reason), f"{topic}: dropped a {what} ({reason}): {detail}")
+            own = self.topics[topic]
+            own.details[reason], seen = detail, own.sightings
+            is_rare = (
+                what == "sighting" and reason == "outlier" and seen[reason] <= _CHANCE * seen[USED]
+            )
+            text = f"{topic}: dropped a {what} ({reason}): {detail}"
+            self._throttled((topic, reason), text, is_rare)
 
-    def _throttled(self, key: tuple[str, str], text: str) -> None:
-        now = time.monotonic()
+    def _throttled(self, about: tuple[str, str], text: str, is_routine: bool) -> None:
+        now, key = time.monotonic(), (*about, is_routine)
         if key not in self._warned or now - self._warned[key] >= _WARN_EVERY:
             self._warned[key] = now
-            self._warn(text)
+            (self._inform if is_routine else self._warn)(text)
 
 
 def _split(outcomes: Counter[str]) -> dict[str, Any]:

@@ -67,7 +67,7 @@ class Mounts:
         other = home + slash + _BASES[name]
         if (matrix := self.tree.lookup(other, frame, stamp, hold)) is not None:
             self._has_one_base = True
-            self._health.note(
+            self._health.remark(
                 f"no transform joins '{self.base_frame}' and '{other}'; "
                 "taking them as one in the plane"
             )
@@ -112,10 +112,17 @@ class Mounts:
         if isinstance(record, Sightings):
             raise missing_transform(self.base_frame, record.frame, f"set '{name}.mount'")
         self._antennas_assumed.add(name)
-        self._health.note(
-            f"no transform from '{self.base_frame}' to '{record.frame}': the antenna of "
-            f"'{name}' is taken to be over the base. Publish one, or set '{name}.mount'"
-        )
+        taken = f"the antenna of '{name}' is taken to be over the base"
+        if record.frame:
+            lack = f"no transform from '{self.base_frame}' to '{record.frame}'"
+            self._health.note(
+                f"{lack}: {taken}. Publish one, or set '{name}.mount'", "no_transform"
+            )
+        else:
+            advice = f"Set '{name}.frame' or '{name}.mount'"
+            self._health.note(
+                f"its fixes have an empty frame_id, so {taken}. {advice}", "empty_frame"
+            )
         return np.eye(4)
 
     def _with_axes(self, name: str, record: Sightings | Fix, frame: Array | None) -> Array | None:
@@ -123,9 +130,14 @@ class Mounts:
         optical = self._settings.sensor[name].optical
         if frame is None or optical is None or not isinstance(record, Sightings):
             return frame
-        if optical == ("optical" in record.frame or frame[2, 1] < -0.7):  # y points down
+        if optical == is_optical(record.frame, frame):
             return frame
         return frame @ (OPTICAL_IN_BODY if optical else OPTICAL_IN_BODY.T)
+
+
+def is_optical(name: str, in_base: Array) -> bool:
+    """Whether a frame is named so, or has y pointing down."""
+    return "optical" in name or bool(in_base[2, 1] < -0.7)
 
 
 def missing_transform(parent: str, child: str, remedy: str) -> UnusableInputError:

@@ -74,6 +74,12 @@ def scaled(values: Sequence[float], factor: float) -> Triple:
     return values[0] * factor, values[1] * factor, values[2] * factor
 
 
+def flipped(motion: Sequence[float] | Array, settings: OdometrySettings) -> Triple:
+    """An arc or a twist, with the signs mended. Turning the other way mirrors left and right."""
+    distance, turn = 1 - 2 * settings.flip_distance, 1 - 2 * settings.flip_turn
+    return distance * motion[0], distance * turn * motion[1], turn * motion[2]
+
+
 class OdometrySteps:
     """Follows one stream of odometry messages whose stamps increase."""
 
@@ -105,7 +111,7 @@ class OdometrySteps:
         integrated = message.pose is None
         pose = compose(self.child_in_odom, arc_to_pose(arc)) if integrated else message.pose
         assert pose is not None
-        self.child_in_odom = pose
+        self.child_in_odom, arc = pose, flipped(arc, self._settings)
         if base_in_child is not None:
             moved = compose(inverse(base_in_child), compose(arc_to_pose(arc), base_in_child))
             arc = pose_to_arc(moved)

@@ -234,6 +234,7 @@ def fuse_sightings(
         keys = [(landmark, sensor, part) for landmark in landmarks]
         travel = robot.waypoint.travel + own_travel
         innovation = robot.persistent.split(innovation, keys, share, travel, reach)
+    robot.fits[sensor].add(innovation)
     if robot.trace is not None:
         quantities = ("range", "bearing") if part == "place" else (part,)
         robot.trace.add_innovation(robot.waypoint.stamp, sensor, quantities, innovation)

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,6 +30,19 @@ from ekf_slam_ros.slam.state.local_map import LocalMap
 _LONG_LEAP = 2.0  # m; turned by a tenth of a radian, it misses by more than a sighting's noise
 _SETTLING = 50  # frames
 _BENDING = 10.0  # s of track that is laid on fixes or landmarks at a time
+
+
+@dataclass(slots=True)
+class Fit:
+    """How one sensor's fused residuals compare with what the filter expected."""
+
+    count: int = 0
+    squares: float = 0.0
+
+    def add(self, innovation: Innovation) -> None:
+        if (whitened := innovation.whitened()) is not None:
+            self.count += len(whitened[1])
+            self.squares += float(whitened[1].dot(whitened[1]))
 
 
 class RobotRows:
@@ -89,6 +103,7 @@ class Robot:
             for name, block in rows.biases.items()
         }
         self.noise = {name: SightingNoise(own) for name, own in settings.sensor.items()}
+        self.fits = {name: Fit() for name in settings.sensors}
         self.learners: dict[str, Callable[[], dict[str, tuple[float, float]]]] = {}
         """For a receiver or a ranging sensor: what else it has learnt, as `SightingNoise` says."""
         self.odometry_noise = OdometryNoise(settings.odometry)

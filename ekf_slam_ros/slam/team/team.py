@@ -60,7 +60,9 @@ class Team:
             self.teammates.fuse_ready(flush=True)
         for name, pipeline in self.pipelines.items():
             if pipeline.now is not None and pipeline.loop.robot.map is not self.world.home:
-                self.health.of(name).note("it never joined the team, so its landmarks are left out")
+                self.health.of(name).note(
+                    "it never joined the team, so its landmarks are left out", "not_placed", True
+                )
 
     def reset(self) -> None:
         if self.settings.robots:

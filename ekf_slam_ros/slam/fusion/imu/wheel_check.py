@@ -51,7 +51,7 @@ class WheelCheck:
         self.is_own = self._unlike > _OWN_TURN
         self._alike_for += elapsed * any(step.arc)
         if self._alike_for > 2 * _OWN_MEMORY:
-            self._health.note(
+            self._health.remark(
                 f"the odometry's heading already follows the gyro of '{self._name}', "
                 "which is therefore not counted again"
             )
@@ -67,14 +67,17 @@ class WheelCheck:
         if self._disputed > 10 * _PLAIN_TURN and not self.is_proven:
             self._health.note(
                 f"the gyro of '{self._name}' and the wheels differ severalfold, so the wheels are "
-                "used; it must give rad/s"
+                "used; it must give rad/s",
+                "gyro_units",
+                True,
             )
         if self._agreed > -_PLAIN_TURN:
             return False
         self._agreed = -self._agreed
         self._health.note(
             f"the gyro of '{self._name}' turns against the wheels, so its sign is reversed; check "
-            "its mount, and that both count a left turn as positive"
+            "its mount, and that both count a left turn as positive",
+            "gyro_sign",
         )
         return True
 

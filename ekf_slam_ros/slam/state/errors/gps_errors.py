@@ -133,7 +133,7 @@ class GpsErrors:
         if fix.covariance is None:
             stated = self._settings.position_stddev**2 * np.eye(2)
             remedy = f"using '{self._name}.position_stddev'"
-            self._health.note(f"the fixes of '{self._name}' state no covariance; {remedy}")
+            self._health.remark(f"the fixes of '{self._name}' state no covariance; {remedy}")
         else:
             stated = fix.covariance + _MIN_VARIANCE * np.eye(2)
         is_new = not before / NEW_SOLUTION < stated.trace() < before * NEW_SOLUTION

@@ -1,0 +1,1 @@
+"""Says what is wrong with a set-up, and whether a run can be relied on."""

@@ -1,0 +1,165 @@
+"""By how far one sensor and the odometry disagree, over many short stretches of a drive.
+
+No filter is involved, so a set-up that wrecks the estimate is judged as well as any other.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ekf_slam_ros.diagnosis.track import Track
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import as_complex
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
+from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.settings.definitions import SensorSettings
+from ekf_slam_ros.slam.inputs.planar_frame import flatten
+from ekf_slam_ros.slam.inputs.records import Fix, Sightings
+
+_MOST_STRETCHES = 150
+_MOST_POINTS = 8  # the nearest of a frame
+_BASELINE = 1.5, 4.0  # m and rad of travel, or s, between two frames that are compared
+_WINDOW = 25.0, 20.0  # likewise over a window of fixes,
+_FIXES = 6  # of which so many are taken
+_SWING = 3.0  # m of range, at which the heading's noise moves a point as far as the range's does
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A set-up to try."""
+
+    track: Track
+    factor: complex = 1.0
+    """On the sensor's rays: its size scales them, and its angle turns them."""
+    shift: float = 0.0
+    """Added to the sensor's stamps."""
+
+
+class Comparison(Protocol):
+    stamps: Array
+    """When each stretch starts and ends."""
+    floor: float
+    """A miss that is as good as none."""
+
+    def misses(self, trial: Trial) -> Array:
+        """One for each stretch, in metres."""
+
+
+def _stretches(stamps: Array, travel: Array, limits: tuple[float, float], least: int) -> Indices:
+    """The first and last of at least so many samples that span either limit, end to end."""
+    far = travel.searchsorted(travel + limits[0])
+    ends = np.minimum(far, stamps.searchsorted(stamps + limits[1])).tolist()
+    found, first = [], 0
+    while first < len(ends) and (last := max(ends[first], first + least - 1)) < len(ends):
+        found.append((first, last))
+        first = last
+    return thinned(np.array(found, dtype=int).reshape(-1, 2))
+
+
+def thinned(spans: Indices) -> Indices:
+    return spans[:: math.ceil(len(spans) / _MOST_STRETCHES) or 1]
+
+
+class FramePairs:
+    """Landmarks stand still, so the odometry must carry one frame onto a later one."""
+
+    floor = 0.02
+
+    def __init__(
+        self, pairs: Sequence[Sequence[tuple[Sightings, Array]]], settings: SensorSettings
+    ) -> None:
+        """Each frame comes with its mount."""
+        self.frames, self._settings, shape = pairs, settings, (len(pairs), 2, _MOST_POINTS)
+        self.stamps = np.array([[seen.stamp for seen, _ in pair] for pair in pairs]).reshape(-1, 2)
+        self._origins, self._rays = np.zeros((*shape[:2], 1), complex), np.full(shape, np.nan + 0j)
+        self.ids, numbers = np.full(shape, -1), dict[object, int]({None: -1})
+        for index, pair in enumerate(pairs):
+            for side, (seen, mount) in enumerate(pair):
+                frame, origin = flatten(seen, mount, settings)[0], complex(*mount[:2, 3])
+                near = frame.measured[:, 0].argsort().tolist()
+                near = [i for i in near if frame.shapes[i].kind != LINE][:_MOST_POINTS]
+                self._origins[index, side] = origin
+                self._rays[index, side, : len(near)] = as_complex(frame.points)[near] - origin
+                own = [numbers.setdefault(frame.ids[i], len(numbers)) for i in near]
+                self.ids[index, side, : len(near)] = own
+        self.is_same = self.ids[:, 0, :, None] == self.ids[:, 1, None]
+        """For each of the first frame and each of the second, whether they may be one landmark."""
+        self._bend = 1 / np.hypot(1, abs(self._rays[:, 0, :, None]) / _SWING)
+
+    @classmethod
+    def along(
+        cls, frames: Sequence[tuple[Sightings, Array]], travel: Array, settings: SensorSettings
+    ) -> "FramePairs":
+        """As far apart as they can be, and still show the same landmarks."""
+        stamps, pairs = np.array([seen.stamp for seen, _ in frames]), []
+        for first, last in _stretches(stamps, travel, _BASELINE, 2).tolist():
+            ids = {*frames[first][0].ids}
+            for later, mount in frames[last:first:-1]:
+                is_soon = later.stamp - stamps[first] < 2 * _BASELINE[1]
+                if is_soon and (not settings.use_ids or ids.intersection(later.ids)):
+                    pairs.append((frames[first], (later, mount)))
+                    break
+        return cls(pairs, settings)
+
+    def remounted(self, turn: Array | None = None, mount: Array | None = None) -> "FramePairs":
+        """With the poses' axes turned, or with another mount."""
+        turn = np.eye(4) if turn is None else turn
+        pairs = [
+            [(seen, (own if mount is None else mount) @ turn) for seen, own in pair]
+            for pair in self.frames
+        ]
+        return FramePairs(pairs, self._settings)
+
+    def gaps(self, trial: Trial) -> Array:
+        """From each point of the first frame to each of the second; NaN where one is lacking."""
+        places, headings = trial.track.at(self.stamps + trial.shift)
+        facing = np.exp(1j * headings)[..., None]
+        rays = facing * trial.factor * self._rays
+        points = places[..., None] + facing * self._origins + rays
+        outward = np.exp(-1j * np.angle(rays[:, 0, :, None]))
+        gaps = (points[:, 1, None] - points[:, 0, :, None]) * outward
+        return np.asarray(np.hypot(gaps.real, gaps.imag * self._bend))
+
+    def misses(self, trial: Trial) -> Array:
+        """The median gap. Without ids many have no partner, so there it is a lower one."""
+        gaps = np.sort(np.fmin.reduce(np.where(self.is_same, self.gaps(trial), np.nan), axis=2))
+        count = np.maximum(np.isfinite(gaps).sum(axis=1) - 1, 0)
+        return gaps[np.arange(len(gaps)), count // np.where(self.ids[:, 0, 0] < 0, 3, 2)]
+
+
+class FixWindows:
+    """Over a short while, the fixes and the odometry must have the same shape."""
+
+    floor = 0.05
+
+    def __init__(self, fixes: Sequence[tuple[Fix, Array]], spans: Indices) -> None:
+        stamps = np.array([fix.stamp for fix, _ in fixes])
+        taken = np.linspace(*spans.T, _FIXES, axis=1).round().astype(int)
+        self._times, self.stamps = stamps[taken], stamps[spans]
+        self._arm = complex(*fixes[-1][1][:2, 3])
+        windows = [_places([fixes[index][0] for index in own]) for own in taken.tolist()]
+        self._places = np.reshape(windows, (-1, _FIXES))
+        self._places = self._places - self._places.mean(axis=1, keepdims=True)
+
+    @classmethod
+    def along(cls, fixes: Sequence[tuple[Fix, Array]], travel: Array) -> "FixWindows":
+        stamps = np.array([fix.stamp for fix, _ in fixes])
+        return cls(fixes, _stretches(stamps, travel, _WINDOW, _FIXES))
+
+    def misses(self, trial: Trial) -> Array:
+        """The RMS gap after a rigid fit."""
+        places, headings = trial.track.at(self._times + trial.shift)
+        places = places + self._arm * np.exp(1j * headings)
+        places = (places - places.mean(axis=1, keepdims=True)) / trial.factor
+        turn = np.exp(1j * np.angle((self._places * places.conj()).sum(axis=1, keepdims=True)))
+        return np.sqrt((abs(self._places - turn * places) ** 2).mean(axis=1))
+
+
+def _places(fixes: list[Fix]) -> list[complex]:
+    if fixes[0].located is not None:
+        return [complex(*fix.located.pose[:2]) for fix in fixes if fix.located]
+    plane = TangentPlane(fixes[0].latitude, fixes[0].longitude)
+    return [complex(*plane.to_map(fix.latitude, fix.longitude)[:2]) for fix in fixes]

@@ -1,0 +1,194 @@
+"""Set-ups under which a sensor and the odometry might agree far better than they do.
+
+Each gives its misses, and a way to word the finding should it win.
+"""
+
+import cmath
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ekf_slam_ros.diagnosis.comparisons import FramePairs, Trial
+from ekf_slam_ros.diagnosis.evidence import best_of
+from ekf_slam_ros.diagnosis.findings import Finding, fault
+from ekf_slam_ros.diagnosis.inputs import LONGEST_DELAY, Sensor
+from ekf_slam_ros.diagnosis.track import Track
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import wrap
+from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY
+from ekf_slam_ros.settings.definitions import OdometrySettings, SensorSettings
+from ekf_slam_ros.settings.parsing import specs
+from ekf_slam_ros.slam.inputs.mounts import is_optical
+from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
+from ekf_slam_ros.slam.state.errors.sensor_biases import STDDEV, TIME, YAW
+
+Explanations = Iterator[tuple[Array, Callable[[], Finding]]]
+
+_LEARNABLE = 5.0  # prior deviations, within which driving learns an error by itself
+_UNITS = 1e-3, 1e-2, 1e2, 1e3
+_CLOCKS = 40.0  # s; GPS time is 18 s from UTC, and TAI 37 s
+_SCALE_STEP = 0.2  # of its logarithm
+
+
+def axes(sensor: Sensor) -> Explanations:
+    if not isinstance(pairs := sensor.comparison, FramePairs) or sensor.mount is None:
+        return
+    stated = sensor.settings.optical
+    optical = not (is_optical(sensor.frame, sensor.mount) if stated is None else stated)
+    turned = pairs.remounted(OPTICAL_IN_BODY if optical else OPTICAL_IN_BODY.T)
+    misses = turned.misses(Trial(sensor.inputs.track))
+    real, taken = ("z", "x") if optical else ("x", "z")
+    what = (
+        f"The poses of {sensor.label} have {real} forward, but are read with the axes of "
+        f"'{sensor.frame}' as {taken} forward, {_sizes(sensor, misses)}"
+    )
+    yield misses, lambda: fault("sensor_axes", what, sensor.remedy(optical=optical), True)
+
+
+def turn_sign(sensor: Sensor) -> Explanations:
+    inputs = sensor.inputs
+    for flips in {False, inputs.track.mostly_reverses and sensor.sights}:
+        track = inputs.track.mirrored().scaled(-1.0 if flips else 1.0)
+        yield sensor.misses(Trial(track)), partial(_mirrored, sensor, track, flips)
+
+
+def _mirrored(sensor: Sensor, track: Track, also_distance: bool) -> Finding:
+    """A sensor that swaps left and right looks the same, unless another can tell."""
+    inputs, sizes = sensor.inputs, _sizes(sensor, sensor.misses(Trial(track)))
+    if (witness := sensor.witness(track)) < 0:
+        what = f"{sensor.label} swaps left and right, {sizes}; check which way up its frame is"
+        return fault("sensor_mirrored", what, None, False)
+    given, is_certain = inputs.settings.odometry, witness > 0 or not sensor.sights
+    remedy = inputs.remedy(flip_turn=not given.flip_turn)
+    remedy |= inputs.remedy(flip_distance=not given.flip_distance) if also_distance else {}
+    what = (
+        f"The odometry's turn{' and distance have' if also_distance else ' has'} the wrong sign: "
+        f"its yaw is mirrored against {sensor.label}, {sizes}"
+    )
+    what += "" if is_certain else " (unless it is that sensor which swaps left and right)"
+    return fault("odometry_turn_sign", what, remedy, is_certain)
+
+
+def facing(sensor: Sensor) -> Explanations:
+    """Wheels that count backwards look like a sensor that is turned round. Robots mostly drive
+    forwards, which tells the two apart."""
+    if not sensor.sights:
+        return
+    inputs, step = sensor.inputs, math.tau / 16
+
+    def turned(yaw: float) -> Array:
+        return sensor.misses(Trial(inputs.track, cmath.rect(1.0, yaw)))
+
+    yaw = wrap(best_of(lambda yaw: sensor.cost(turned(yaw)), step * np.arange(16), step))
+    if abs(yaw) > math.pi - step and inputs.track.mostly_reverses:
+        misses = sensor.misses(Trial(inputs.track.scaled(-1.0)))
+        what = (
+            "The odometry's distance has the wrong sign: it runs backwards while "
+            f"{sensor.label} sees the robot go forwards, {_sizes(sensor, misses)}"
+        )
+        remedy = inputs.remedy(flip_distance=not inputs.settings.odometry.flip_distance)
+        yield misses, lambda: fault("odometry_distance_sign", what, remedy, True)
+    elif abs(yaw) > max(_LEARNABLE * STDDEV[YAW], step / 2):
+        misses, (x, y, before) = turned(yaw), sensor.settings.mount_correction or (0.0,) * 3
+        what = (
+            f"{sensor.label} faces {math.degrees(yaw):.0f} degrees to the left of where its mount "
+            f"says, {_sizes(sensor, misses)}"
+        )
+        remedy = sensor.remedy(mount_correction=[x, y, round(wrap(before + yaw), 2)])
+        doubts = [2 * own if part == YAW else own for part, own in enumerate(STDDEV)]
+        remedy |= sensor.remedy(learn=["mount_correction"], calibration_stddev=doubts)
+        yield misses, lambda: fault("sensor_yaw", what, remedy, False)
+
+
+def scale(sensor: Sensor) -> Explanations:
+    def shrunk(log: float) -> Array:
+        return sensor.misses(Trial(sensor.inputs.track, math.exp(-log)))
+
+    coarse = [*_SCALE_STEP * np.arange(-7, 8), *np.log(_UNITS)]
+    log = best_of(lambda log: sensor.cost(shrunk(log)), coarse, _SCALE_STEP)
+    if abs(log) > _LEARNABLE * CALIBRATION_STDDEV[0]:
+        yield shrunk(log), partial(_scaled, sensor, math.exp(log))
+
+
+def _scaled(sensor: Sensor, ratio: float) -> Finding:
+    """The Earth and a laser are right, while a camera's ranges rest on a marker's size."""
+    inputs, own = sensor.inputs, sensor.settings
+    witness, times = sensor.witness(inputs.track.scaled(ratio)), f"{ratio:.3g} times"
+    is_laser = getattr(sensor.samples[-1].record, "shapes", None) is not None
+    if witness > 0 or not sensor.sights or (is_laser and not witness):
+        what = f"The odometry's scale is wrong: by {sensor.label}, the robot goes {times} as far"
+        remedy = inputs.remedy(scale=_rounded(inputs.settings.odometry.scale * ratio))
+        is_valid = _is_within(OdometrySettings, "scale", remedy)
+        return fault("odometry_scale", what, remedy if is_valid else None, True)
+    what = f"The ranges of {sensor.label} are {times} what the odometry's distances allow"
+    if own.tag_size or own.tag_sizes:
+        sizes = [_rounded(size / ratio) for size in own.tag_sizes]
+        remedy = sensor.remedy(tag_size=_rounded(own.tag_size / ratio)) if own.tag_size else {}
+        remedy |= sensor.remedy(tag_sizes=sizes) if sizes else {}
+        what += ", so the tag size, which is the black square's edge, is off by that scale"
+        return fault("tag_size", what, remedy, False)
+    what += ": check its scale, such as the marker size that its detector is given"
+    remedy = sensor.remedy(range_scale=_rounded(own.range_scale * ratio))
+    is_valid = _is_within(SensorSettings, "range_scale", remedy)
+    return fault("range_scale", what, remedy if is_valid else None, witness < 0)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+def _is_within(block: type, name: str, remedy: dict[str, float]) -> bool:
+    spec = specs(block)[name]
+    return all(spec.low <= value <= spec.high for value in remedy.values())
+
+
+def clock(sensor: Sensor) -> Explanations:
+    track = sensor.inputs.track
+    if sensor.lead or sensor.comparison is None:
+        return
+    stamps = sensor.comparison.stamps
+
+    def shifted(shift: float) -> Array:
+        misses = sensor.misses(Trial(track, shift=shift))
+        return np.where(track.covers(stamps + shift).all(axis=1), misses, sensor.given)
+
+    near = [0.5, 1.0, 1.5, 2.0, *np.arange(3.0, _CLOCKS if not sensor.sights else 6.0)]
+    shift = best_of(lambda by: sensor.cost(shifted(by)), [0.0, *near, *np.negative(near)], 1.0)
+    if abs(shift) > _LEARNABLE * STDDEV[TIME]:
+        yield shifted(shift), lambda: clock_fault(sensor, shift, False)
+
+
+def clock_fault(sensor: Sensor, shift: float, is_certain: bool) -> Finding:
+    what = (
+        f"The clock of {sensor.label} is off: its stamps are {abs(shift):.1f} s "
+        f"{'ahead of' if shift < 0 else 'behind'} the odometry's time"
+    )
+    remedy = sensor.remedy(time_offset=round(sensor.settings.time_offset + shift, 2))
+    remedy |= sensor.remedy(learn=["time_offset"])
+    late = -shift - float(np.percentile(sensor.leads, 5))
+    if sensor.inputs.settings.max_delay < late < LONGEST_DELAY:  # it was stamped on a late arrival
+        remedy |= sensor.inputs.waiting(late)
+    return fault("clock_offset", what, remedy, is_certain)
+
+
+def twist_axes(sensor: Sensor) -> Explanations:
+    """For odometry without poses. With them, `odometry_faults` needs no sensor."""
+    track = sensor.inputs.track
+    if abs(track.moves.imag).sum() > abs(track.moves.real).sum() / 10:
+        turned = replace(track, moves=track.moves * np.exp(1j * (track.turns / 2 - track.headings)))
+        what = (
+            "The odometry's twist is along the axes of the odometry's frame, and must be along the "
+            f"base's, {_sizes(sensor, misses := sensor.misses(Trial(turned)))}"
+        )
+        yield misses, lambda: fault("twist_frame", what, None, False)
+
+
+def _sizes(sensor: Sensor, misses: Array) -> str:
+    before, after = (np.nanpercentile([*own, 0.0], 90) for own in (sensor.given, misses))
+    return f"so the two disagree by {before:.2f} m where {after:.2f} m would do"
+
+
+EXPLANATIONS = axes, turn_sign, facing, scale, clock, twist_axes

@@ -1,0 +1,50 @@
+"""What a diagnosis gives."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from ekf_slam_ros.io.text.params_writer import yaml_value
+
+LEVELS = GOOD, CHECK, BAD = "good", "check", "bad"
+HEADLINES = {
+    GOOD: "The pose and its ellipse can be relied on.",
+    CHECK: "The run worked, but needs a look.",
+    BAD: "Do not trust this run.",
+}
+
+
+@dataclass
+class Finding:
+    level: str
+    cause: str
+    """One of those that docs/troubleshooting.md explains."""
+    text: str
+    remedy: dict[str, Any] | None = None
+    """Parameters that mend it."""
+    is_certain: bool = False
+    """Whether the data leaves no doubt that the remedy is the right one."""
+    is_fault: bool = False
+    """Whether it is one of the set-up, from which other findings may follow."""
+
+    def as_data(self) -> dict[str, Any]:
+        return {"level": self.level, "cause": self.cause, "text": self.text, "remedy": self.remedy}
+
+
+def fault(cause: str, what: str, remedy: dict[str, Any] | None, is_certain: bool) -> Finding:
+    """Of the set-up. Its sentence ends with the remedy."""
+    advice = f"; set {spelt(remedy)}" if remedy else ""
+    return Finding(BAD, cause, f"{what}{advice}.", remedy, is_certain and bool(remedy), True)
+
+
+def spelt(parameters: dict[str, Any]) -> str:
+    return " and ".join(f"'{name}: {yaml_value(value)}'" for name, value in parameters.items())
+
+
+def conclusion(findings: Iterable[Finding]) -> dict[str, Any]:
+    """The verdict and the findings, as `summary.json` has them."""
+    ordered = sorted(findings, key=lambda item: (-LEVELS.index(item.level), not item.is_fault))
+    return {
+        "verdict": ordered[0].level if ordered else GOOD,
+        "findings": [item.as_data() for item in ordered],
+    }

@@ -1,0 +1,167 @@
+"""One robot's inputs, held against each other."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ekf_slam_ros.diagnosis.comparisons import Comparison, FixWindows, FramePairs, Trial
+from ekf_slam_ros.diagnosis.evidence import log_odds
+from ekf_slam_ros.diagnosis.track import Track
+from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.settings.definitions import SensorSettings, Settings, prefix_of
+from ekf_slam_ros.slam.inputs.records import Sightings
+from ekf_slam_ros.slam.inputs.samples import ARC, STAMP, Sample
+from ekf_slam_ros.slam.pipeline import Pipeline
+
+LONGEST_DELAY = 20.0  # s that 'max_delay' can cover with a margin
+_ENOUGH = 10  # samples
+
+Spares = Callable[[], Mapping[str, Track | None]]
+"""Gives the odometry topics that are not read, with their tracks if those can be had."""
+
+
+@dataclass
+class Inputs:
+    """A copy of the samples, which another thread may examine."""
+
+    robot: str
+    settings: Settings
+    topic: str
+    """The odometry's."""
+    rows: Array
+    spares: Spares
+    sensors: list["Sensor"] = field(default_factory=list)
+    frames: dict[str, Array] = field(default_factory=dict)
+    """Those that TF fixes to the base."""
+
+    @classmethod
+    def of(cls, robot: str, pipeline: Pipeline, topic: str, spares: Spares) -> "Inputs":
+        assert pipeline.samples is not None
+        mounts, rows = pipeline.mounts, pipeline.samples.odometry()
+        inputs = cls(robot, pipeline.settings, topic, rows, spares)
+        for name, samples in pipeline.samples.sensors.items():
+            if len(samples) >= _ENOUGH and len(rows) >= _ENOUGH:
+                mount = next((s.mount for s in reversed(samples) if s.mount is not None), None)
+                with suppress(UnusableInputError):  # for a sensor whose stamps keep it out
+                    last = replace(samples[-1].record, stamp=rows[-1, STAMP])
+                    mount = mounts.frame_in_base(name, last, False) if mount is None else mount
+                inputs.sensors.append(Sensor(inputs, name, [*samples], mount))
+        if any(not sensor.frame for sensor in inputs.sensors):
+            inputs.frames = mounts.tree.fixed_to(mounts.base_frame)
+        return inputs
+
+    @cached_property
+    def track(self) -> Track:
+        given = self.settings.odometry
+        track = Track.of_arcs(self.rows[:, STAMP], self.rows[:, ARC])
+        return track.scaled(given.scale, given.turn_scale)
+
+    def waiting(self, late: float) -> dict[str, Any]:
+        """The remedy for a sensor that is so late."""
+        return {f"{prefix_of(self.robot)}max_delay": round(1.5 * late, 1)}
+
+    @cached_property
+    def period(self) -> float:
+        return float(np.median(np.diff(self.rows[:, STAMP])))
+
+    def remedy(self, **values: Any) -> dict[str, Any]:
+        return {f"{prefix_of(self.robot)}odometry.{name}": v for name, v in values.items()}
+
+
+@dataclass
+class Sensor:
+    inputs: Inputs
+    name: str
+    samples: Sequence[Sample]
+    mount: Array | None
+    """The latest."""
+
+    @property
+    def settings(self) -> SensorSettings:
+        return self.inputs.settings.sensor[self.name]
+
+    @property
+    def label(self) -> str:
+        return f"'{prefix_of(self.inputs.robot)}{self.name}'"
+
+    @property
+    def frame(self) -> str:
+        return self.samples[-1].record.frame
+
+    @property
+    def sights(self) -> bool:
+        """Whether it gives ranges and bearings."""
+        return isinstance(self.samples[-1].record, Sightings) and self.settings.use_bearing
+
+    @cached_property
+    def lead(self) -> float:
+        """How far its stamps are ahead of the odometry's on arrival, if steadily and by much."""
+        period, most = self.inputs.period, self.inputs.settings.max_delay
+        low, lead, high = np.percentile(self.leads, [10, 50, 90]) - period / 2
+        return float(lead) if abs(lead) > most + period and high - low < abs(lead) / 2 else 0.0
+
+    @cached_property
+    def leads(self) -> Array:
+        return np.array([sample.lead for sample in self.samples])
+
+    @cached_property
+    def mounted(self) -> list[tuple[Any, Array]]:
+        """Its records in order, each with its mount, and without the teammates that they show."""
+        usual, mates, found = self.mount, self.inputs.settings.markers, []
+        for sample in sorted(self.samples, key=lambda item: item.record.stamp):
+            record, mount = sample.record, usual if sample.mount is None else sample.mount
+            if isinstance(record, Sightings) and mates:
+                record = record.subset([i for i, key in enumerate(record.ids) if key not in mates])
+            found.append((record, np.eye(4) if mount is None else mount))
+        stamps = np.array([record.stamp for record, _ in found]) - self.lead
+        return [
+            item for item, on in zip(found, self.inputs.track.covers(stamps), strict=True) if on
+        ]
+
+    @cached_property
+    def comparison(self) -> Comparison | None:
+        if len(self.mounted) < _ENOUGH:
+            return None
+        stamps = np.array([record.stamp for record, _ in self.mounted])
+        travel = self.inputs.track.travel_at(stamps - self.lead)
+        if self.sights:
+            return FramePairs.along(self.mounted, travel, self.settings)
+        is_fixes = not isinstance(self.samples[-1].record, Sightings)
+        return FixWindows.along(self.mounted, travel) if is_fixes else None
+
+    @cached_property
+    def given(self) -> Array:
+        """The misses of the set-up as it is."""
+        return self.misses(Trial(self.inputs.track))
+
+    def misses(self, trial: Trial) -> Array:
+        return np.zeros(0) if self.comparison is None else self.comparison.misses(trial)
+
+    @property
+    def floor(self) -> float:
+        return self.comparison.floor if self.comparison else 1.0
+
+    def cost(self, misses: Array) -> float:
+        return float(np.nansum(np.log(misses + self.floor)))
+
+    def odds(self, misses: Array) -> float:
+        """As `log_odds`, against the set-up as it is."""
+        return log_odds(self.given, misses, self.floor)
+
+    def witness(self, track: Track) -> int:
+        """1 if another sensor proves that track to be better, -1 if worse, else 0."""
+        total = 0.0
+        for other in self.inputs.sensors:
+            if other is not self and other.mount is not None:
+                misses = other.misses(Trial(track))
+                total += other.odds(misses) - log_odds(misses, other.given, other.floor)
+        return int(math.copysign(1, total)) if total else 0
+
+    def remedy(self, **values: Any) -> dict[str, Any]:
+        return {f"{prefix_of(self.inputs.robot)}{self.name}.{k}": v for k, v in values.items()}

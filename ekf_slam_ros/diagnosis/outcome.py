@@ -1,0 +1,147 @@
+"""Judges how a run went, from its own books and with no truth."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ekf_slam_ros.diagnosis.findings import BAD, CHECK, GOOD, Finding
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.settings.definitions import prefix_of
+from ekf_slam_ros.slam.inputs.health import USED, Health
+from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
+from ekf_slam_ros.slam.state.robot import Robot
+
+_ROUTINE = {"unconfirmed", "ignored id", "beyond max_range", "outside fov", "frame too full"}
+_ROUTINE |= {"a teammate", "the robot itself", "not in the map", "teammate not joined"}
+_ROUTINE |= {"beacon not yet fixed", "not used"}
+_HARMLESS = {"ambiguous", "stale", "no fix", "robot not placed"}
+"""Leaving these out is right, and costs nothing while enough else is used."""
+_CAUSES = {
+    "not calibrated": "camera_not_calibrated",
+    "no transform": "no_transform",
+    "outlier": "outliers",
+    "duplicate": "two_publishers",
+}
+_MANY, _MOST = 0.1, 0.5  # shares dropped
+_TOO_WIDE, _TOO_NARROW = 0.3, 1.4  # innovations over their expected spread
+_ENOUGH = 30  # innovations
+_UPSETS = {
+    "relocalised": "had to be found again",
+    "time went back": "started afresh since the clock jumped back",
+}
+_RIDDEN_OUT = {
+    "reopened": "gave way to sightings that it had ruled out",
+    "slip": "slipped",
+    "odometry jump": "had its odometry jump",
+    "landmark moved": "found that a landmark had moved",
+}
+_TUNE = "unset it, or let `ekf-slam tune` learn it from this bag"
+
+
+def of_books(health: Health, duration: float, start: float) -> Iterator[Finding]:
+    """`duration` is the sum over all robots."""
+    yield from _drops(health)
+    yield from _events(health.events, duration)
+    yield from _doubts(health.doubts, duration, start)
+    for text in health.notes:
+        cause, is_harmful = health.problems.get(text, ("note", False))
+        yield Finding(CHECK if is_harmful else GOOD, cause, _sentence(f"Note: {text}"))
+
+
+def of_robot(
+    robot: Robot, rows: Array, topics: Mapping[str, str], health: Health
+) -> Iterator[Finding]:
+    """`topics` are those of its sensors that are there."""
+    subject = f"Robot {robot.name}" if robot.name else "The robot"
+    unplaced = rows[rows[:, 4] >= UNKNOWN_VARIANCE, 0]
+    if not robot.map.placed:
+        advice = "drive farther for GPS to show the heading, or give 'initial_pose'"
+        yield Finding(BAD, "not_placed", f"{subject} was never placed in the map: {advice}.")
+    elif len(unplaced) and (waited := unplaced[-1] - rows[0, 0]) > 1:
+        level = CHECK if len(unplaced) > len(rows) / 2 else GOOD
+        yield Finding(level, "not_placed", f"{subject} was placed in the map after {waited:.0f} s.")
+    yield from _idle(robot, topics, health)
+    yield from _noise(robot)
+
+
+def _sentence(text: str) -> str:
+    return text.rstrip(".") + "."
+
+
+def _idle(robot: Robot, topics: Mapping[str, str], health: Health) -> Iterator[Finding]:
+    settings = robot.settings
+    for name, own in settings.sensor.items():
+        label, topic = f"'{prefix_of(robot.name)}{name}'", topics.get(name)
+        is_used = topic is not None and health.topics[topic].messages[USED] > 0
+        if robot.fits[name].count or (is_used and (name == robot.imu or robot.is_exact)):
+            continue
+        if topic is not None:
+            yield Finding(CHECK, "sensor_unused", f"{label}, on {topic}, never corrected the pose.")
+        elif settings.expects(name):
+            text = f"{label} never corrected the pose: there is no topic '{own.topic}'."
+            yield Finding(CHECK, "sensor_unused", text)
+    if not (robot.is_exact or any(fit.count for fit in robot.fits.values()) or settings.robots):
+        text = "No sighting or fix corrected the pose, so this is odometry alone."
+        yield Finding(CHECK, "odometry_alone", text)
+
+
+def _noise(robot: Robot) -> Iterator[Finding]:
+    for name, fit in robot.fits.items():
+        if fit.count < _ENOUGH:
+            continue
+        ratio = math.sqrt(fit.squares / fit.count)
+        label = prefix_of(robot.name) + name
+        said = f"The errors of '{label}' are {ratio:.2f} times what the filter expects"
+        if ratio > _TOO_NARROW:
+            text = f"{said}: its noise or the odometry's is set too small; {_TUNE}."
+            yield Finding(CHECK, "noise_too_small", text)
+        elif ratio < _TOO_WIDE:
+            text = f"{said}: they repeat between frames, or the ellipse is wider than it need be."
+            yield Finding(GOOD, "noise_too_large", text)
+
+
+def _drops(health: Health) -> Iterator[Finding]:
+    for name, topic in health.topics.items():
+        for what, counts in (("messages", topic.messages), ("sightings", topic.sightings)):
+            dropped = {k: n for k, n in counts.items() if n and k != USED and k not in _ROUTINE}
+            share = sum(dropped.values()) / (sum(dropped.values()) + counts[USED] or 1)
+            if share > _MANY:
+                reason = max(dropped, key=dropped.__getitem__)
+                harmful = (
+                    share
+                    * sum(dropped[k] for k in dropped.keys() - _HARMLESS)
+                    / sum(dropped.values())
+                )
+                level = (
+                    BAD if harmful > _MOST else CHECK if harmful > _MANY or share > _MOST else GOOD
+                )
+                detail = topic.details.get(reason, "see docs/troubleshooting.md")
+                text = f"{share:.0%} of the {what} on {name} were dropped, most as '{reason}': "
+                cause, is_fault = _CAUSES.get(reason, "input_dropped"), reason == "not calibrated"
+                yield Finding(level, cause, text + _sentence(detail), is_fault=is_fault)
+                if level != GOOD:
+                    break
+
+
+def _events(events: Mapping[str, int], duration: float) -> Iterator[Finding]:
+    """What is ridden out does no harm, unless it is so frequent that the model must be wrong."""
+    for kind, words in (_UPSETS | _RIDDEN_OUT).items():
+        if count := events.get(kind):
+            times = "once" if count == 1 else f"{count} times"
+            level = CHECK if kind in _UPSETS or count > 3 + duration / 30 else GOOD
+            yield Finding(level, kind.replace(" ", "_"), f"The robot {words} {times}.")
+    if count := events.get("loop closed"):
+        yield Finding(GOOD, "loop_closed", f"Loops closed by the landmarks' pattern: {count}.")
+
+
+def _doubts(spells: list[dict[str, Any]], duration: float, start: float) -> Iterator[Finding]:
+    """Brief doubt is how outliers are ridden out, and needs no look."""
+    if spells:
+        longest = max(spells, key=lambda spell: spell["end"] - spell["start"])
+        seconds = sum(spell["end"] - spell["start"] for spell in spells)
+        times = "once" if len(spells) == 1 else f"{len(spells)} times"
+        text = (
+            f"The pose was in doubt {times}, for {seconds:.1f} s in all, and longest from "
+            f"{longest['start'] - start:.0f} s on: {longest['text']}."
+        )
+        yield Finding(CHECK if seconds > _MANY * duration else GOOD, "doubt", text)

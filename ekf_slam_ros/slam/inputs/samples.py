@@ -1,0 +1,60 @@
+"""The latest inputs as they came, thinned, for a diagnosis of the set-up."""
+
+import math
+from array import array
+from collections import defaultdict, deque
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from ekf_slam_ros.geometry.arrays import Array, Triple
+from ekf_slam_ros.slam.inputs.records import Fix, Odometry, Sightings
+
+STAMP, ARC, POSE, TWIST = 0, slice(1, 4), slice(4, 7), slice(7, 10)
+"""The columns of the odometry's rows. A pose or twist that a message lacks is NaN."""
+
+_WIDTH = 10
+_PERIOD = 0.19  # s between a sensor's samples
+_FASTEST = 100.0  # Hz of odometry for which the whole span is kept
+_ABSENT = [math.nan] * 3
+
+
+@dataclass(slots=True)
+class Sample:
+    record: Sightings | Fix
+    lead: float
+    """By how much its stamp was ahead of the odometry's when it arrived."""
+    mount: Array | None = None
+
+
+class Samples:
+    """Of the last `span` seconds."""
+
+    def __init__(self, span: float) -> None:
+        self.span, self._odometry = span, array("d")
+        self.sensors = defaultdict[str, deque[Sample]](lambda: deque(maxlen=round(span / _PERIOD)))
+
+    def odometry(self) -> Array:
+        rows = np.array(self._odometry).reshape(-1, _WIDTH)
+        return rows[rows[:, STAMP] >= rows[-1:, STAMP] - self.span]
+
+    def add_odometry(self, message: Odometry, arc: Triple) -> None:
+        """`arc` is the base's motion since the last message, as the filter takes it."""
+        pose = _ABSENT if message.pose is None else message.pose.tolist()
+        twist = _ABSENT if message.twist is None else message.twist.tolist()
+        self._odometry.fromlist([message.stamp, *arc, *pose, *twist])
+        if len(self._odometry) > _WIDTH * _FASTEST * self.span:
+            del self._odometry[: _WIDTH * round(_FASTEST * self.span / 10)]
+
+    def add(self, sensor: str, record: Sightings | Fix, now: float) -> Sample | None:
+        """The sample, if one was due."""
+        own = self.sensors[sensor]
+        if own and abs(record.stamp - own[-1].record.stamp) < _PERIOD:
+            return None
+        if isinstance(record := copy(record), Sightings):
+            if not record.ids:
+                return None
+            record.scan = record.orientations = None
+        own.append(Sample(record, record.stamp - now))
+        return own[-1]
