@@ -12,7 +12,7 @@ from gtsam_peer import Frame, Isam2, at_end, carried_forward, read_frames
 
 from ekf_slam_ros.geometry.pose import as_pairs
 from ekf_slam_ros.io.maps.map_file import load_map
-from ekf_slam_ros.io.text.trajectory import read_poses
+from ekf_slam_ros.io.text.truth import read_poses
 from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import gaps, map_error, path_error
 from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE

@@ -20,6 +20,7 @@ os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 40)
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the tests marked slow")
     parser.addoption("--first-seed", type=int, default=1000, help="of the tests of recovery")
+    parser.addoption("--seeds", type=int, default=1, help="of each mistake of set-up")
 
 
 @pytest.hookimpl(tryfirst=True)

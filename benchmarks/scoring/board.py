@@ -1,5 +1,6 @@
 """The rows of the scoreboard: seeds pooled, as a table, and held against earlier ones."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -20,6 +21,7 @@ _TITLES = {
     "gazebo": "Recorded in Gazebo",
     "simulated": "Simulated: the mean, and the worst seed in brackets",
 }
+_KINDS = "Sound", "In between", "Confidently wrong over 5% of the time"
 _HEAD = "Run | Path [m] | Map [m] | Inside | Confidently wrong | Placed | Odometry [m] | Fixes [m]"
 
 
@@ -32,7 +34,15 @@ def pooled(runs: Sequence[Figures]) -> Figures:
         if len(runs) > 1 and key in (*_ERRORS, *_SHARES):
             worst = min(values) if _SHARES.get(key) == -1 else max(values)
             row[f"worst_{key}"] = float(f"{worst:.4g}")
+    if kinds := [f"{_kind(run)}: {run['verdict']}" for run in runs if "wrong" in run]:
+        row["runs"] = dict(Counter(kinds))
     return row
+
+
+def _kind(run: Figures) -> str:
+    is_sound = run["wrong"] <= 0.01 and run["inside"] >= 0.85 and run["placed"] > 0.5
+    is_corrected = "odometry_alone" not in run.get("causes", ())
+    return _KINDS[2 if run["wrong"] > 0.05 else 0 if is_sound and is_corrected else 1]
 
 
 def regressions(board: Board, earlier: Board) -> Iterator[str]:
@@ -59,7 +69,17 @@ def tables(board: Board) -> str:
         if names := [name for name in board if name.startswith(f"{group}/")]:
             lines += [f"### {title}", "", f"| {_HEAD} | Verdict | Time [s] |", "|---" * 10 + "|"]
             lines += [*(_line(name.partition("/")[2], board[name]) for name in names), ""]
-    return "\n".join(lines)
+    runs = sum((Counter(row.get("runs", {})) for row in board.values()), Counter[str]())
+    lines += [
+        "### Verdicts against the truth",
+        "",
+        "| Runs | good | check | bad |",
+        "|---" * 4 + "|",
+    ]
+    for kind in _KINDS:
+        counts = (str(runs[f"{kind}: {verdict}"]) for verdict in VERDICTS[:3])
+        lines.append(f"| {kind} | {' | '.join(counts)} |")
+    return "\n".join([*lines, ""])
 
 
 def _line(name: str, row: Figures) -> str:

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ekf_slam_ros.cli.console import file_parameters, parameters_for, progress_bar
+from ekf_slam_ros.cli.console import file_parameters, parameters_for, progress_bar, warn
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io.bags.reader import Bag, open_bag
 from ekf_slam_ros.io.text.params_file import parse_overrides
-from ekf_slam_ros.io.text.trajectory import read_poses
+from ekf_slam_ros.io.text.truth import read_poses
 from ekf_slam_ros.report.comparison import METHODS, Comparison, run_methods
 from ekf_slam_ros.report.comparison_plots import comparison_figure
 from ekf_slam_ros.settings.parsing import parse_settings
@@ -22,10 +23,12 @@ from ekf_slam_ros.sim.scenarios import SCENARIOS
 
 
 def run(arguments: Namespace) -> None:
-    truth = read_poses(arguments.truth) if arguments.truth else None
     if (path := Path(arguments.source)).exists():
         with open_bag(path) as bag:
-            _compare(bag, parameters_for(bag, arguments), truth, arguments)
+            datum = parse_settings(parameters := parameters_for(bag, arguments)).datum
+            plane = TangentPlane(*datum) if datum else None
+            truth = read_poses(arguments.truth, plane, warn) if arguments.truth else None
+            _compare(bag, parameters, truth, arguments)
         return
     if arguments.source not in SCENARIOS:
         raise UserError(f"'{path}' is neither a bag nor one of {', '.join(SCENARIOS)}")

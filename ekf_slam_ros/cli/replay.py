@@ -18,14 +18,17 @@ from ekf_slam_ros.diagnosis.findings import conclusion
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.gc_pauses import limit_gc_pauses
 from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.tangent_plane import TangentPlane
 from ekf_slam_ros.io.bags.reader import open_bag
 from ekf_slam_ros.io.maps.export import export_map, is_export
 from ekf_slam_ros.io.maps.map_file import save_map
-from ekf_slam_ros.io.text.trajectory import read_poses, write_csv, write_tum
+from ekf_slam_ros.io.text.trajectory import write_csv, write_tum
+from ekf_slam_ros.io.text.truth import read_poses
 from ekf_slam_ros.mending import mended
 from ekf_slam_ros.replay import Result, replay
 from ekf_slam_ros.report.contents import report_of
 from ekf_slam_ros.report.truth import against_truth
+from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.slam.inputs.records import LandmarkMap
 
@@ -37,7 +40,7 @@ def run(arguments: Namespace) -> None:
         source = Path(settings.map.load).expanduser().resolve()
         if source == (out / "map.yaml").resolve() and not settings.map.save:
             raise UserError(f"the results would replace the loaded map {source}; use another --out")
-        truths = _read_truths(arguments.truth, [*settings.members])
+        truths = _read_truths(arguments.truth, settings)
         out.mkdir(parents=True, exist_ok=True)
         limit_gc_pauses()
         run_with = partial(
@@ -71,10 +74,14 @@ def run(arguments: Namespace) -> None:
     print_verdict(result.summary)
 
 
-def _read_truths(given: list[Path], robots: list[str]) -> dict[str, Array]:
+def _read_truths(given: list[Path], settings: Settings) -> dict[str, Array]:
+    robots, datum = [*settings.members], settings.datum and TangentPlane(*settings.datum)
     if len(given) > len(robots):
         raise UserError("give --truth at most once for each robot, in the order of 'robots'")
-    return {robot: read_poses(path) for robot, path in zip(robots, given, strict=False)}
+    return {
+        robot: read_poses(path, datum or None, warn)
+        for robot, path in zip(robots, given, strict=False)
+    }
 
 
 def _write_exports(landmark_map: LandmarkMap, out: Path, loaded: Path) -> None:

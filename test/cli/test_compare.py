@@ -5,7 +5,8 @@ import pytest
 
 from ekf_slam_ros.cli.main import main
 from ekf_slam_ros.errors import UserError
-from ekf_slam_ros.io.text.trajectory import read_poses, write_csv, write_tum
+from ekf_slam_ros.io.text.trajectory import write_csv, write_tum
+from ekf_slam_ros.io.text.truth import read_poses
 from ekf_slam_ros.sim.bags import write_bag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages

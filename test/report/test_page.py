@@ -5,10 +5,10 @@ import pytest
 
 from ekf_slam_ros.report.contents import report_of
 from ekf_slam_ros.report.page import write_report
-from ekf_slam_ros.report.verdict import BAD, CHECK, GOOD, verdict
+from ekf_slam_ros.report.truth import against_truth
 from ekf_slam_ros.sim.drive import simulate
 from support.browser import evaluate
-from support.runs import OUTDOORS, SMALL, run, slipping, true_map_file
+from support.runs import OUTDOORS, SMALL, run, true_map_file
 
 HOSTILE = "</script><script>document.title='run'</script>$\\x{$"
 PROBE = """
@@ -39,7 +39,7 @@ def told(drive, parameters=None, truth=True, **options):
 def test_a_browser_zooms_and_steps_the_map_and_shows_users_text_as_text(tmp_path):
     report, page = told(simulate(OUTDOORS, 0), smooth=True), tmp_path / "report.html"
     report.map.landmarks[0].id = HOSTILE
-    report.summary["notes"].append(HOSTILE)
+    report.summary["findings"].append({"level": "check", "text": HOSTILE})
     write_report(page, report)
     assert "://" not in page.read_text()
     seen, errors = evaluate(page, PROBE)
@@ -68,30 +68,10 @@ def test_a_bare_run_has_a_page_too(parameters, tmp_path):
     assert evaluate(tmp_path / "report.html", "return 1") == [1, []]
 
 
-@pytest.mark.parametrize(
-    ("parameters", "level", "words"),
-    [
-        ({}, GOOD, "about right"),
-        ({"markers.bearing_stddev": 0.2}, CHECK, "'markers.bearing_stddev' is too large"),
-        ({"markers.range_stddev": 0.025}, CHECK, "Raise 'markers.range_stddev'"),
-        ({"markers.range_stddev": 0.003}, CHECK, "dropped, most as 'outlier'"),
-        ({"markers.time_offset": -5.0}, BAD, "too late"),
-        ({"datum": [1.0, 2.0, 0.0]}, BAD, "never placed"),
-        ({"sensors": []}, CHECK, "odometry alone"),
-        ({"initial_pose": [3.0, 0.0, 0.0]}, BAD, "covariance is too small"),
-    ],
-)
-def test_the_verdict_names_what_is_wrong(parameters, level, words):
-    headline, findings = verdict(told(simulate(SMALL, 0), parameters))
-    assert headline.level == level
-    assert any(words in item.text for item in findings)
-
-
-def test_the_verdict_tells_of_recoveries_and_wrong_wheels():
-    drive = slipping(simulate(replace(SMALL, calibration=(1.08, 1.0, 0.0)), 0), 20, 0.3, 2.0)
-    said = " ".join(item.text for item in verdict(told(drive, truth=False))[1])
-    assert "had to be found again" in said
-    assert "'odometry.scale' as 1.0" in said
+def test_the_truth_shows_a_covariance_that_is_too_small():
+    (finding,) = against_truth(told(simulate(SMALL, 0), {"initial_pose": [3.0, 0, 0]}).robots[0])
+    assert finding.level == "bad"
+    assert "covariance is too small" in finding.text
 
 
 def test_the_truth_is_moved_only_if_nothing_sets_the_frame(tmp_path):
@@ -104,4 +84,4 @@ def test_the_truth_is_moved_only_if_nothing_sets_the_frame(tmp_path):
 def test_a_truth_on_another_clock_is_named():
     drive = simulate(SMALL, 0)
     report = report_of(run(drive, trace=True), "", {"": drive.truth + np.array([1e6, 0, 0, 0])})
-    assert any("use one clock" in item.text for item in verdict(report)[1])
+    assert any("use one clock" in item.text for item in against_truth(report.robots[0]))

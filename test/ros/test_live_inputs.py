@@ -10,6 +10,7 @@ from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import START_TIME, simulate
 from ekf_slam_ros.sim.messages import drive_messages
+from support.causes import MISTAKES
 from support.forms import FORMS, Form, located
 from support.runs import SMALL, run_messages
 
@@ -39,3 +40,15 @@ def test_the_node_ends_where_replay_does(name, peer):
         math.dist(expected.trajectory[-1, 1:3], form.drive.truth[len(expected.trajectory) - 1, 1:3])
         < 0.5
     )
+
+
+def test_a_fault_of_the_set_up_is_named_within_the_first_minute(peer):
+    peer.start({"sensors": ["markers"]})
+    assert peer.diagnosis("set-up", "no fault found")
+    messages = MISTAKES["mirrored_yaw"][1](0).messages
+    peer.play([message for message in messages if message.arrival < START_TIME + 45])
+    status = peer.diagnosis("set-up", "wrong sign")
+    assert [(v.key, v.value) for v in status.values] == [
+        ("odometry_turn_sign", "'odometry.flip_turn: true'")
+    ]
+    assert any("[WARN]" in line and "flip_turn" in line for line in peer.log.splitlines())

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.io.text.truth import read_poses as read_poses
 from ekf_slam_ros.slam.inputs.records import Estimate
 
 COLUMNS = ("t", "x", "y", "yaw", "cov_xx", "cov_xy", "cov_xyaw", "cov_yy", "cov_yyaw", "cov_yawyaw")

@@ -19,8 +19,9 @@ from ekf_slam_ros.slam.state.learnt import learnt
 OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.ERROR
 _SILENCE = 3.0  # s
 _PAUSED = "paused: /clock stands still"
-_PASSING = "heading unknown", "the pose is in doubt", "no pose yet: waiting for /clock"
-"""States that end by themselves."""
+_PASSING = "heading unknown", "not placed", "not joined", "the pose is in doubt"
+"""States that end by themselves, and are worth a warning only if they last."""
+_PATIENCE = 60.0  # s
 _CLOCK_GAP = 5.0  # s
 _DROP_SHARE = 0.25
 _DROP_MEMORY = 0.8  # per report
@@ -48,7 +49,8 @@ class Diagnostics:
         self._heard: dict[str, tuple[int, float]] = {}
         self._counted: dict[str, Counter[str]] = {}
         self._recent: dict[str, dict[str, float]] = {}
-        self._logged: dict[str, tuple[bytes, str]] = {}
+        self._logged: dict[str, tuple[bool, str]] = {}
+        self._since: dict[str, float] = {}
 
     def statuses(self) -> list[DiagnosticStatus]:
         inputs = self._inputs
@@ -167,20 +169,27 @@ class Diagnostics:
             return ""
         return f"{topic}: dropping messages ({reason}): {counts.details[reason]}"
 
-    def _status(self, part: str, verdict: Verdict, values: dict[str, object]) -> DiagnosticStatus:
-        level, text = verdict
-        gist = level, text.partition(":")[0]
+    def _log(self, part: str, level: bytes, text: str) -> None:
         if level == OK:
             self._logged.pop(part, None)
-        elif self._logged.get(part) != gist and (
+            self._since.pop(part, None)
+            return
+        lasted = self._running_time - self._since.setdefault(part, self._running_time)
+        is_routine = text.startswith(_PASSING) and lasted < _PATIENCE
+        gist = is_routine, text.partition(":")[0]
+        if self._logged.get(part) != gist and (
             "clock mismatch" in text or time.monotonic() - self._started > _SILENCE
         ):
             self._logged[part] = gist
             about = f"{self._about.strip()}: " if self._about else ""
-            if text.startswith(_PASSING):
+            if is_routine:  # rclpy ties a severity to the line that logs
                 self._node.get_logger().info(about + text)
             else:
                 self._node.get_logger().warning(about + text)
+
+    def _status(self, part: str, verdict: Verdict, values: dict[str, object]) -> DiagnosticStatus:
+        level, text = verdict
+        self._log(part, level, text)
         return DiagnosticStatus(
             level=level,
             name=f"{self._node.get_fully_qualified_name().lstrip('/')}: {self._about}{part}",

@@ -78,7 +78,7 @@ def associate(
         innovation = replace(plain, spread=spread)
 
     surprise, log_areas = distances(innovation), _log_areas(innovation.covariance)
-    log_stray = _log_stray(frame, seen, sightings, nearby.reach)
+    log_stray = _log_stray(frame, seen, sightings, nearby)
     sharp = (log_areas + log_stray < math.log(_SHARP)) & (leniency is STRICT)
     log_stray -= _EXPECTED * sharp
     gains = (-surprise / 2 - log_areas - log_stray).tolist()
@@ -125,9 +125,13 @@ def _log_areas(covariance: Array) -> Array:
     return np.asarray(np.log(math.tau * np.sqrt(variances[::2] * variances[1::2])))
 
 
-def _log_stray(frame: PlanarFrame, seen: list[int], sightings: Indices, reach: float) -> Array:
-    """The density of sightings that are of no mapped landmark, per metre and radian."""
-    per_area = max(len(sightings), 3) / (math.pi * max(reach, 1.0) ** 2)
+def _log_stray(frame: PlanarFrame, seen: list[int], sightings: Indices, nearby: Nearby) -> Array:
+    """The density of sightings that are of no mapped landmark, per metre and radian.
+
+    Landmarks that are not yet mapped stand as densely as those that are.
+    """
+    mapped = sum(item.kind != LINE for item in nearby.landmarks)
+    per_area = max(len(sightings), mapped, 3) / (math.pi * max(nearby.reach, 1.0) ** 2)
     if len(sightings) > 2:  # they may crowd in one part of the view
         points = frame.points[sightings]
         spacing = np.sort(cdist(points, points), axis=1)[:, 2].mean()

@@ -11,7 +11,7 @@ from ekf_slam_ros.cli.main import main
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.maps.export import export_map
 from ekf_slam_ros.io.maps.map_file import load_map, save_map
-from ekf_slam_ros.io.text.trajectory import read_poses
+from ekf_slam_ros.io.text.truth import read_poses
 from ekf_slam_ros.sim.scenarios import DATUM
 from ekf_slam_ros.slam.inputs.records import LandmarkMap, MappedLandmark
 from support.bench import Bench

@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from ekf_slam_ros.geometry.ellipse import CHI_SQUARE_95
-from ekf_slam_ros.report.contents import report_of
-from ekf_slam_ros.report.verdict import verdict
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.faults import simulate_faults
 from support.bench import TAGS, Bench
@@ -67,8 +65,7 @@ def test_the_summary_and_the_verdict_say_when_and_why():
     longest = max(result.summary["doubts"], key=lambda spell: spell["end"] - spell["start"])
     assert 0 <= longest["start"] - put_down < 1
     assert 30 <= longest["end"] - put_down < 33
-    findings = verdict(report_of(result, "", {}))[1]
-    assert any("in doubt" in f.text and "may have been carried" in f.text for f in findings)
+    assert any("in doubt" in f.text and "may have been carried" in f.text for f in result.findings)
 
 
 def test_a_calm_drive_is_never_in_doubt():

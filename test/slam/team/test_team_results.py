@@ -9,7 +9,7 @@ import pytest
 from ekf_slam_ros.cli.main import main
 from ekf_slam_ros.io.bags.reader import open_bag
 from ekf_slam_ros.io.text.params_file import read_parameters
-from ekf_slam_ros.io.text.trajectory import read_poses
+from ekf_slam_ros.io.text.truth import read_poses
 from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import nees, path_error
 from ekf_slam_ros.settings.parsing import parse_settings
