@@ -77,10 +77,14 @@ def identities(sensor: Sensor) -> Iterator[Finding]:
     is_counted = all(
         seen.ids in ([*range(len(seen.ids))], [*range(1, len(seen.ids) + 1)]) for seen, _ in frames
     )
-    swapped = ((nearest < _NEAR) & ~(own < _LEAP)).sum()
+    # A neighbour may come into view as one leaves it, so an id that goes is no sign unless all do.
+    swapped = stayed if kept <= _MISREAD * stayed else ((nearest < _NEAR) & (own > _LEAP)).sum()
     if is_counted and leapt >= max(_LEAPS, _MISREAD * kept) and stayed > leapt:
         how = f"only each one's slot in its message: {leapt / kept:.0%} pass to another landmark"
-    elif swapped >= max(_LEAPS, _NO_IDENTITY * stayed) and 2 * stayed > np.isfinite(nearest).sum():
+    elif (
+        swapped >= max(3 * _LEAPS, _NO_IDENTITY * stayed)
+        and 2 * stayed > np.isfinite(nearest).sum()
+    ):
         how = f"changeable: {swapped / stayed:.0%} of the landmarks get another"
     else:
         return

@@ -1,6 +1,6 @@
 """Simulated messages as a ROS 2 bag, on disk or in memory."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -32,31 +32,36 @@ _LATCHED = interfaces.Qos(
 
 def build_message(message_type: str, fields: Fields) -> Any:
     """A `rosbags` message. Fields left out are zero or empty."""
-    values = dict(_blank(message_type))
-    layout = dict(known_types().fielddefs[message_type][1])
-    for name, value in fields.items():
-        values[name] = _value(layout[name], value)
-    return known_types().types[message_type](**values)
+    return _builder(message_type)(fields)
 
 
 @cache
-def _blank(message_type: str) -> Fields:
-    return {name: _value(kind, None) for name, kind in known_types().fielddefs[message_type][1]}
+def _builder(message_type: str) -> Callable[[Fields | None], Any]:
+    kind, layout = known_types().types[message_type], known_types().fielddefs[message_type][1]
+    converters = {name: _converter(own) for name, own in layout}
+    blank = {name: convert(None) for name, convert in converters.items()}
+
+    def build(fields: Fields | None) -> Any:
+        values = blank.copy()
+        for name, value in (fields or {}).items():
+            values[name] = converters[name](value)
+        return kind(**values)
+
+    return build
 
 
-def _value(kind: Any, value: Any) -> Any:
+def _converter(kind: Any) -> Callable[[Any], Any]:
     node, detail = kind
     if node == Nodetype.NAME:
-        return build_message(detail, value or {})
+        return _builder(detail)
     if node == Nodetype.BASE:
-        return _EMPTY.get(detail[0], 0) if value is None else value
-    item, length = detail
-    if value is None:
-        value = [_value(item, None) if item[0] == Nodetype.BASE else {}] * length
-        value = value if node == Nodetype.ARRAY else []
+        empty = _EMPTY.get(detail[0], 0)
+        return lambda value: empty if value is None else value
+    (item, length), each = detail, _converter(detail[0])
+    blank = [each(None) if item[0] == Nodetype.BASE else None] * length * (node == Nodetype.ARRAY)
     if item[0] == Nodetype.BASE and item[1][0] != "string":
-        return np.asarray(value, dtype=item[1][0])
-    return [_value(item, element) for element in value]
+        return lambda value: np.asarray(blank if value is None else value, dtype=item[1][0])
+    return lambda value: [each(element) for element in (blank if value is None else value)]
 
 
 def write_bag(path: Path, messages: Iterable[Message], storage: str = "MCAP") -> None:

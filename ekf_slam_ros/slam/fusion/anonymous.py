@@ -34,6 +34,7 @@ MAX_USED = 30
 _SECOND_LOOKS = (Leniency(16.0), Leniency(4.0, 0.3**2, 0.1**2))  # a drifted map; slipping wheels
 _CONVINCING = 3  # more landmarks that a second look must match
 _MOST = 0.6
+_MEMORY = 100  # frames
 _MAX_REPEATS = 4
 _FAR_APART = (0.3, 0.3, 0.2)  # m and rad between frames
 _CONFIRM_TIME = 0.35  # s; long enough for a walking person to leave the spot
@@ -57,7 +58,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         self._source = PatternSource(name, arbiter)
         self._prefetch = SubmapPrefetch(robot)
         self._name, self._repeats_errors = name, robot.settings.calibrates(name)
-        self._reach = 0.0
+        self._reach = self._usual = 0.0
         self._last_view = np.full(3, 1e6)  # so that the first frame counts as far from any other
         self._frame: PlanarFrame | None = None
         self._stride = 0.0
@@ -74,6 +75,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         self._reach = max(0.999 * self._reach, ranges[sightings].max(initial=0.0))
         self._prefetch.look_ahead(self._reach)
         nearby = nearby_landmarks(robot, self._reach)
+        nearby.usual = self._usual = self._usual + (len(sightings) - self._usual) / _MEMORY
         return _Matches(frame, sightings, nearby, self._associate(frame, sightings, nearby))
 
     def note_fit(self, matches: _Matches) -> None:

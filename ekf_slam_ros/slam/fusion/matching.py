@@ -126,12 +126,8 @@ def _log_areas(covariance: Array) -> Array:
 
 
 def _log_stray(frame: PlanarFrame, seen: list[int], sightings: Indices, nearby: Nearby) -> Array:
-    """The density of sightings that are of no mapped landmark, per metre and radian.
-
-    Landmarks that are not yet mapped stand as densely as those that are.
-    """
-    mapped = sum(item.kind != LINE for item in nearby.landmarks)
-    per_area = max(len(sightings), mapped, 3) / (math.pi * max(nearby.reach, 1.0) ** 2)
+    """The density of sightings that are of no mapped landmark, per metre and radian."""
+    per_area = max(len(sightings), nearby.usual, 3) / (math.pi * max(nearby.reach, 1.0) ** 2)
     if len(sightings) > 2:  # they may crowd in one part of the view
         points = frame.points[sightings]
         spacing = np.sort(cdist(points, points), axis=1)[:, 2].mean()

@@ -30,6 +30,8 @@ class Nearby:
     """Of their positions relative to the robot, summed over both axes."""
     reach: float
     """How far the sensor sees."""
+    usual: float = 0.0
+    """How many sightings its frames hold. One thin frame does not show an empty world."""
 
 
 def nearby_landmarks(robot: Robot, reach: float) -> Nearby:
