@@ -12,3 +12,9 @@ class UnusableInputError(Exception):
         super().__init__(detail)
         self.reason = reason
         self.detail = detail
+
+
+def reason_of(error: BaseException) -> str:
+    """A library's error in words, though it may have none, as a failed assertion."""
+    said = str(error).strip() or str(error.__cause__ or "").strip()
+    return said or f"its contents are not laid out as expected: {type(error).__name__}"

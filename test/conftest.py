@@ -20,7 +20,7 @@ os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 40)
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the tests marked slow")
     parser.addoption("--first-seed", type=int, default=1000, help="of the tests of recovery")
-    parser.addoption("--seeds", type=int, default=1, help="of each mistake of set-up")
+    parser.addoption("--seeds", type=int, default=1, help="a factor on the number of seeds")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -36,6 +36,12 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture
 def first_seed(request):
     return request.config.getoption("--first-seed")
+
+
+@pytest.fixture
+def seeds(request, first_seed):
+    """Gives so many fresh ones, times `--seeds`."""
+    return lambda count: range(first_seed, first_seed + count * request.config.getoption("--seeds"))
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ekf_slam_ros import __version__
-from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.errors import UserError, reason_of
 
 _LIVE_NODES = {"node": "ros.slam_node", "simulator": "ros.simulator_node"}
 _HOW_TO_GET = {
@@ -102,7 +102,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         advice = _HOW_TO_GET.get("rclpy" if is_ros else package, f"it needs {package}")
         return _fail(f"cannot run '{argv[0]}': {advice}")
     except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else reason_of(error))
     except UserError as error:
         return _fail(str(error))
     return 0

@@ -137,7 +137,7 @@ class FixWindows:
 
     def __init__(self, fixes: Sequence[tuple[Fix, Array]], spans: Indices) -> None:
         stamps = np.array([fix.stamp for fix, _ in fixes])
-        taken = np.linspace(*spans.T, _FIXES, axis=1).round().astype(int)
+        taken = np.linspace(spans[:, 0], spans[:, 1], _FIXES, axis=1).round().astype(int)
         self._times, self.stamps = stamps[taken], stamps[spans]
         self._arm = complex(*fixes[-1][1][:2, 3])
         windows = [_places([fixes[index][0] for index in own]) for own in taken.tolist()]

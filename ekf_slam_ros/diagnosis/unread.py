@@ -1,6 +1,6 @@
 """What a bag holds beyond the topics that were read."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from itertools import count
@@ -87,11 +87,14 @@ def unread_landmarks(
         yield _unread("TF", robot, None)
 
 
-def _unread(where: str, robot: str, remedy: dict[str, object] | None) -> Finding:
+def _unread(where: str, robot: str, remedy: Mapping[str, object] | None) -> Finding:
     text = (
         f"{where} seems to hold landmarks, and was not read; list it under 'sensors', or under "
         "'unused_topics'."
     )
     return Finding(
-        CHECK, "topic_unread", text, remedy and {prefix_of(robot) + k: v for k, v in remedy.items()}
+        CHECK,
+        "topic_unread",
+        text,
+        {prefix_of(robot) + k: v for k, v in remedy.items()} if remedy else None,
     )

@@ -62,10 +62,13 @@ class Scan:
     def stands_out(self, run: "Run", margin: float) -> bool:
         """Whether both its edges are its own: nothing nearer, nor the end of the view, cuts it."""
         count = len(self.ranges)
-        for beam, own in ((run.beams[0] - 1, run.ranges[0]), (run.beams[-1] + 1, run.ranges[-1])):
+        for beam, own in (
+            (run.beams.item(0) - 1, run.ranges.item(0)),
+            (run.beams.item(-1) + 1, run.ranges.item(-1)),
+        ):
             if not (self.is_circular or 0 <= beam < count):
                 return False
-            if self.ranges[beam % count] < own + margin:
+            if self.ranges.item(beam % count) < own + margin:
                 return False
         return True
 

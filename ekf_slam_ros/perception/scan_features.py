@@ -68,16 +68,18 @@ def fit_cylinder(
 ) -> tuple[Array, Shape] | None:
     """The radius from the angle the run fills, which a few noisy beams give far better than its
     curvature. The centre is then the distance at which that circle best meets them."""
-    half_angle = (run.beams[-1] - run.beams[0] + 1) * scan.step / 2
-    if half_angle > 1.0 or run.ranges.min() * math.sin(half_angle) > radii[1]:
+    first, last = run.beams.item(0), run.beams.item(-1)
+    half_angle, middle = (last - first + 1) * scan.step / 2, (first + last) / 2
+    if half_angle > 1.0 or not scan.stands_out(run, 2 * stddev):
         return None
-    middle = (run.beams[0] + run.beams[-1]) / 2
-    off_axis, fill = (run.beams - middle) * scan.step, math.sin(half_angle)
+    if run.ranges.min() * (fill := math.sin(half_angle)) > radii[1]:
+        return None
+    off_axis = (run.beams - middle) * scan.step
     unit_ranges = np.cos(off_axis) - np.sqrt(fill**2 - np.sin(off_axis) ** 2)
     distance = float(np.mean(run.ranges / unit_ranges))
-    radius, misfit = distance * fill, float(np.std(run.ranges - distance * unit_ranges))
-    round_enough = misfit <= 2 * stddev + 0.1 * radius
-    if not (radii[0] <= radius <= radii[1] and round_enough and scan.stands_out(run, 2 * stddev)):
+    if not radii[0] <= (radius := distance * fill) <= radii[1]:
+        return None
+    if np.std(run.ranges - distance * unit_ranges) > 2 * stddev + 0.1 * radius:
         return None
     bearing = scan.first + middle * scan.step
     return distance * np.array([math.cos(bearing), math.sin(bearing)]), Shape(CYLINDER, radius)

@@ -48,7 +48,7 @@ class Optimizer:
         try:
             optimum = await self._worker.run(lambda: solve(builder))
         except Exception as error:
-            failure = f"the smoother failed, and the estimate is untouched: {error}"
+            failure = f"the smoother failed, and the estimate is untouched: {error!r}"
             raise UserError(failure) from None
         if not optimum.converged:
             raise UserError("the smoother found no optimum, and the estimate is untouched")

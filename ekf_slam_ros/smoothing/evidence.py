@@ -100,7 +100,3 @@ class Evidence:
     gate_probability: float
     breaks: Array
     """Rows of start, end and the variances of `x, y, yaw` that odometry may have missed then."""
-
-    @property
-    def wall_sensors(self) -> set[str]:
-        return {item.sensor for item in self.readings if item.kind == LINES}

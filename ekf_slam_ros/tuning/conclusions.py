@@ -24,6 +24,7 @@ _VAGUE = 0.5  # deviation of a noise's logarithm, beyond which the bag has not s
 _COMPATIBLE = 4.0  # twice the log-likelihood
 _SHOWN = 0.25  # of a bias's prior deviation
 _SMOOTH, _MOST_WANDER = 0.5, 0.998  # shares of a receiver's variance
+_MARGIN = 1.5  # on a deviation; that part is taken to be about as large as the rest
 _RANGE_SCALE_DOUBT = 0.015
 _SHARED_ERRORS = {
     "mount_yaw": (
@@ -95,7 +96,7 @@ def conclude(
             f"{what}: a fit predicts the rest of the bag no better" for what in findings.refused
         ]
     tuned.unknown += _open_questions(settings, outcome, [prefix_of(r.name) + r.imu for r in robots])
-    values |= _receivers(values, given, settings)
+    values |= _receivers(values, given, settings) | _with_margin(values, start, settings)
     learnt = as_parameters(values, given, settings)
     for name in settings.all_sensors:  # the sky is another on each drive
         if starts := [own for own in FIX_NOISE if f"{name}.{own}" in learnt]:
@@ -136,12 +137,26 @@ def _receivers(values: Values, given: Values, settings: Settings) -> dict[str, f
     return found
 
 
+def _with_margin(values: Values, start: Values, settings: Settings) -> dict[str, float]:
+    """Errors that persist have a part that lasts the whole drive. A fit takes it for the
+    landmark's place, so it is allowed for on top."""
+    return {
+        key: _MARGIN * values[key]
+        for name in settings.all_sensors
+        for own in ("range_stddev", "range_stddev_per_meter", "bearing_stddev")
+        if values[f"{name}.persistent_share"] and values[key := f"{name}.{own}"] != start[key]
+    }
+
+
 def _written(tuned: Tuned, learnt: Mapping[str, Any]) -> Tuned:
     settings = parse_settings(tuned.parameters)
     before = effective_parameters(settings)
     for name, *_ in slots(settings):
         if name in learnt and name.endswith(".learn"):
-            tuned.parameters[name] = learnt[name]
+            listed = [
+                own for own in tuned.parameters.get(name) or () if f"{name[:-5]}{own}" not in learnt
+            ]
+            tuned.parameters[name] = [*dict.fromkeys([*listed, *learnt[name]])]
         elif name in learnt and (new := rounded(name, learnt[name])) != (old := before[name]):
             tuned.parameters[name] = new
             if new != [] or old is not None:

@@ -217,7 +217,7 @@ class Fitter:
         return offsets
 
     def _keep_scale(self) -> None:
-        for sensor in set(self.unscaled) - self._evidence.wall_sensors:  # walls set the scale
+        for sensor in self.unscaled:
             as_given = biases.corrected(self._whole, self._recorded, self._given)
             scale = biases.keeping_scale(as_given, sensor, self._given, self.values)
             self.values[f"{sensor}.range_scale"] = scale

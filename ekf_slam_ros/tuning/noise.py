@@ -25,7 +25,6 @@ _BASIC = {
     kinds.POINTS: ("range_stddev", "bearing_stddev"),
     kinds.RANGES: ("range_stddev",),
     kinds.HEADINGS: ("yaw_stddev",),
-    kinds.LINES: ("line_stddev",),
     kinds.FIXES: ("wander_share", "wander_time"),
 }
 _MAX_SHARE = 0.999
@@ -37,14 +36,12 @@ class NoiseModel:
     def __init__(self, evidence: Evidence, logs: Sequence[RobotLog], speeds: Speeds) -> None:
         steps, self._arcs = evidence.steps, speeds.arcs
         robots = steps.robots(steps.stamps[:-1])
-        self._walls: dict[str, float] = {}
         self._odometry: list[tuple[list[str], Mask, Array]] = []
         """For each robot whose noise is fitted: the names, its steps, and their glitches."""
         # Against fixes alone, the odometry's drift cannot be told from their wander.
         has_landmarks = any(item.kind != kinds.FIXES for item in evidence.readings)
         for index, log in enumerate(logs):
             prefix, settings, own = prefix_of(log.name), log.settings, robots == index
-            self._walls |= {prefix + k: v.line_stddev for k, v in settings.sensor.items()}
             if has_landmarks and not (evidence.exact_path or settings.odometry.use_covariance):
                 recorded = [getattr(settings.odometry, name) for name in ODOMETRY_NOISE]
                 glitches = steps.variances[own] - _variances(
@@ -63,9 +60,8 @@ class NoiseModel:
             if item.kind in (kinds.POINTS, kinds.RANGES):
                 name = f"{item.sensor}.range_stddev_per_meter"
                 extras[name] = {name: 0.005}
-            if item.sensor not in evidence.wall_sensors:  # which see another piece each time
-                name = f"{item.sensor}.persistent_share"
-                extras[name] = {name: 0.4, f"{item.sensor}.persistent_travel": 0.5}
+            name = f"{item.sensor}.persistent_share"
+            extras[name] = {name: 0.4, f"{item.sensor}.persistent_travel": 0.5}
         self.basic = list(dict.fromkeys(basic))
         self.extras = extras
         """Groups of parameters that are off unless the bag calls for them, with first guesses."""
@@ -91,9 +87,6 @@ class NoiseModel:
             columns = [np.where(sizes > 0, stated, value("position_stddev") ** 2)] * 2
         elif kind == kinds.HEADINGS:
             columns = [np.full(len(sizes), value("yaw_stddev") ** 2)]
-        elif kind == kinds.LINES:
-            more = value("line_stddev") ** 2 - self._walls[readings.sensor] ** 2
-            columns = [readings.variances[:, 0] + more, readings.variances[:, 1] + more / sizes**2]
         else:
             ranges, bearing = readings.measured[:, 0], value("bearing_stddev")
             along = value("range_stddev") + value("range_stddev_per_meter") * ranges

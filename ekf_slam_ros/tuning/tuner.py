@@ -11,6 +11,7 @@ from ekf_slam_ros.diagnosis.findings import BAD, GOOD
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.io.bags.excerpts import FewerScans
 from ekf_slam_ros.io.bags.reader import Bag
+from ekf_slam_ros.io.messages.anonymous import LASER_SCAN
 from ekf_slam_ros.mending import mended
 from ekf_slam_ros.replay import Result, replay
 from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, ODOMETRY_NOISE, prefix_of
@@ -41,7 +42,7 @@ _ENOUGH = 200  # readings
 _LEAST_TRAVEL = 30.0  # m and rad; errors persist over one or two, and a fit is checked on twelfths
 _HEALTHY = 0.7  # share of the readings that a run with sound noise uses
 _SETBACK = 0.05  # of that share
-_BEYOND = "anything beyond what driving learns"
+_DOUBLED = 1.02  # times as many landmarks; runs that close the same loops differ by less
 _RETRIES = (10.0, 0.1)  # factors on the noise, if it uses fewer
 _NOISES = (
     *ODOMETRY_NOISE,
@@ -71,77 +72,112 @@ def tune(
 def _fit(
     bag: Bag, parameters: Mapping[str, Any], first: Result, tick: Callable[[], object]
 ) -> Tuned:
-    """The first run may have matched badly, so the second, with what was learnt, has the say."""
-    settings = parse_settings(parameters)
-    given = as_values(settings)
-    layout = {f"{prefix_of(name)}sensors": own.sensors for name, own in settings.members.items()}
-    usual = as_values(parse_settings({"robots": settings.robots, **layout}))
-    fixed: dict[str, Any] = dict(_TRIAL)
+    """Gives the first of these that a replay bears out: the fit, what driving learnt, nothing."""
+    trials = _Trials(bag, parameters)
+    values, driven = _sound_start(partial(trials.run, learns=True), trials.given, first)
+    drivers = _joined(driven)
+    if not any(
+        r.journal and (r.journal.sightings or r.journal.fixes or r.journal.teammate_sightings)
+        for r in drivers
+    ):
+        raise UserError(_nothing_to_learn(driven))
 
-    def run(values: Values, learns: bool = False) -> Result:
-        trial = {**parameters, **as_parameters(values, given, settings), **fixed}
-        return replay(bag, parse_settings(trial if learns else frozen(trial)), record=True)
+    def setback(tuned: Tuned) -> str:
+        return _setback(driven, replay(bag, parse_settings(tuned.parameters | {"map.save": ""})))
 
-    def learn(values: Values, result: Result, first: bool) -> Learnt | None:
+    if not (why := _unfit_for_fitting(drivers, bag, driven.summary["topics"])):
+        fitted = trials.fit(values, driven, tick)
+        why = "the values fitted suit no reading" if fitted is None else setback(fitted)
         tick()
-        robots = _joined(result)
-        builder = FactorBuilder(result.world, *robots) if robots else None
-        whole = Fitter(builder, values, given, start, usual) if builder else None
-        if whole is None or not whole.sensors:
+        if fitted is not None and not why:
+            return fitted
+    tuned = as_driven(parameters, drivers, f"anything beyond what driving learns: {why}")
+    if why := setback(tuned):
+        return Tuned(dict(parameters), unknown=[*tuned.unknown, f"a better start: {why}"])
+    return tuned
+
+
+class _Trials:
+    """Runs of one bag with other values, and the fits to them."""
+
+    def __init__(self, bag: Bag, parameters: Mapping[str, Any]) -> None:
+        self._bag, self._parameters, self._fixed = bag, parameters, dict[str, Any](_TRIAL)
+        self._settings = settings = parse_settings(parameters)
+        layout = {
+            f"{prefix_of(name)}sensors": own.sensors for name, own in settings.members.items()
+        }
+        self.given = as_values(settings)
+        self._usual = as_values(parse_settings({"robots": settings.robots, **layout}))
+
+    def run(self, values: Values, learns: bool = False) -> Result:
+        changes = as_parameters(values, self.given, self._settings)
+        trial = {**self._parameters, **changes, **self._fixed}
+        return replay(self._bag, parse_settings(trial if learns else frozen(trial)), record=True)
+
+    def fit(self, values: Values, driven: Result, tick: Callable[[], object]) -> Tuned | None:
+        """The first run may have matched badly, so a second, with its values, has the say."""
+        start = self.given | driven_values(_joined(driven), values)
+        values = {**values, **{k: value for k, value in start.items() if value != self.given[k]}}
+        for robot in _joined(driven):
+            self._fixed |= _calibration_of(robot)
+        if (outcome := self._learn(values, start, self.run(values), True, tick)) is None:
+            raise UserError(_nothing_to_learn(driven))
+        result = self.run(outcome.values)
+        outcome = self._learn(outcome.values, start, result, False, tick)
+        return conclude(self._parameters, start, outcome, _joined(result)) if outcome else None
+
+    def _learn(
+        self, values: Values, start: Values, result: Result, first: bool, tick: Callable[[], object]
+    ) -> Learnt | None:
+        def fitter(*robots: Robot) -> Fitter:
+            return Fitter(
+                FactorBuilder(result.world, *robots), values, self.given, start, self._usual
+            )
+
+        tick()
+        if not ((robots := _joined(result)) and (whole := fitter(*robots)).sensors):
             return None
         if len(robots) == 1 or not all(map(_stands_alone, robots)):
             findings = [whole.learn(first, tick)]
             return Learnt(whole.values, findings, whole.sensors, whole.unscaled)
         findings, learnt, calls = [], dict(values), count(1)
-        for robot in robots:
-            own = Fitter(FactorBuilder(result.world, robot), values, given, start, usual)
+        for own in map(fitter, robots):
             findings.append(own.learn(first, lambda: next(calls) % len(robots) or tick()))
             learnt |= {name: value for name, value in own.values.items() if value != values[name]}
         whole.match_scales(learnt)
         return Learnt(whole.values, findings, whole.sensors, whole.unscaled)
 
-    values, result = _sound_start(lambda values: run(values, learns=True), given, first)
-    before, named, drivers = _used_share(result), _named(result), _joined(result)
-    start = given | driven_values(drivers, values)
-    values = values | {name: value for name, value in start.items() if value != given[name]}
-    for robot in drivers:
-        odometry, found = f"{prefix_of(robot.name)}odometry", starting_values(robot)
-        if (spreads := found.get(f"{odometry}.calibration_stddev")) is not None:
-            is_steered = Speeds(RobotLog(robot).odometry()).steers
-            names = [f"{odometry}.{name}" for name in ODOMETRY_CALIBRATION]
-            fixed |= {name: found[name] for name in names if name in found and is_steered}
-            first = np.sqrt(robot.calibration.prior_variance[:3]).tolist()
-            fixed[f"{odometry}.calibration_stddev"] = (
-                spreads if is_steered else [first[0], 0.0, first[2]]
-            )
-    if not any(
-        r.journal and (r.journal.sightings or r.journal.fixes or r.journal.teammate_sightings)
-        for r in drivers
-    ):
-        raise UserError(_nothing_to_learn(result))
-    if why := _unfit_for_fitting(drivers):
-        return as_driven(parameters, drivers, f"{_BEYOND}: {why}")
-    if (outcome := learn(values, run(values), first=True)) is None:
-        raise UserError(_nothing_to_learn(result))
-    result = run(outcome.values)
-    if (outcome := learn(outcome.values, result, first=False)) is None:
-        return as_driven(parameters, drivers, f"{_BEYOND}: the values fitted suit no reading")
-    tuned = conclude(parameters, start, outcome, _joined(result))
-    trial = replay(bag, parse_settings(tuned.parameters | {"map.save": ""}))
-    tick()
-    if (after := _used_share(trial)) < before - _SETBACK:
-        why = f"the values fitted suit only {after:.0%} of the readings, and these {before:.0%}"
-        return as_driven(parameters, drivers, f"{_BEYOND}: {why}")
-    if _named(trial) < named:
-        return as_driven(parameters, drivers, f"{_BEYOND}: the values fitted map fewer landmarks")
-    return tuned
+
+def _calibration_of(robot: Robot) -> dict[str, Any]:
+    """To start the trials from. On one curve the turn scale passes for drift, and is held."""
+    odometry, found = f"{prefix_of(robot.name)}odometry", starting_values(robot)
+    if (spreads := f"{odometry}.calibration_stddev") not in found:
+        return {}
+    if Speeds(RobotLog(robot).odometry()).steers:
+        names = [spreads, *(f"{odometry}.{name}" for name in ODOMETRY_CALIBRATION)]
+        return {name: found[name] for name in names if name in found}
+    scale, _, drift = np.sqrt(robot.calibration.prior_variance[:3]).tolist()
+    return {spreads: [scale, 0.0, drift]}
 
 
-def _unfit_for_fitting(robots: Sequence[Robot]) -> str:
+def _setback(before: Result, after: Result) -> str:
+    """How the later run is the worse, if it is. Without ids, a loop that is missed maps twice."""
+    if (used := _used_share(after)) < (usual := _used_share(before)) - _SETBACK:
+        return f"the values found suit only {used:.0%} of the readings, and these {usual:.0%}"
+    if _named(after) < _named(before):
+        return "the values found map fewer landmarks"
+    if not _named(after) and len(after.map.landmarks) > _DOUBLED * len(before.map.landmarks):
+        return "the values found map more landmarks twice"
+    return ""
+
+
+def _unfit_for_fitting(robots: Sequence[Robot], bag: Bag, read: Collection[str]) -> str:
     if max(robot.waypoint.travel for robot in robots) < _LEAST_TRAVEL:
         return "the drive is too short to check a fit on"
     if any(robot.calibration.held is not None for robot in robots):
         return "ranges to beacons that nobody surveyed leave too much open"
+    if any(topic.type == LASER_SCAN and name in read for name, topic in bag.topics.items()):
+        return "a scan's features repeat their errors at each visit, which a fit cannot see"
     return ""
 
 

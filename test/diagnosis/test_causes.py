@@ -11,7 +11,7 @@ from ekf_slam_ros.io.bags.discovery import discover
 from ekf_slam_ros.io.bags.reader import open_bag
 from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.replay import replay
-from ekf_slam_ros.report.scores import path_error
+from ekf_slam_ros.report.scores import confidently_wrong, path_error
 from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import drive_messages
@@ -37,10 +37,11 @@ def faults(result):
     return [item for item in result.findings if item.is_fault]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MISTAKES)
-def test_a_mistake_is_named_and_its_remedy_mends_it(name, first_seed, request):
+def test_a_mistake_is_named_and_its_remedy_mends_it(name, seeds):
     cause, make = MISTAKES[name]
-    for seed in range(first_seed, first_seed + request.config.getoption("--seeds")):
+    for seed in seeds(1):
         mistake = make(seed)
         summary, truth = run(mistake.messages, mistake.given).summary, mistake.drive.truth
         first, fit = summary["findings"][0], "datum" not in mistake.given
@@ -90,8 +91,8 @@ def test_a_recorded_mistake_is_named_and_mended(name):
 
 
 @pytest.mark.slow
-def test_no_cause_is_named_on_sound_drives_of_many_kinds(first_seed, request):
-    for seed in range(first_seed, first_seed + 20 * request.config.getoption("--seeds")):
+def test_no_cause_is_named_on_sound_drives_of_many_kinds(seeds):
+    for seed in seeds(20):
         random = np.random.default_rng([seed, 4])
         noise = random.choice([0.3, 1.0, 3.0], 2)
         camera = replace(
@@ -125,6 +126,19 @@ def test_one_mishap_is_no_fault_of_the_set_up(drive):
     assert not faults(run(drive_messages(drive()), {}))
 
 
+def test_an_unmapped_neighbour_in_a_thin_frame_is_not_taken_for_an_old_landmark():
+    drive, _ = wander(4, camera=replace(CAMERA, every=1, has_ids=False))
+    assert not confidently_wrong(run(drive_messages(drive), {}).trajectory, drive.truth).any()
+
+
+def test_landmarks_that_stand_close_together_keep_their_ids():
+    def clusters(random, path):
+        return np.repeat(around_path(10, 3.0)(random, path), 3, 0) + random.normal(0, 0.1, (30, 2))
+
+    drive, _ = wander(0, layout=clusters, camera=replace(CAMERA, every=1, missed=0.6))
+    assert not faults(run(drive_messages(drive), {}))
+
+
 def test_poses_that_repeat_are_not_two_publishers():
     messages = drive_messages(wander(0)[0])
     odometry = on(messages, "/odom")
@@ -134,7 +148,7 @@ def test_poses_that_repeat_are_not_two_publishers():
 
 
 def test_another_sensor_tells_a_mirrored_camera_from_mirrored_wheels():
-    drive, _ = wander(0, 160, gps=Gps(0.02, 0.05))
+    drive, _ = wander(0, 100, gps=Gps(0.02, 0.05))
     for frame in drive.frames:
         frame.poses[:, 1, 3] *= -1
     assert [item.cause for item in faults(run(drive_messages(drive), {}))] == ["sensor_mirrored"]

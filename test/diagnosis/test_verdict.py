@@ -94,3 +94,13 @@ def test_tune_names_a_fault_that_it_cannot_be_sure_of(tmp_path, capsys):
     assert main(["tune", bag_of("mirrored_yaw", tmp_path), "--out", str(tmp_path / "t.yaml")]) == 2
     assert "flip_turn" in capsys.readouterr().err
     assert not (tmp_path / "t.yaml").exists()
+
+
+def test_a_bag_that_fails_without_a_word_still_gets_a_reason(tmp_path, capsys, monkeypatch):
+    def fail(*_):
+        raise AssertionError
+
+    bag = bag_of("mirrored_yaw", tmp_path)
+    monkeypatch.setattr("ekf_slam_ros.io.bags.storage.Storage.messages", fail)
+    assert main(["check", bag]) == 2
+    assert "damaged (its contents are not laid out as expected" in capsys.readouterr().err

@@ -8,9 +8,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Protocol
 
-from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.errors import UserError, reason_of
 from ekf_slam_ros.io.bags.repair import repaired
 from ekf_slam_ros.io.bags.storage import Storage, unpacked
+from ekf_slam_ros.io.messages.router import full_type
 from ekf_slam_ros.io.text.files import parse_yaml, read_text
 
 _BURST = 30_000  # bytes decoded in a row, while the decoder is in the processor's cache
@@ -39,7 +40,9 @@ class _StoredBag:
         self._storage, self._path, self.damage = storage, path, damage
         self.topics: dict[str, Topic] = {}
         for connection in storage.connections:
-            kind = connection.msgtype.replace("tf/msg/tfMessage", "tf2_msgs/msg/TFMessage")
+            kind = full_type(connection.msgtype).replace(
+                "tf/msg/tfMessage", "tf2_msgs/msg/TFMessage"
+            )
             self.topics.setdefault(connection.topic, Topic(kind, 0)).count += connection.msgcount
 
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, Any]]:
@@ -61,7 +64,8 @@ class _StoredBag:
                     yield from burst
                     burst, size = [], 0
         except Exception as error:
-            self.damage = f"{self._path} is damaged ({error}); used what came before the damage"
+            why = reason_of(error)
+            self.damage = f"{self._path} is damaged ({why}); used what came before the damage"
         yield from burst
 
 
@@ -75,7 +79,7 @@ def open_bag(path: Path) -> Iterator[Bag]:
             files = [unpacked(file, folder) for file in files]
             storage = Storage(files)
         except Exception as error:
-            cause = str(error) or type(error).__name__
+            cause = reason_of(error)
             try:
                 storage = Storage(_mended(files, folder / "mended"))
             except Exception:

@@ -21,6 +21,7 @@ from rosbags.typesys.store import Typestore
 from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY
 from ekf_slam_ros.io.messages.layouts import LAYOUTS
 from ekf_slam_ros.io.messages.lean_markers import LeanMarkers
+from ekf_slam_ros.io.messages.router import full_type
 
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"  # no message starts so: CDR's first byte is zero
 _IDL_PART = "=" * 80 + "\nIDL: "
@@ -74,7 +75,7 @@ class Storage:
 
     def decoder(self, connection: Any) -> Callable[[bytes], Any]:
         """By the definition that was recorded, if any."""
-        kind, store = connection.msgtype, _types_of(connection)
+        kind, store = full_type(connection.msgtype), _types_of(connection)
         if self._is_ros1:
             return partial(store.deserialize_ros1, typename=kind)
         decode: Callable[[bytes], Any] = partial(store.deserialize_cdr, typename=kind)

@@ -7,9 +7,9 @@ import numpy as np
 
 from ekf_slam_ros.association.gates import distances, gate
 from ekf_slam_ros.association.visibility import Visibility
-from ekf_slam_ros.geometry.arrays import Array, Mask
-from ekf_slam_ros.geometry.pose import between, transform_points
-from ekf_slam_ros.models.line import end_points, tangent
+from ekf_slam_ros.geometry.arrays import Mask
+from ekf_slam_ros.geometry.pose import as_complex, as_pairs, between, transform_points
+from ekf_slam_ros.models.line import tangent
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
 from ekf_slam_ros.slam.fusion.pairing import Nearby, radii_agree
 from ekf_slam_ros.slam.inputs.health import Health
@@ -25,7 +25,7 @@ _HIT = 1.5  # misses; so a landmark lasts if it is seen in over 40% of its clear
 _TRIAL = 10  # frames in which a landmark mapped at first sight must be seen again
 _PAST = 0.2  # m by which a beam must pass a landmark to have gone through it
 _SURE_REACH = 0.8  # of the sensor's reach; a beam with no return met nothing that far
-_WALL_SAMPLES = np.linspace(0.1, 0.9, 5)[:, None]
+_WALL_SAMPLES = np.linspace(0.1, 0.9, 5)
 
 
 def _is_young(landmark: Landmark) -> bool:
@@ -107,7 +107,8 @@ class MapManager:
         here = self._robot.waypoint.base_in_track
         moved = np.abs(between(self._last_view, here)).max() >= _NEW_VIEW
         self._last_view = here if moved else self._last_view
-        seen = np.array([landmark in self._present for landmark in nearby.landmarks])
+        present = set(self._present)
+        seen = np.array([landmark in present for landmark in nearby.landmarks])
         sure = nearby.variances <= max(4 * self._resolution, 0.1**2)
         if frame.scan is not None:
             missed = ~seen & sure
@@ -140,15 +141,17 @@ class MapManager:
 
     def _seen_through(self, frame: PlanarFrame, nearby: Nearby, asked: Mask) -> Mask:
         """Whether the beams towards each landmark went past it. A wall needs most of them to."""
-        robot, samples = self._robot, []
-        for index in np.flatnonzero(asked):
-            landmark, points = nearby.landmarks[index], nearby.in_base[index] + 0 * _WALL_SAMPLES
-            if landmark.kind == LINE:
-                line = between(robot.pose, robot.state.mean[landmark.block.span])
-                start, end = end_points(line, landmark.extent)
-                points = start + _WALL_SAMPLES * (end - start)
-            samples.append(points)
-        free: Array = frame.free_beyond(np.reshape(samples, (-1, 2)), _SURE_REACH * nearby.reach)
+        robot, places = self._robot, np.flatnonzero(asked).tolist()
+        samples = as_complex(nearby.in_base[asked])[:, None] + 0 * _WALL_SAMPLES
+        walls = {
+            row: item for row, i in enumerate(places) if (item := nearby.landmarks[i]).kind == LINE
+        }
+        if walls:
+            normals = robot.state.mean[[item.block.start + 2 for item in walls.values()]]
+            starts, ends = np.array([item.extent for item in walls.values()]).T[..., None]
+            along = -1j * np.exp(1j * (normals - robot.pose[2]))[:, None]
+            samples[[*walls]] += along * (starts + _WALL_SAMPLES * (ends - starts))
+        free = frame.free_beyond(as_pairs(samples.ravel()), _SURE_REACH * nearby.reach)
         return np.asarray((free > _PAST).reshape(-1, len(_WALL_SAMPLES)).mean(axis=1) > 0.7)
 
     @property

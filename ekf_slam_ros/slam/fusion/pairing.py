@@ -1,13 +1,11 @@
 """Individual gates: which landmarks each anonymous sighting might be."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.geometry.pose import inverse, transform_points, wrap
+from ekf_slam_ros.geometry.pose import as_complex, inverse, transform_points, wrap
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE, POINT
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.state.landmark import Landmark
@@ -62,28 +60,23 @@ def possible_pairs(
     """Indices of a sighting and a nearby landmark, generously gated and a few per sighting."""
     if not nearby.landmarks or not len(sightings):
         return []
-    shapes, points = frame.shapes, frame.points.tolist()
-    longest = max((shapes[i].size for i in sightings if shapes[i].kind == LINE), default=0.0)
-    noise = frame.point_variances.tolist()
-    radii = REACH * np.sqrt(nearby.variances + frame.point_variances[sightings].max())
-    radii += [
-        item.reach + _WALL_GAP + longest if item.kind == LINE else 0.0 for item in nearby.landmarks
-    ]
+    shapes = [frame.shapes[index] for index in sightings.tolist()]
+    offsets = as_complex(frame.points[sightings])[:, None] - as_complex(nearby.in_base)
+    allowed = REACH * np.sqrt(frame.point_variances[sightings, None] + nearby.variances)
+    gaps = abs(offsets)
+    walls = [index for index, item in enumerate(nearby.landmarks) if item.kind == LINE]
+    if walls and any(shape.kind == LINE for shape in shapes):
+        lines = [nearby.landmarks[index] for index in walls]
+        sizes = np.array([[shape.size] for shape in shapes])
+        own = frame.measured[sightings, 2:], sizes, offsets[:, walls], allowed[:, walls]
+        gaps[:, walls] = _wall_gaps(robot, lines, *own)
     found: dict[int, list[tuple[float, int]]] = {}
-    hits = cKDTree(frame.points[sightings]).query_ball_point(nearby.in_base, radii)
-    for index, close in enumerate(hits):
-        landmark, variance = nearby.landmarks[index], float(nearby.variances[index])
-        for sighting in sightings[close].tolist() if close else ():
-            if not _is_alike(frame, sighting, landmark):
-                continue
-            allowed = REACH * math.sqrt(variance + noise[sighting])
-            if landmark.kind == LINE:
-                gap = _wall_gap(robot, frame, sighting, landmark, nearby.in_base[index], allowed)
-            else:
-                gap = math.dist(points[sighting], nearby.in_base[index])
-            if gap <= allowed:
-                found.setdefault(sighting, []).append((gap, index))
-    return [(i, index) for i, gaps in found.items() for _, index in sorted(gaps)[:_PER_SIGHTING]]
+    indices, places = np.nonzero((gaps <= allowed).T)
+    close = sightings[places].tolist(), indices.tolist(), gaps[places, indices].tolist()
+    for sighting, index, gap in zip(*close, strict=True):
+        if _is_alike(frame, sighting, nearby.landmarks[index]):
+            found.setdefault(sighting, []).append((gap, index))
+    return [(i, index) for i, own in found.items() for _, index in sorted(own)[:_PER_SIGHTING]]
 
 
 def _is_alike(frame: PlanarFrame, sighting: int, landmark: Landmark) -> bool:
@@ -99,21 +92,20 @@ def radii_agree(radius: float, other: float, distance: float = 0.0) -> bool:
     return not abs(radius - other) > 0.02 + 0.005 * distance + 0.3 * max(radius, other)
 
 
-def _wall_gap(
+def _wall_gaps(
     robot: Robot,
-    frame: PlanarFrame,
-    sighting: int,
-    line: Landmark,
-    in_base: Array,
-    allowed: float,
-) -> float:
-    """How far a seen piece is off a wall; infinite if it faces elsewhere or lies past its ends."""
-    normal = robot.state.mean[line.block.start + 2] - robot.pose[2]
-    if abs(wrap(frame.measured[sighting, 2] - normal)) > 0.6:
-        return math.inf
-    (dx, dy), cos, sin = frame.points[sighting] - in_base, math.cos(normal), math.sin(normal)
-    along, half = dx * sin - dy * cos, frame.shapes[sighting].size
-    beyond = max(line.extent[0] - along - half, along - half - line.extent[1])
-    if beyond > min(_WALL_GAP, allowed):
-        return math.inf
-    return float(max(0.0, abs(dx * cos + dy * sin) - 0.02 * abs(along)))
+    lines: list[Landmark],
+    facing: Array,
+    halves: Array,
+    offsets: Array,
+    allowed: Array,
+) -> Array:
+    """How far each seen piece is off each wall; infinite if it faces elsewhere or lies past its
+    ends. `offsets` are from the walls' anchors, as complex numbers."""
+    normals = robot.state.mean[[line.block.start + 2 for line in lines]] - robot.pose[2]
+    starts, ends = np.array([line.extent for line in lines]).T
+    offsets = offsets * np.exp(-1j * normals)
+    along = -offsets.imag
+    beyond = np.maximum(starts - along, along - ends) - halves
+    is_on = (abs(wrap(facing - normals)) <= 0.6) & (beyond <= np.minimum(_WALL_GAP, allowed))
+    return np.where(is_on, np.maximum(abs(offsets.real) - 0.02 * abs(along), 0.0), np.inf)

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ekf_slam_ros.settings.definitions import ODOMETRY_CALIBRATION, SENSOR_BIASES, prefix_of
 from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
 from ekf_slam_ros.slam.state.errors.sensor_biases import STDDEV
@@ -12,6 +14,7 @@ from ekf_slam_ros.slam.state.robot import Robot
 DAY_TO_DAY = (0.01, 0.01, 0.002)
 """How far the odometry's calibration may be off next time."""
 _REMOUNTED = 0.1  # of a bias's first deviation, likewise
+_MISATTRIBUTED = 0.5  # of a calibration's change; timing and slip pass for a part of it
 _SHARED = ("time_stddev", "heading_stddev", "scale_stddev")
 
 
@@ -46,7 +49,9 @@ def starting_values(robot: Robot) -> dict[str, Any]:
 
     if robot.calibration.is_learning:
         first = settings.odometry.calibration_stddev or CALIBRATION_STDDEV
-        spreads = doubts("odometry", ODOMETRY_CALIBRATION, first, DAY_TO_DAY)
+        changes = (robot.calibration.lasting - robot.calibration.prior[0])[:3]
+        drift = np.hypot(DAY_TO_DAY, _MISATTRIBUTED * changes).tolist()
+        spreads = doubts("odometry", ODOMETRY_CALIBRATION, first, drift)
         values[f"{prefix}odometry.calibration_stddev"] = spreads
     for name, shared in zip(_SHARED, shared_errors(robot), strict=True):
         if shared > getattr(settings.odometry, name):

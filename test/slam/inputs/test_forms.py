@@ -13,16 +13,18 @@ from support.forms import FORMS, found
 from support.recover import near
 from support.runs import during
 
-SEEDS = [2400, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2401, 2405))]
-
 
 def placed(result):
     return result.trajectory[result.trajectory[:, 4] < UNKNOWN_VARIANCE]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", FORMS)
-def test_the_path_ends_near_the_twins(name, seed):
+def test_the_path_ends_near_the_twins(name, seeds):
+    for seed in seeds(1):
+        hold_against_twin(name, 1400 + seed)
+
+
+def hold_against_twin(name, seed):
     form = FORMS[name](seed)
     truth, fit = form.drive.truth, "datum" not in form.given
     own = {key: value for key, value in form.given.items() if "odometry" not in key}

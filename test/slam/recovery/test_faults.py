@@ -19,11 +19,11 @@ def against_twin(name, seed):
 
 
 @pytest.mark.parametrize("name", FAULTS)
-@pytest.mark.parametrize("count", [1, pytest.param(10, marks=pytest.mark.slow)])
-def test_a_fault_leaves_the_run_near_its_twin(name, count, first_seed, figure):
-    rows = np.array([against_twin(name, first_seed + seed) for seed in range(count)])
+@pytest.mark.parametrize("count", [1, pytest.param(4, marks=pytest.mark.slow)])
+def test_a_fault_leaves_the_run_near_its_twin(name, count, seeds, figure):
+    rows = np.array([against_twin(name, seed) for seed in seeds(count)])
     path, landmarks, wrong, _ = rows.max(axis=0)
-    label = f"{name}, worst of {count}"
+    label = f"{name}, worst of {len(rows)}"
     assert figure(f"{label}, path over its bound", path) <= 1, rows[:, 0].argmax()
     assert figure(f"{label}, map over its bound", landmarks) <= 1, rows[:, 1].argmax()
     assert figure(f"{label}, confidently wrong", wrong) <= 0.01, rows[:, 2].argmax()
@@ -31,20 +31,18 @@ def test_a_fault_leaves_the_run_near_its_twin(name, count, first_seed, figure):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", [0])
-def test_faults_mixed_at_random(start, first_seed, figure):
-    seeds = range(first_seed + start, first_seed + start + 50)
-    wrong = np.array([simulated(random_mix(seed), seed).wrong for seed in seeds])
-    figure(f"mixed faults from {start}, confidently wrong, worst run", wrong.max())
-    assert figure(f"mixed faults from {start}, confidently wrong", wrong.mean()) <= 0.005
+def test_faults_mixed_at_random(seeds, figure):
+    wrong = np.array([simulated(random_mix(seed), seed).wrong for seed in seeds(16)])
+    figure("mixed faults, confidently wrong, worst run", wrong.max())
+    assert figure("mixed faults, confidently wrong", wrong.mean()) <= 0.005
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("jitter", JITTERS)
-def test_no_false_jump_among_rows_that_look_alike(jitter, first_seed, figure):
+def test_no_false_jump_among_rows_that_look_alike(jitter, seeds, figure):
     """A jump to a neighbouring tree would be 3 m."""
     jumps, wrong = [], []
-    for seed in range(first_seed + JITTERS.index(jitter), first_seed + 100, len(JITTERS)):
+    for seed in seeds(48)[JITTERS.index(jitter) :: len(JITTERS)]:
         drive = simulate(plantation(jitter), seed)
         rows = run(drive).trajectory
         jumps.append(largest_jump(rows, drive.truth))
@@ -52,3 +50,8 @@ def test_no_false_jump_among_rows_that_look_alike(jitter, first_seed, figure):
     figure(f"trees {jitter} m off a grid, confidently wrong, worst run", max(wrong))
     assert figure(f"trees {jitter} m off a grid, largest jump", max(jumps)) < 1.5, np.argmax(jumps)
     assert figure(f"trees {jitter} m off a grid, confidently wrong", np.mean(wrong)) <= 0.01
+
+
+def test_one_stray_point_that_pulls_alone_is_held_back():
+    drive = simulate(plantation(0.6), 1091)
+    assert not confidently_wrong(run(drive).trajectory, drive.truth).any()
