@@ -14,13 +14,13 @@ from ekf_slam_ros.diagnosis.track import Track
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import as_complex
 from ekf_slam_ros.geometry.tangent_plane import TangentPlane
-from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.settings.definitions import SensorSettings
 from ekf_slam_ros.slam.inputs.planar_frame import flatten
 from ekf_slam_ros.slam.inputs.records import Fix, Sightings
 
 _MOST_STRETCHES = 150
-_MOST_POINTS = 8  # the nearest of a frame
+_MOST_POINTS, _MOST_PARTNERS = 8, 100  # the nearest of a frame, and of the later one
+_DENSE, _MOST_DENSE = 50, 60  # points that are an outline of surfaces, and pairs of such frames
 _BASELINE = 1.5, 4.0  # m and rad of travel, or s, between two frames that are compared
 _WINDOW = 25.0, 20.0  # likewise over a window of fixes,
 _FIXES = 6  # of which so many are taken
@@ -66,28 +66,35 @@ def thinned(spans: Indices) -> Indices:
 class FramePairs:
     """Landmarks stand still, so the odometry must carry one frame onto a later one."""
 
-    floor = 0.02
-
     def __init__(
         self, pairs: Sequence[Sequence[tuple[Sightings, Array]]], settings: SensorSettings
     ) -> None:
         """Each frame comes with its mount."""
-        self.frames, self._settings, shape = pairs, settings, (len(pairs), 2, _MOST_POINTS)
+        widest = max(
+            (len(seen.ids) for pair in pairs for seen, _ in pair if None in seen.ids), default=0
+        )
+        is_dense = widest > _DENSE
+        self.floor = 0.05 if is_dense else 0.02  # half the spacing of an outline's points
+        self.frames = pairs = pairs[:: math.ceil(len(pairs) / _MOST_DENSE) if is_dense else 1]
+        self._settings, numbers = settings, dict[object, int]({None: -1})
         self.stamps = np.array([[seen.stamp for seen, _ in pair] for pair in pairs]).reshape(-1, 2)
-        self._origins, self._rays = np.zeros((*shape[:2], 1), complex), np.full(shape, np.nan + 0j)
-        self.ids, numbers = np.full(shape, -1), dict[object, int]({None: -1})
+        self._origins = np.zeros((2, len(pairs), 1), complex)
+        widths = _MOST_POINTS * (1 + is_dense), min(max(widest, 2 * _MOST_POINTS), _MOST_PARTNERS)
+        self._rays = [np.full((len(pairs), width), np.nan + 0j) for width in widths]
+        ids = [np.full((len(pairs), width), -1) for width in widths]
         for index, pair in enumerate(pairs):
             for side, (seen, mount) in enumerate(pair):
                 frame, origin = flatten(seen, mount, settings)[0], complex(*mount[:2, 3])
-                near = frame.measured[:, 0].argsort().tolist()
-                near = [i for i in near if frame.shapes[i].kind != LINE][:_MOST_POINTS]
-                self._origins[index, side] = origin
-                self._rays[index, side, : len(near)] = as_complex(frame.points)[near] - origin
-                own = [numbers.setdefault(frame.ids[i], len(numbers)) for i in near]
-                self.ids[index, side, : len(near)] = own
-        self.is_same = self.ids[:, 0, :, None] == self.ids[:, 1, None]
+                near = frame.measured[:, 0].argsort()
+                near = near[:: len(near) // widths[side] or 1 if is_dense else 1][: widths[side]]
+                self._origins[side, index] = origin
+                self._rays[side][index, : len(near)] = as_complex(frame.points)[near] - origin
+                own = [numbers.setdefault(frame.ids[i], len(numbers)) for i in near.tolist()]
+                ids[side][index, : len(near)] = own
+        self.is_same = ids[0][:, :, None] == ids[1][:, None]
         """For each of the first frame and each of the second, whether they may be one landmark."""
-        self._bend = 1 / np.hypot(1, abs(self._rays[:, 0, :, None]) / _SWING)
+        self._quantile = np.where((ids[0][:, 0] < 0) & (not is_dense), 1 / 3, 0.5)
+        self._bend = 1 / np.hypot(1, abs(self._rays[0][..., None]) / _SWING)
 
     @classmethod
     def along(
@@ -116,18 +123,18 @@ class FramePairs:
     def gaps(self, trial: Trial) -> Array:
         """From each point of the first frame to each of the second; NaN where one is lacking."""
         places, headings = trial.track.at(self.stamps + trial.shift)
-        facing = np.exp(1j * headings)[..., None]
-        rays = facing * trial.factor * self._rays
-        points = places[..., None] + facing * self._origins + rays
-        outward = np.exp(-1j * np.angle(rays[:, 0, :, None]))
-        gaps = (points[:, 1, None] - points[:, 0, :, None]) * outward
-        return np.asarray(np.hypot(gaps.real, gaps.imag * self._bend))
+        facing = np.exp(1j * headings.T)[..., None]
+        origins = places.T[..., None] + facing * self._origins
+        rays = [turn * trial.factor * own for turn, own in zip(facing, self._rays, strict=True)]
+        first, second = origins[0] + rays[0], origins[1] + rays[1]
+        gaps = (second[:, None] - first[..., None]) * np.exp(-1j * np.angle(rays[0]))[..., None]
+        return np.sqrt(gaps.real**2 + (gaps.imag * self._bend) ** 2)
 
     def misses(self, trial: Trial) -> Array:
-        """The median gap. Without ids many have no partner, so there it is a lower one."""
+        """The median gap. Of landmarks without ids many have no partner, so there a lower one."""
         gaps = np.sort(np.fmin.reduce(np.where(self.is_same, self.gaps(trial), np.nan), axis=2))
         count = np.maximum(np.isfinite(gaps).sum(axis=1) - 1, 0)
-        return gaps[np.arange(len(gaps)), count // np.where(self.ids[:, 0, 0] < 0, 3, 2)]
+        return gaps[np.arange(len(gaps)), (count * self._quantile).astype(int)]
 
 
 class FixWindows:

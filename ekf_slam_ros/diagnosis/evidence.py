@@ -9,6 +9,8 @@ from ekf_slam_ros.geometry.arrays import Array
 
 PROVEN = math.log(1e6)
 """Log odds. Some hundred set-ups are tried, again and again, and hardly any may win by chance."""
+LEARNABLE = 5.0
+"""Prior deviations, within which driving learns an error by itself."""
 
 _DECISIVE = math.log(5)  # of one stretch's ratio; a slip or a misread can be of any size
 _PLAIN = 2.5  # times the usual miss, which its noise seldom reaches
@@ -37,9 +39,9 @@ def log_odds(given: Array, other: Array, floor: float) -> float:
 
 
 def best_of(cost: Callable[[float], float], coarse: Iterable[float], step: float) -> float:
-    """The value of least cost, to a sixteenth of the step between the `coarse` ones."""
+    """The value of least cost, to a 64th of the step between the `coarse` ones."""
     least, best = min((cost(value), value) for value in coarse)
-    for _ in range(4):
+    for _ in range(6):
         step /= 2
         least, best = min((least, best), *((cost(v), v) for v in (best - step, best + step)))
     return float(best)

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from ekf_slam_ros.diagnosis.comparisons import FramePairs, Trial
-from ekf_slam_ros.diagnosis.evidence import best_of
+from ekf_slam_ros.diagnosis.evidence import LEARNABLE, best_of
 from ekf_slam_ros.diagnosis.findings import Finding, fault
 from ekf_slam_ros.diagnosis.inputs import LONGEST_DELAY, Sensor
 from ekf_slam_ros.diagnosis.track import Track
@@ -27,7 +27,6 @@ from ekf_slam_ros.slam.state.errors.sensor_biases import STDDEV, TIME, YAW
 
 Explanations = Iterator[tuple[Array, Callable[[], Finding]]]
 
-_LEARNABLE = 5.0  # prior deviations, within which driving learns an error by itself
 _UNITS = 1e-3, 1e-2, 1e2, 1e3
 _CLOCKS = 40.0  # s; GPS time is 18 s from UTC, and TAI 37 s
 _SCALE_STEP = 0.2  # of its logarithm
@@ -91,7 +90,7 @@ def facing(sensor: Sensor) -> Explanations:
         )
         remedy = inputs.remedy(flip_distance=not inputs.settings.odometry.flip_distance)
         yield misses, lambda: fault("odometry_distance_sign", what, remedy, True)
-    elif abs(yaw) > max(_LEARNABLE * STDDEV[YAW], step / 2):
+    elif abs(yaw) > max(LEARNABLE * STDDEV[YAW], step / 2):
         misses, (x, y, before) = turned(yaw), sensor.settings.mount_correction or (0.0,) * 3
         what = (
             f"{sensor.label} faces {math.degrees(yaw):.0f} degrees to the left of where its mount "
@@ -109,7 +108,7 @@ def scale(sensor: Sensor) -> Explanations:
 
     coarse = [*_SCALE_STEP * np.arange(-7, 8), *np.log(_UNITS)]
     log = best_of(lambda log: sensor.cost(shrunk(log)), coarse, _SCALE_STEP)
-    if abs(log) > _LEARNABLE * CALIBRATION_STDDEV[0]:
+    if abs(log) > LEARNABLE * CALIBRATION_STDDEV[0]:
         yield shrunk(log), partial(_scaled, sensor, math.exp(log))
 
 
@@ -117,7 +116,7 @@ def _scaled(sensor: Sensor, ratio: float) -> Finding:
     """The Earth and a laser are right, while a camera's ranges rest on a marker's size."""
     inputs, own = sensor.inputs, sensor.settings
     witness, times = sensor.witness(inputs.track.scaled(ratio)), f"{ratio:.3g} times"
-    is_laser = getattr(sensor.samples[-1].record, "shapes", None) is not None
+    is_laser = sensor.samples[-1].is_scan
     if witness > 0 or not sensor.sights or (is_laser and not witness):
         what = f"The odometry's scale is wrong: by {sensor.label}, the robot goes {times} as far"
         remedy = inputs.remedy(scale=_rounded(inputs.settings.odometry.scale * ratio))
@@ -157,7 +156,7 @@ def clock(sensor: Sensor) -> Explanations:
 
     near = [0.5, 1.0, 1.5, 2.0, *np.arange(3.0, _CLOCKS if not sensor.sights else 6.0)]
     shift = best_of(lambda by: sensor.cost(shifted(by)), [0.0, *near, *np.negative(near)], 1.0)
-    if abs(shift) > _LEARNABLE * STDDEV[TIME]:
+    if abs(shift) > LEARNABLE * STDDEV[TIME]:
         yield shifted(shift), lambda: clock_fault(sensor, shift, False)
 
 
@@ -166,7 +165,7 @@ def clock_fault(sensor: Sensor, shift: float, is_certain: bool) -> Finding:
         f"The clock of {sensor.label} is off: its stamps are {abs(shift):.1f} s "
         f"{'ahead of' if shift < 0 else 'behind'} the odometry's time"
     )
-    remedy = sensor.remedy(time_offset=round(sensor.settings.time_offset + shift, 2))
+    remedy = sensor.remedy(time_offset=round(sensor.settings.time_offset + shift, 2) + 0.0)
     remedy |= sensor.remedy(learn=["time_offset"])
     late = -shift - float(np.percentile(sensor.leads, 5))
     if sensor.inputs.settings.max_delay < late < LONGEST_DELAY:  # it was stamped on a late arrival

@@ -4,11 +4,13 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from ekf_slam_ros.diagnosis.findings import BAD, CHECK, GOOD, Finding
+from ekf_slam_ros.diagnosis.evidence import LEARNABLE
+from ekf_slam_ros.diagnosis.findings import BAD, CHECK, GOOD, Finding, spelt
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.settings.definitions import prefix_of
 from ekf_slam_ros.slam.inputs.health import USED, Health
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
+from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
 from ekf_slam_ros.slam.state.robot import Robot
 
 _ROUTINE = {"unconfirmed", "ignored id", "beyond max_range", "outside fov", "frame too full"}
@@ -62,6 +64,7 @@ def of_robot(
         yield Finding(level, "not_placed", f"{subject} was placed in the map after {waited:.0f} s.")
     yield from _idle(robot, topics, health)
     yield from _noise(robot)
+    yield from _wheels(robot)
 
 
 def _sentence(text: str) -> str:
@@ -98,6 +101,15 @@ def _noise(robot: Robot) -> Iterator[Finding]:
         elif ratio < _TOO_WIDE:
             text = f"{said}: they repeat between frames, or the ellipse is wider than it need be."
             yield Finding(GOOD, "noise_too_large", text)
+
+
+def _wheels(robot: Robot) -> Iterator[Finding]:
+    """Until the filter has learnt an error so far beyond its prior, it is too sure of itself."""
+    learnt, given = robot.calibration.named()["scale"], robot.settings.odometry.scale
+    if learnt > 0 and abs(math.log(learnt / given)) > LEARNABLE * CALIBRATION_STDDEV[0]:
+        remedy = {f"{prefix_of(robot.name)}odometry.scale": round(learnt, 2)}
+        text = f"The odometry's distances had to be scaled by {learnt / given:.2f}; set {spelt(remedy)}."
+        yield Finding(CHECK, "odometry_scale", text, remedy)
 
 
 def _drops(health: Health) -> Iterator[Finding]:

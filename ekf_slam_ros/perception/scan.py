@@ -9,6 +9,7 @@ import numpy as np
 from ekf_slam_ros.geometry.arrays import Array, Indices
 
 _GRAZING = 1 / math.tan(math.radians(8))  # beams this oblique still count as on one surface
+_FAR = 5.0  # m, beyond which returns get no more of an outline's points
 _MAX_SKIPPED = 3  # invalid beams inside a run
 
 
@@ -39,6 +40,18 @@ class Scan:
         count = len(self.ranges)
         around = padded[beams % count if self.is_circular else beams.clip(-1, count)]
         return np.asarray(np.fmin.reduce(around, axis=1))
+
+    def outline(self, most: int) -> Array:
+        """Up to so many returns as `[x, y, 0]`, spread evenly over what they lie on."""
+        beams = np.flatnonzero(np.isfinite(self.ranges))
+        swept = np.minimum(self.ranges[beams], _FAR).cumsum()
+        taken = (
+            swept.searchsorted(np.linspace(0, swept[-1], most))
+            if len(beams) > most
+            else slice(None)
+        )
+        ranges, angles = self.ranges[beams[taken]], self.first + self.step * beams[taken]
+        return np.column_stack([ranges * np.cos(angles), ranges * np.sin(angles), 0 * ranges])
 
     def runs(self, stddev: float) -> list["Run"]:
         beams = np.flatnonzero(np.isfinite(self.ranges))

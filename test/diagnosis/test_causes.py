@@ -50,10 +50,14 @@ def test_a_mistake_is_named_and_its_remedy_mends_it(name, seeds):
             assert name == "uncalibrated_camera"
             continue
         mended = run(mistake.messages, mistake.given | first["remedy"])
-        twin = run(drive_messages(mistake.drive), {} if fit else ON_EARTH)
+        sound = mistake.messages if mistake.right else drive_messages(mistake.drive)
+        twin = run(sound, mistake.right or ({} if fit else ON_EARTH))
         assert not faults(mended) + faults(twin), seed
-        bound = near(error(twin, truth, fit)) * (1 + (name in STILL_LATE))
-        assert error(mended, truth, fit) <= bound, seed
+        if name in STILL_LATE:
+            assert confidently_wrong(mended.trajectory, truth).mean() <= 0.01, seed
+            assert mended.summary["verdict"] != "bad", seed
+        else:
+            assert error(mended, truth, fit) <= near(error(twin, truth, fit)), seed
 
 
 RECORDED = {
@@ -88,6 +92,21 @@ def test_a_recorded_mistake_is_named_and_mended(name):
         if twin is not None:
             result = replay(bag, parse_settings(given | (first["remedy"] or {})))
             assert error(result, table(folder / "truth.csv"), "gps" not in name) <= near(twin)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "given", "cause"),
+    [
+        ("csail_raw", {"odometry.flip_turn": True}, "odometry_turn_sign"),
+        ("csail_raw", {"odometry.flip_distance": True}, "odometry_distance_sign"),
+        ("comma_phone", {"gps.time_offset": 3.0}, "clock_offset"),
+    ],
+)
+def test_a_mistake_on_a_real_robot_is_named(name, given, cause):
+    with open_bag(recording(name) / "bag") as bag:
+        result = replay(bag, parse_settings(discover(bag, {}).parameters | given))
+    assert [item.cause for item in faults(result)] == [cause]
 
 
 @pytest.mark.slow

@@ -27,7 +27,8 @@ class Mistake:
     drive: Drive
     messages: list
     given: dict = field(default_factory=dict)
-    twin: list | None = None
+    right: dict | None = None
+    """What should have been given, where the messages are sound."""
 
 
 def wander(seed, seconds=60, **changes):
@@ -120,7 +121,12 @@ def _tags(seed):
 
 def _tag_size(seed):
     drive, random, messages = _tags(seed)
-    return Mistake(drive, messages, {"markers.tag_size": TAG_SIZE * random.uniform(1.5, 2)})
+    return Mistake(
+        drive,
+        messages,
+        {"markers.tag_size": TAG_SIZE * random.uniform(1.5, 2)},
+        {"markers.tag_size": TAG_SIZE},
+    )
 
 
 def _uncalibrated(seed):

@@ -36,7 +36,9 @@ class Corroboration:
             self._previous = self._latest
         self._latest = frame, found.matched, now
         ratios = (found.innovation.spread.diagonal() / found.innovation.noise.diagonal()).tolist()
-        wide = [(1 + u) * (1 + v) > PINNED**2 for u, v in zip(ratios[::2], ratios[1::2], strict=True)]
+        wide = [
+            (1 + u) * (1 + v) > PINNED**2 for u, v in zip(ratios[::2], ratios[1::2], strict=True)
+        ]
         pulling = _pulls_alone(found.innovation)
         waiting = {
             index: pulls

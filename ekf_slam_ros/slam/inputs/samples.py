@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array, Triple
-from ekf_slam_ros.slam.inputs.records import Fix, Odometry, Sightings
+from ekf_slam_ros.slam.inputs.records import Fix, LandmarkId, Odometry, Sightings
 
 STAMP, ARC, POSE, TWIST = 0, slice(1, 4), slice(4, 7), slice(7, 10)
 """The columns of the odometry's rows. A pose or twist that a message lacks is NaN."""
@@ -17,6 +17,8 @@ STAMP, ARC, POSE, TWIST = 0, slice(1, 4), slice(4, 7), slice(7, 10)
 _WIDTH = 10
 _PERIOD = 0.19  # s between a sensor's samples
 _FASTEST = 100.0  # Hz of odometry for which the whole span is kept
+_OUTLINE = 100  # points of a scan
+_NO_IDS = [list[LandmarkId | None]([None] * count) for count in range(_OUTLINE + 1)]
 _ABSENT = [math.nan] * 3
 
 
@@ -26,6 +28,7 @@ class Sample:
     lead: float
     """By how much its stamp was ahead of the odometry's when it arrived."""
     mount: Array | None = None
+    is_scan: bool = False
 
 
 class Samples:
@@ -52,9 +55,13 @@ class Samples:
         own = self.sensors[sensor]
         if own and abs(record.stamp - own[-1].record.stamp) < _PERIOD:
             return None
-        if isinstance(record := copy(record), Sightings):
+        sample = Sample(record := copy(record), record.stamp - now)
+        if isinstance(record, Sightings):
+            if record.scan is not None:  # its features are too few, and its walls have no place
+                record.points, sample.is_scan = record.scan.outline(_OUTLINE), True
+                record.ids, record.shapes = _NO_IDS[len(record.points)], None
             if not record.ids:
                 return None
             record.scan = record.orientations = None
-        own.append(Sample(record, record.stamp - now))
-        return own[-1]
+        own.append(sample)
+        return sample

@@ -52,7 +52,9 @@ def approach(robot: Robot, innovation: Innovation, anew: Callable[[], Innovation
 
 def merge_landmarks(robot: Robot, pairs: Pairs, variance: float) -> list[Landmark]:
     """Pulls each pair together. Returns the ones now spare, for the caller to remove."""
-    innovation = approach(robot, sameness(robot, pairs, variance), lambda: sameness(robot, pairs, variance))
+    innovation = approach(
+        robot, sameness(robot, pairs, variance), lambda: sameness(robot, pairs, variance)
+    )
     if not robot.filter.correct(robot.state, innovation):
         return []
     spare = []

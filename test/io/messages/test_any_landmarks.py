@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -115,7 +116,7 @@ def test_ros_1_detectors_are_read_from_their_bags(kind, tmp_path, monkeypatch):
     frames = {frame.stamp: frame for frame in drive.frames}
     with monkeypatch.context() as patch, Writer(path) as writer:
         patch.setattr(bags, "known_types", lambda: store)
-        patch.setattr(bags, "_blank", bags._blank.__wrapped__)
+        patch.setattr(bags, "_builder", cache(bags._builder.__wrapped__))
         for item in drive_messages(drive):
             if item.topic == "/detections":
                 pairs = zip(frames[item.arrival].ids, frames[item.arrival].poses, strict=True)

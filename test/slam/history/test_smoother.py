@@ -192,7 +192,8 @@ class Live:
             self.routes[topic][0](message)
 
 
-def test_feeding_back_mends_a_bent_map_though_the_filter_went_on(figure):
+def test_feeding_back_mends_a_bent_map_though_the_filter_went_on(figure, monkeypatch):
+    monkeypatch.setattr("ekf_slam_ros.slam.state.merging._RELINEARISATIONS", 0)  # or none bends
     before, after = [], []
     for seed in range(4):
         drive = simulate(SCENARIOS["long_step"], seed)

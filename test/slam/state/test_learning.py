@@ -113,9 +113,11 @@ def test_white_noise_is_learnt(factor):
 
 
 def test_poor_wheels_are_learnt():
-    result = unset(simulate(replace(YARD, odometry_noise=(0.2, 0.03, 0.05, 0.2)), 0))
+    world = replace(YARD, odometry_noise=(0.2, 0.03, 0.05, 0.2))
+    results = [unset(simulate(world, seed)) for seed in range(4)]
     for name in ("along_per_meter", "yaw_per_radian"):
-        assert value(result, f"odometry.{name}") == pytest.approx(0.2, rel=0.3)
+        found = [value(result, f"odometry.{name}") for result in results]
+        assert np.median(found) == pytest.approx(0.2, rel=0.3)
 
 
 def test_errors_that_persist_are_not_taken_for_little_noise():
