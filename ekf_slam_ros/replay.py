@@ -13,7 +13,7 @@ import numpy as np
 from ekf_slam_ros import __version__
 from ekf_slam_ros.diagnosis.findings import Finding, conclusion
 from ekf_slam_ros.diagnosis.inputs import Inputs
-from ekf_slam_ros.diagnosis.outcome import of_books, of_robot
+from ekf_slam_ros.diagnosis.outcome import of_books, of_robot, of_wheels
 from ekf_slam_ros.diagnosis.setup import setup_faults
 from ekf_slam_ros.diagnosis.unread import spare_odometry, unread_landmarks
 from ekf_slam_ros.errors import UserError
@@ -130,11 +130,13 @@ def replay(
         if not any(len(path.rows()) for path in paths.values()):
             raise UserError(problem)
         health.note(problem, "no_odometry", True)
-    faults = []
+    faults: list[Finding] = []
     for name in runs:
         pipeline, topic = team.pipelines[name], odometry[name]
         spares = cache(partial(spare_odometry, bag, name, pipeline.settings, topic))
-        faults += setup_faults(Inputs.of(name, pipeline, topic, spares))
+        faults += setup_faults(Inputs.of(name, pipeline, topic, spares)) or of_wheels(
+            runs[name].robot
+        )
     review(faults)
     timings = {"replay_seconds": time.perf_counter() - started}
     landmark_map = _smoothed(team, runs) if smooth else team.export_map()

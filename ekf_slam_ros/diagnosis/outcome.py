@@ -64,7 +64,6 @@ def of_robot(
         yield Finding(level, "not_placed", f"{subject} was placed in the map after {waited:.0f} s.")
     yield from _idle(robot, topics, health)
     yield from _noise(robot)
-    yield from _wheels(robot)
 
 
 def _sentence(text: str) -> str:
@@ -103,12 +102,13 @@ def _noise(robot: Robot) -> Iterator[Finding]:
             yield Finding(GOOD, "noise_too_large", text)
 
 
-def _wheels(robot: Robot) -> Iterator[Finding]:
+def of_wheels(robot: Robot) -> Iterator[Finding]:
     """Until the filter has learnt an error so far beyond its prior, it is too sure of itself."""
     learnt, given = robot.calibration.named()["scale"], robot.settings.odometry.scale
     if learnt > 0 and abs(math.log(learnt / given)) > LEARNABLE * CALIBRATION_STDDEV[0]:
         remedy = {f"{prefix_of(robot.name)}odometry.scale": round(learnt, 2)}
-        text = f"The odometry's distances had to be scaled by {learnt / given:.2f}; set {spelt(remedy)}."
+        said = f"The odometry's distances had to be scaled by {learnt / given:.2f}"
+        text = f"{said}; set {spelt(remedy)}."
         yield Finding(CHECK, "odometry_scale", text, remedy)
 
 
