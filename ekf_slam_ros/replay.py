@@ -38,6 +38,7 @@ from ekf_slam_ros.slam.inputs.health import Health, Say
 from ekf_slam_ros.slam.inputs.records import LandmarkMap
 from ekf_slam_ros.slam.inputs.samples import Samples
 from ekf_slam_ros.slam.inputs.trace import Trace
+from ekf_slam_ros.slam.pipeline import Pipeline
 from ekf_slam_ros.slam.state.learnt import learnt
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.slam.state.world import World
@@ -130,13 +131,7 @@ def replay(
         if not any(len(path.rows()) for path in paths.values()):
             raise UserError(problem)
         health.note(problem, "no_odometry", True)
-    faults: list[Finding] = []
-    for name in runs:
-        pipeline, topic = team.pipelines[name], odometry[name]
-        spares = cache(partial(spare_odometry, bag, name, pipeline.settings, topic))
-        faults += setup_faults(Inputs.of(name, pipeline, topic, spares)) or of_wheels(
-            runs[name].robot
-        )
+    faults = [f for name in runs for f in _faults(bag, name, team.pipelines[name], odometry[name])]
     review(faults)
     timings = {"replay_seconds": time.perf_counter() - started}
     landmark_map = _smoothed(team, runs) if smooth else team.export_map()
@@ -147,6 +142,12 @@ def replay(
     findings = [*faults, *_outcome(bag, team, runs, sensors)]
     summary = conclusion(findings) | _summary(team, runs, landmark_map, timings)
     return Result(runs, landmark_map, summary, team.world, findings)
+
+
+def _faults(bag: Bag, robot: str, pipeline: Pipeline, odometry: str) -> list[Finding]:
+    spares = cache(partial(spare_odometry, bag, robot, pipeline.settings, odometry))
+    inputs = Inputs.of(robot, pipeline, odometry, spares)
+    return setup_faults(inputs) or [*of_wheels(pipeline.loop.robot)]
 
 
 def _outcome(

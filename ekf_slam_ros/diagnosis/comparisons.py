@@ -20,7 +20,7 @@ from ekf_slam_ros.slam.inputs.records import Fix, Sightings
 
 _MOST_STRETCHES = 150
 _MOST_POINTS, _MOST_PARTNERS = 8, 100  # the nearest of a frame, and of the later one
-_DENSE, _MOST_DENSE = 50, 60  # points that are an outline of surfaces, and pairs of such frames
+_DENSE, MOST_DENSE = 50, 60  # points that are an outline of surfaces, and pairs of such frames
 _BASELINE = 1.5, 4.0  # m and rad of travel, or s, between two frames that are compared
 _WINDOW = 25.0, 20.0  # likewise over a window of fixes,
 _FIXES = 6  # of which so many are taken
@@ -59,8 +59,8 @@ def _stretches(stamps: Array, travel: Array, limits: tuple[float, float], least:
     return thinned(np.array(found, dtype=int).reshape(-1, 2))
 
 
-def thinned(spans: Indices) -> Indices:
-    return spans[:: math.ceil(len(spans) / _MOST_STRETCHES) or 1]
+def thinned(spans: Indices, most: int = _MOST_STRETCHES) -> Indices:
+    return spans[:: math.ceil(len(spans) / most) or 1]
 
 
 class FramePairs:
@@ -75,7 +75,7 @@ class FramePairs:
         )
         is_dense = widest > _DENSE
         self.floor = 0.05 if is_dense else 0.02  # half the spacing of an outline's points
-        self.frames = pairs = pairs[:: math.ceil(len(pairs) / _MOST_DENSE) if is_dense else 1]
+        self.frames = pairs = pairs[:: math.ceil(len(pairs) / MOST_DENSE) if is_dense else 1]
         self._settings, numbers = settings, dict[object, int]({None: -1})
         self.stamps = np.array([[seen.stamp for seen, _ in pair] for pair in pairs]).reshape(-1, 2)
         self._origins = np.zeros((2, len(pairs), 1), complex)
@@ -94,7 +94,8 @@ class FramePairs:
         self.is_same = ids[0][:, :, None] == ids[1][:, None]
         """For each of the first frame and each of the second, whether they may be one landmark."""
         self._quantile = np.where((ids[0][:, 0] < 0) & (not is_dense), 1 / 3, 0.5)
-        self._bend = 1 / np.hypot(1, abs(self._rays[0][..., None]) / _SWING)
+        self.ranges = abs(self._rays[0])
+        self._bend = 1 / np.hypot(1, self.ranges[..., None] / _SWING)
 
     @classmethod
     def along(

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from ekf_slam_ros.diagnosis.comparisons import FramePairs, Trial
-from ekf_slam_ros.diagnosis.evidence import LEARNABLE, best_of
+from ekf_slam_ros.diagnosis.evidence import LEARNABLE, best_of, log_odds
 from ekf_slam_ros.diagnosis.findings import Finding, fault
 from ekf_slam_ros.diagnosis.inputs import LONGEST_DELAY, Sensor
 from ekf_slam_ros.diagnosis.track import Track
@@ -108,7 +108,9 @@ def scale(sensor: Sensor) -> Explanations:
 
     coarse = [*_SCALE_STEP * np.arange(-7, 8), *np.log(_UNITS)]
     log = best_of(lambda log: sensor.cost(shrunk(log)), coarse, _SCALE_STEP)
-    if abs(log) > LEARNABLE * CALIBRATION_STDDEV[0]:
+    # Any scene that is shrunk enough fits an odometry that stands still.
+    still = sensor.misses(Trial(sensor.inputs.track.scaled(0.0), math.exp(-log)))
+    if abs(log) > LEARNABLE * CALIBRATION_STDDEV[0] and log_odds(still, shrunk(log), sensor.floor):
         yield shrunk(log), partial(_scaled, sensor, math.exp(log))
 
 

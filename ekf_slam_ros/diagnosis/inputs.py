@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -119,21 +120,21 @@ class Sensor:
             if isinstance(record, Sightings) and mates:
                 record = record.subset([i for i, key in enumerate(record.ids) if key not in mates])
             found.append((record, np.eye(4) if mount is None else mount))
-        stamps = np.array([record.stamp for record, _ in found]) - self.lead
-        return [
-            item for item, on in zip(found, self.inputs.track.covers(stamps), strict=True) if on
-        ]
+        return found
 
     @cached_property
     def comparison(self) -> Comparison | None:
-        if len(self.mounted) < _ENOUGH:
+        stamps = np.array([record.stamp for record, _ in self.mounted]) - self.lead
+        if (covered := self.inputs.track.covers(stamps)).sum() < _ENOUGH:
             return None
-        stamps = np.array([record.stamp for record, _ in self.mounted])
-        travel = self.inputs.track.travel_at(stamps - self.lead)
+        frames, travel = (
+            [*compress(self.mounted, covered)],
+            self.inputs.track.travel_at(stamps[covered]),
+        )
         if self.sights:
-            return FramePairs.along(self.mounted, travel, self.settings)
+            return FramePairs.along(frames, travel, self.settings)
         is_fixes = not isinstance(self.samples[-1].record, Sightings)
-        return FixWindows.along(self.mounted, travel) if is_fixes else None
+        return FixWindows.along(frames, travel) if is_fixes else None
 
     @cached_property
     def given(self) -> Array:

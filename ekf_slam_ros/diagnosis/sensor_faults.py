@@ -17,7 +17,7 @@ from ekf_slam_ros.slam.inputs.mounts import is_optical
 _MOST_FRAMES = 20
 _MOST_PAIRS = 300
 _SOON = 1.0  # s between two frames
-_LEAP = 1.0  # m; more than the noise of any sighting, and than odometry is off in that time
+_LEAP = 1.0, 0.3  # m, and a share of the range; more than noise and odometry give in that time
 _LEAPS = 8
 _MISREAD, _NO_IDENTITY = 0.01, 0.2  # shares of ids; a detector's own errors are below the first
 _NEAR = 0.3  # m
@@ -73,12 +73,13 @@ def identities(sensor: Sensor) -> Iterator[Finding]:
     own, nearest = (
         np.fmin.reduce(g, axis=2) for g in (np.where(pairs.is_same, gaps, np.nan), gaps)
     )
-    kept, leapt, stayed = np.isfinite(own).sum(), (own > _LEAP).sum(), (nearest < _NEAR).sum()
+    leap = _LEAP[0] + _LEAP[1] * pairs.ranges
+    kept, leapt, stayed = np.isfinite(own).sum(), (own > leap).sum(), (nearest < _NEAR).sum()
     is_counted = all(
         seen.ids in ([*range(len(seen.ids))], [*range(1, len(seen.ids) + 1)]) for seen, _ in frames
     )
     # A neighbour may come into view as one leaves it, so an id that goes is no sign unless all do.
-    swapped = stayed if kept <= _MISREAD * stayed else ((nearest < _NEAR) & (own > _LEAP)).sum()
+    swapped = stayed if kept <= _MISREAD * stayed else ((nearest < _NEAR) & (own > leap)).sum()
     if is_counted and leapt >= max(_LEAPS, _MISREAD * kept) and stayed > leapt:
         how = f"only each one's slot in its message: {leapt / kept:.0%} pass to another landmark"
     elif (

@@ -5,12 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ekf_slam_ros.diagnosis.comparisons import FixWindows, FramePairs, Trial, thinned
+from ekf_slam_ros.diagnosis.comparisons import (
+    MOST_DENSE,
+    Comparison,
+    FixWindows,
+    FramePairs,
+    Trial,
+    thinned,
+)
 from ekf_slam_ros.diagnosis.findings import CHECK, Finding, fault
 from ekf_slam_ros.diagnosis.inputs import Sensor
 from ekf_slam_ros.diagnosis.track import Track
+from ekf_slam_ros.geometry.arrays import Array, Mask
 
 _MOVED = 0.3  # m; less makes no pose grossly wrong
+_WANDERED = 2.0  # m by which a parked receiver's fixes hardly scatter within seconds
 _GROSS = 5.0  # times a sensor's usual miss
 _STALLS = 3  # a robot is carried once or twice, but not again and again
 _PIECE = 2.0  # s of a standstill, in which landmarks stay in view
@@ -19,46 +28,64 @@ _SILENT = 0.1  # of the drive
 
 
 def silence(sensor: Sensor) -> Iterator[Finding]:
-    """Its readings come in time with the odometry, and then for long without any."""
+    """Its readings come in time with the odometry, and then for long without any. Some drivers
+    fall silent whenever the robot is parked, which does no harm."""
     inputs = sensor.inputs
     limit = inputs.settings.max_delay + 5 * inputs.period
-    if (share := (sensor.leads > limit).mean()) > _SILENT and (abs(sensor.leads) < limit).any():
-        stamps = np.array([sample.record.stamp for sample in sensor.samples])
+    is_alone = sensor.leads > limit
+    if (share := is_alone.mean()) <= _SILENT or not (abs(sensor.leads) < limit).any():
+        return
+    stamps = np.array([sample.record.stamp for sample in sensor.samples])
+    edges = np.flatnonzero(np.diff(is_alone, prepend=False, append=False)).reshape(-1, 2)
 
-        def is_heard(track: Track) -> bool:
-            newest = track.stamps[track.stamps.searchsorted(stamps).clip(1) - 1]
-            return bool((stamps - newest > limit).mean() < share / 2)
+    def is_heard(track: Track) -> bool:
+        newest = track.stamps[track.stamps.searchsorted(stamps).clip(1) - 1]
+        return bool((stamps - newest > limit).mean() < share / 2)
 
-        how = f"it is silent for {share:.0%} of the time in which {sensor.label} reports"
+    if _moves_during(sensor, stamps[edges - (0, 1)], least=_STALLS):
+        how = f"it is silent for {share:.0%} of the time, while {sensor.label} shows motion"
         yield _stall(sensor, how, is_heard)
 
 
 def stalls(sensor: Sensor) -> Iterator[Finding]:
-    if sensor.comparison is None or sensor.mount is None or sensor.lead:
+    track = sensor.inputs.track
+    if sensor.lead or (found := _moves_during(sensor, track.standstills, least=_LONG)) is None:
         return
-    frames, track = sensor.mounted, sensor.inputs.track
-    stamps, pieces = np.array([record.stamp for record, _ in frames]), []
-    for spell, (start, end) in enumerate(track.standstills.tolist()):
+    during, moved = found
+
+    def moves_on(other: Track) -> bool:
+        ratios = during.misses(Trial(other)) / during.misses(Trial(track))
+        return bool(np.median(ratios[moved]) < 0.5)
+
+    seconds = np.diff(during.stamps)[moved].sum()
+    how = f"it stands still for at least {seconds:.0f} s while {sensor.label} shows motion"
+    yield _stall(sensor, how, moves_on)
+
+
+def _moves_during(sensor: Sensor, spells: Array, least: int) -> tuple[Comparison, Mask] | None:
+    """The pieces of those spells, and in which the robot moved: if it did so in several spells,
+    or in that many pieces."""
+    if sensor.comparison is None or sensor.mount is None:
+        return None
+    frames, pieces = sensor.mounted, []
+    stamps = np.array([record.stamp for record, _ in frames])
+    for spell, (start, end) in enumerate(spells.tolist()):
         for since in np.arange(start, end, _PIECE):
             first, after = stamps.searchsorted([since, min(since + _PIECE, end)])
             pieces += [(first, after - 1, spell)] * int(after - first > 1)
     if not pieces:
-        return
-    spans, spells = np.split(thinned(np.array(pieces)), [2], axis=1)
-    pairs = [[frames[first], frames[last]] for first, last in spans]
-    during = FramePairs(pairs, sensor.settings) if sensor.sights else FixWindows(frames, spans)
-    misses = during.misses(Trial(track))
+        return None
+    taken = thinned(np.array(pieces), MOST_DENSE)
+    pairs = [[frames[first], frames[last]] for first, last in taken[:, :2]]
+    during = (
+        FramePairs(pairs, sensor.settings) if sensor.sights else FixWindows(frames, taken[:, :2])
+    )
+    misses = during.misses(Trial(sensor.inputs.track.scaled(0.0, 0.0)))
     moved = misses > _gross(sensor)
     # Some of what a parked robot sees may move, and a receiver wanders; but not nearly always.
     is_usual = moved.sum() > np.isfinite(misses).sum() / 4
-    if is_usual and (len(np.unique(spells[moved])) >= _STALLS or moved.sum() >= _LONG):
-
-        def moves_on(other: Track) -> bool:
-            return bool(np.median((during.misses(Trial(other)) / misses)[moved]) < 0.5)
-
-        seconds = np.diff(during.stamps)[moved].sum()
-        how = f"it stands still for at least {seconds:.0f} s while {sensor.label} shows motion"
-        yield _stall(sensor, how, moves_on)
+    is_much = len(np.unique(taken[moved, 2])) >= _STALLS or moved.sum() >= least
+    return (during, moved) if is_usual and is_much else None
 
 
 def better_odometry(sensor: Sensor) -> Iterator[Finding]:
@@ -75,8 +102,14 @@ def better_odometry(sensor: Sensor) -> Iterator[Finding]:
 
 
 def _gross(sensor: Sensor) -> float:
-    usual = np.nanpercentile([*sensor.given, 0.0], 25) + sensor.floor
-    return max(_MOVED, _GROSS * float(usual))
+    """A miss that no noise explains, going by the stretches in which the odometry moves."""
+    usual = np.zeros(0)
+    if sensor.comparison is not None:
+        travel = np.diff(sensor.inputs.track.travel_at(sensor.comparison.stamps))[:, 0]
+        usual = sensor.given[(travel > sensor.floor) & np.isfinite(sensor.given)]
+    if not len(usual):
+        return _MOVED if sensor.sights else _WANDERED
+    return max(_MOVED, _GROSS * (float(np.percentile(usual, 25)) + sensor.floor))
 
 
 def _spares(sensor: Sensor, is_better: Callable[[Track], bool]) -> list[str]:

@@ -1,5 +1,6 @@
 """What a bag holds beyond the topics that were read."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
@@ -13,9 +14,10 @@ from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.io.bags.discovery import detectors, frame_of
 from ekf_slam_ros.io.bags.reader import Bag
 from ekf_slam_ros.io.bags.topics import Topics, of_type, robots_in, view_of
-from ekf_slam_ros.io.messages.anonymous import LASER_SCAN, POSE_ARRAY
+from ekf_slam_ros.io.messages.anonymous import LASER_SCAN, POINT_CLOUD, POSE_ARRAY
 from ekf_slam_ros.io.messages.odometry import OdometryReader, is_odom_frame, may_stand_in
 from ekf_slam_ros.io.messages.robot_messages import ODOMETRY
+from ekf_slam_ros.io.messages.router import is_custom
 from ekf_slam_ros.io.messages.tf_inputs import tag_id
 from ekf_slam_ros.settings.definitions import OdometrySettings, Settings, prefix_of
 from ekf_slam_ros.slam.inputs.health import Health
@@ -24,6 +26,9 @@ from ekf_slam_ros.slam.inputs.records import Sightings
 from ekf_slam_ros.slam.pipeline import Pipeline
 
 _MOST_SPARES = 4
+_NAMES = re.compile(
+    r"landmark|marker|detection|fiducial|aruco|\btag|apriltag|beacon|reflector", re.IGNORECASE
+)
 
 
 def _own_topics(bag: Bag, robot: str, settings: Settings, read: Collection[str]) -> Topics:
@@ -63,27 +68,25 @@ def _track_of(bag: Bag, topic: str) -> Track | None:
 def unread_landmarks(
     bag: Bag, robot: str, pipeline: Pipeline, read: Collection[str]
 ) -> Iterator[Finding]:
-    """Scans, pose lists and TF are often something else, and count only if nothing is sighted."""
+    """Scans and TF count only if nothing is sighted, since they mostly serve something else."""
     assert pipeline.samples is not None
-    settings, latest = (
-        pipeline.settings,
-        [own[-1] for own in pipeline.samples.sensors.values() if own],
-    )
-    frames = {item.record.frame for item in latest if isinstance(item.record, Sightings)}
+    settings, own = pipeline.settings, pipeline.loop.robot
+    latest = (samples[-1].record for samples in pipeline.samples.sensors.values() if samples)
+    frames = {record.frame for record in latest if isinstance(record, Sightings)}
+    kinds = {bag.topics[topic].type for topic in read if topic in bag.topics}
     topics = _own_topics(bag, robot, settings, read)
-    found = detectors(bag, topics) + ([] if frames else of_type(topics, [LASER_SCAN, POSE_ARRAY]))
-    used = [
-        name
-        for name, own in pipeline.loop.robot.fits.items()
-        if own.count or name == pipeline.loop.robot.imu
-    ]
-    name = next(own for n in count(1) if (own := f"markers{n if n > 1 else ''}") not in used)
-    for topic in found:
-        frame = frame_of(bag, topic)
-        if not (frame in frames or frame == settings.map_frame or is_odom_frame(frame)):
+    lists = [POSE_ARRAY, POINT_CLOUD, *(t.type for t in topics.values() if is_custom(t.type))]
+    found = detectors(bag, topics) + [t for t in of_type(topics, lists) if _NAMES.search(t)]
+    found += [] if frames else of_type(topics, [LASER_SCAN, POSE_ARRAY])
+    used = [name for name, fit in own.fits.items() if fit.count or name == own.imu]
+    name = next(free for n in count(1) if (free := f"markers{n if n > 1 else ''}") not in used)
+    for topic in dict.fromkeys(found):
+        frame, kind = frame_of(bag, topic), topics[topic].type
+        is_retold = frame in frames and kind not in kinds  # many detectors say it in two types
+        if not (is_retold or frame == settings.map_frame or is_odom_frame(frame)):
             remedy = {"sensors": [*used, name], f"{name}.topic": topic}
-            yield _unread(f"{topic} ({bag.topics[topic].type})", robot, remedy)
-    if not frames and any(tag_id(name, ()) for name in pipeline.mounts.tree.moving()):
+            yield _unread(f"{topic} ({kind})", robot, remedy)
+    if not frames and any(tag_id(child, ()) for child in pipeline.mounts.tree.moving()):
         yield _unread("TF", robot, None)
 
 

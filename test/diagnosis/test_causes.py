@@ -158,6 +158,20 @@ def test_landmarks_that_stand_close_together_keep_their_ids():
     assert not faults(run(drive_messages(drive), {}))
 
 
+def test_a_driver_that_is_silent_while_parked_has_not_stalled():
+    route = [(8.0, 1.0, 0.3), (10.0, 0.0, 0.0)] * 4
+    drive, _ = wander(0, route=route)
+    moving = {*drive.truth[drive.arcs.any(axis=1), 0]}
+    messages = [m for m in drive_messages(drive) if m.topic != "/odom" or m.arrival in moving]
+    assert not faults(run(messages, {}))
+
+
+def test_one_far_and_noisy_marker_with_the_id_0_keeps_it():
+    camera = replace(CAMERA, every=1, range_stddev=0.6, max_range=40.0, fov=6.3)
+    drive, _ = wander(0, camera=camera, layout=lambda *_: np.array([[10.0, -10.0]]))
+    assert not faults(run(drive_messages(drive), {}))
+
+
 def test_poses_that_repeat_are_not_two_publishers():
     messages = drive_messages(wander(0)[0])
     odometry = on(messages, "/odom")

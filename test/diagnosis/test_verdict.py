@@ -1,6 +1,7 @@
 """What the verdict rests on, and what each command does with a finding."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -45,6 +46,13 @@ def test_an_unread_topic_can_be_read_by_its_remedy_or_left_on_purpose():
     assert run(drive, found.remedy).summary["verdict"] == "good"
     quiet = run(drive, {"sensors": [], "unused_topics": ["/det*"]})
     assert "topic_unread" not in [item.cause for item in quiet.findings]
+
+
+def test_a_second_detector_on_the_same_camera_is_not_passed_over_in_silence():
+    messages = drive_messages(simulate(SMALL, 0))
+    messages += [replace(m, topic="/more") for m in messages if m.topic == "/detections"]
+    summary = run_messages(messages).summary
+    assert (summary["verdict"], summary["findings"][0]["cause"]) == ("check", "topic_unread")
 
 
 def test_a_robot_that_had_to_be_found_again_needs_a_look():

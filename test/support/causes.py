@@ -186,6 +186,12 @@ def _falling_silent(seed):
     return Mistake(drive, messages + _other_source(drive, seed, "/wheel/odom"))
 
 
+def _dead(seed):
+    drive, _ = wander(seed)
+    messages = drive_messages(replace(drive, arcs=0 * drive.arcs))
+    return Mistake(drive, messages + _other_source(drive, seed, "/wheel/odom"))
+
+
 def _two_publishers(seed):
     drive, _ = wander(seed)
     return Mistake(
@@ -226,5 +232,6 @@ MISTAKES = {
     "odometry_without_twist": ("twist_empty", _twist(lambda *_: (0.0, 0.0, 0.0))),
     "several_odometry_topics": ("odometry_stalls", _stalling),
     "odometry_falls_silent": ("odometry_stalls", _falling_silent),
+    "odometry_never_moves": ("odometry_stalls", _dead),
     "two_odometry_publishers": ("two_publishers", _two_publishers),
 }

@@ -17,7 +17,7 @@ STAMP, ARC, POSE, TWIST = 0, slice(1, 4), slice(4, 7), slice(7, 10)
 _WIDTH = 10
 _PERIOD = 0.19  # s between a sensor's samples
 _FASTEST = 100.0  # Hz of odometry for which the whole span is kept
-_OUTLINE = 100  # points of a scan
+_OUTLINE = 100  # points that are kept of a scan, or of a list
 _NO_IDS = [list[LandmarkId | None]([None] * count) for count in range(_OUTLINE + 1)]
 _ABSENT = [math.nan] * 3
 
@@ -63,5 +63,8 @@ class Samples:
             if not record.ids:
                 return None
             record.scan = record.orientations = None
+            if len(record.ids) > _OUTLINE:
+                nearest = np.argsort(np.abs(record.points).max(axis=1))[:_OUTLINE]
+                sample.record = record.subset(sorted(nearest.tolist()))
         own.append(sample)
         return sample
