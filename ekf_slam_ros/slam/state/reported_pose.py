@@ -1,16 +1,20 @@
 """The pose as it is published: carried to the newest odometry, with all that may be wrong."""
 
+import math
+
 import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array, Triple
 from ekf_slam_ros.geometry.pose import as_complex, as_pairs
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
-from ekf_slam_ros.slam.state.errors.sensor_biases import CURVATURE, TIME, YAW
+from ekf_slam_ros.slam.state.errors.calibration import CALIBRATION_STDDEV
+from ekf_slam_ros.slam.state.errors.sensor_biases import CURVATURE, SCALE, STDDEV, TIME, YAW
 from ekf_slam_ros.slam.state.robot import Robot
 
 EVEN_BLAME = 3**-0.5  # the RMS of a share that may be anything from 0 to 1
 _EITHER = 2**-0.5  # and of one that is 0 or 1
+_RANGES_BLAME = STDDEV[SCALE] / math.hypot(STDDEV[SCALE], CALIBRATION_STDDEV[0])  # by their priors
 _FLOOR = 1e-10 * np.eye(3)  # so that the covariance can always be inverted
 
 
@@ -75,10 +79,14 @@ def shared_errors(robot: Robot) -> Triple:
     against the odometry only, so where all sensors differ from it, it may be the one at fault.
 
     Forward is where the wheels go, unless a pose was given, which may mean another forward.
-    Curved ranges are taken to be right on average, and may be right in the middle.
+    Curved ranges are taken to be right on average, and may be right in the middle. Ranges whose
+    scale nobody gave are believed over the wheels, and may be the ones that are off.
     """
     opened = [own for own in robot.biases.values() if own.opened]
     late = min([own.plain[TIME] for own in opened], default=0.0)
     turned = [own.plain[YAW] for own in opened if YAW in own.opened and robot.has_given_pose]
     bent = min([own.plain[CURVATURE] * own.middle for own in opened], default=0.0)
-    return EVEN_BLAME * late, _EITHER * min(turned, default=0.0), EVEN_BLAME * bent
+    stretched = EVEN_BLAME * bent
+    if opened and all(SCALE in own.opened for own in opened):
+        stretched = max(stretched, _RANGES_BLAME * robot.calibration.plain_rescaling)
+    return EVEN_BLAME * late, _EITHER * min(turned, default=0.0), stretched

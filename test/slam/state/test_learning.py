@@ -86,6 +86,16 @@ def test_a_survey_shows_the_scale_of_ranges_and_nothing_else_does(tmp_path):
     assert alone == {"value": 1.0, "stddev": 0.03}
 
 
+@pytest.mark.parametrize("scale", [0.93, 1.08])
+def test_the_ellipse_allows_for_ranges_that_disagree_with_the_wheels(scale):
+    drive = simulate(YARD, 0)
+    for frame in drive.frames:
+        frame.poses[:, :3, 3] *= scale
+    rows = unset(drive).trajectory
+    assert confidently_wrong(rows, drive.truth).mean() <= 0.01
+    assert nees(rows[5:], drive.truth).mean() / 3 < 4  # over 12 if the ranges are just believed
+
+
 @pytest.mark.parametrize("turn_scale", [0.7, 1.0])
 def test_the_centre_of_rotation_is_learnt(turn_scale):
     drive = simulate(replace(YARD, calibration=(1.0, turn_scale, 0.0)), 0)

@@ -81,6 +81,12 @@ class Calibration:
         return np.sqrt(variances)
 
     @property
+    def plain_rescaling(self) -> float:
+        """How far the scale has moved from its start, as far as that is more than chance."""
+        change = self.lasting.item(0) / self._start.item(0) - 1
+        return math.sqrt(max(change**2 - 4 * self.stddev.item(0) ** 2, 0.0))
+
+    @property
     def has_free_centre(self) -> bool:
         return bool(self.prior_variance[_CENTRE] >= _FREE_CENTRE**2)
 
