@@ -21,13 +21,16 @@ def compare(out, *words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("scenario", "breaks", "holds"),
-    [("wrong_heading", "EKF", "invariant EKF"), ("long_step", "invariant EKF", "UKF")],
-)
-def test_a_scenario_breaks_one_filter_and_not_another(scenario, breaks, holds, tmp_path):
-    table = compare(tmp_path, scenario)
-    assert float(table[breaks]["NEES"]) > 3 > 2 > float(table[holds]["NEES"])
+def test_a_wrong_heading_breaks_the_textbook_filter_and_not_the_invariant(tmp_path):
+    table = compare(tmp_path, "wrong_heading")
+    assert float(table["EKF"]["NEES"]) > 3 > 2 > float(table["invariant EKF"]["NEES"])
+
+
+@pytest.mark.slow
+def test_after_a_blind_lap_every_filter_is_honest_and_only_the_smoother_is_near(tmp_path):
+    table = compare(tmp_path, "long_step")
+    assert all(float(row["NEES"]) < 2 for row in table.values())
+    assert 3 * float(table["GraphSLAM"]["error [m]"]) < float(table["invariant EKF"]["error [m]"])
 
 
 @pytest.mark.slow
