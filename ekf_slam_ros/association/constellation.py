@@ -1,7 +1,7 @@
 """Finds a small pattern of points in a map, by the distances between them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from ekf_slam_ros.association.chances import PRESENT
 from ekf_slam_ros.geometry.arrays import Array, Indices, Mask
-from ekf_slam_ros.geometry.pose import quarter_turn, transform_points
+from ekf_slam_ros.geometry.pose import as_complex, as_pairs, quarter_turn, transform_points
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
 
 MIN_POINTS = 4
@@ -20,6 +20,7 @@ _MAX_GUESSES = 4000
 _REFINED = 12
 _KEPT = 3
 _REACH = 3.5  # deviations
+_NO_GUESSES = np.zeros(0), np.zeros(0)
 _SAMPLED = 60  # landmarks whose surroundings show what chance gives
 
 
@@ -38,22 +39,44 @@ class Placement:
         return np.asarray(stddev**2 * np.linalg.inv(slopes.T @ slopes + 1e-9 * np.eye(3)))
 
 
+@dataclass
+class Drift:
+    """The most by which a pattern can have moved at one place, and turned."""
+
+    place: complex
+    move: float
+    turn: float
+
+    def allows(self, turns: Array, shifts: Array) -> Mask:
+        moves = abs((turns - 1) * self.place + shifts)
+        return np.asarray((moves <= self.move) & (abs(np.angle(turns)) <= self.turn))
+
+    def reaches(self, ours: Array, theirs: Array, slack: float) -> Mask:
+        """For each of theirs, whether it can carry any of ours there."""
+        radii = self.move + self.turn * abs(ours - self.place) + slack
+        return np.asarray((abs(theirs - ours[:, None]) <= radii[:, None]).any(axis=0))
+
+
 def find_constellation(
     pattern: Array,
     stddev: float,
     points: Array,
     earlier: Sequence[Array] = (),
     search: bool = True,
-    plausible: Callable[[Array, Array], Mask] | None = None,
+    drift: Drift | None = None,
 ) -> list[Placement]:
     """The few likeliest places of a pattern, given oldest point first, among the points.
 
-    `earlier` placements are tried too. `plausible` sifts guesses, as complex turns and shifts.
+    `earlier` placements are tried too. Others are looked for within the `drift`, if one is given.
     """
     if min(len(pattern), len(points)) < MIN_POINTS:
         return []
+    newest = as_complex(pattern[-_SEARCHED:])
+    turns, shifts = _guesses(newest, stddev, as_complex(points), drift) if search else _NO_GUESSES
+    if not (len(turns) or len(earlier)):
+        return []
     tree, found = cKDTree(points), list[Placement]()
-    guesses = _promising(pattern[-_SEARCHED:], stddev, points, tree, plausible) if search else []
+    guesses = _promising(turns, shifts, newest, stddev, tree)
     refined = [_refined(pose, pattern, stddev, points, tree) for pose in (*earlier, *guesses)]
     for placement in sorted(refined, key=lambda item: -len(item.ours)):
         pairs = set(zip(placement.ours, placement.theirs, strict=True))
@@ -65,54 +88,42 @@ def find_constellation(
 
 
 def _promising(
-    pattern: Array,
-    stddev: float,
-    points: Array,
-    tree: cKDTree,
-    plausible: Callable[[Array, Array], Mask] | None,
+    turns: Array, shifts: Array, pattern: Array, stddev: float, tree: cKDTree
 ) -> list[Array]:
-    turns, shifts = _guesses(pattern, stddev, points, tree)
-    if plausible is not None:
-        kept = plausible(turns, shifts)
-        turns, shifts = turns[kept], shifts[kept]
     if not 0 < len(turns) <= 25 * _MAX_GUESSES:
         return []
     turns, shifts = _sifted(turns, shifts, pattern, stddev, tree)
-    moved = turns[:, None] * _complex(pattern) + shifts[:, None]
-    gaps = tree.query(_planar(moved), distance_upper_bound=2 * _REACH * stddev)[0]
+    moved = turns[:, None] * pattern + shifts[:, None]
+    gaps = tree.query(as_pairs(moved), distance_upper_bound=2 * _REACH * stddev)[0]
     closeness = np.exp(-((gaps / (2 * stddev)) ** 2) / 2).sum(axis=1)
     best = np.argsort(-closeness)[:_REFINED]
-    return [*np.column_stack([_planar(shifts[best]), np.angle(turns[best])])]
+    return [*np.column_stack([as_pairs(shifts[best]), np.angle(turns[best])])]
 
 
-def _complex(points: Array) -> Array:
-    return np.asarray(points[:, 0] + 1j * points[:, 1])
-
-
-def _planar(values: Array) -> Array:
-    return np.stack([values.real, values.imag], axis=-1)
-
-
-def _guesses(pattern: Array, stddev: float, points: Array, tree: cKDTree) -> tuple[Array, Array]:
-    """Every way to lay one of a few pairs of the pattern on an equally long pair of the map."""
-    ours, theirs = _complex(pattern), _complex(points)
-    spans = sorted(combinations(range(len(ours)), 2), key=lambda p: abs(ours[p[0]] - ours[p[1]]))
-    bases: list[tuple[int, int]] = []
-    for base in spans[len(spans) // 2 :: -1]:  # the longest below the median, sharing few points
-        if len(bases) < _BASES and all(sum(i in other for other in bases) < 2 for i in base):
-            bases.append(base)
+def _guesses(ours: Array, stddev: float, theirs: Array, drift: Drift | None) -> tuple[Array, Array]:
+    """Every way to lay one of a few pairs of the pattern on an equally long pair of the map, as
+    turns and shifts. All points are complex numbers."""
     tolerance = _REACH * stddev
-    longest = abs(ours[bases[0][0]] - ours[bases[0][1]])
-    edges = tree.query_pairs(longest + tolerance, output_type="ndarray")
-    edges = np.concatenate([edges, edges[:, ::-1]])
-    vectors, middles = theirs[edges[:, 1]] - theirs[edges[:, 0]], theirs[edges].mean(axis=1)
-    turns, shifts = [], []
-    for start, end in bases:
-        vector = ours[end] - ours[start]
-        alike = np.abs(np.abs(vectors) - abs(vector)) <= tolerance
-        turns.append(np.exp(1j * np.angle(vectors[alike] * vector.conjugate())))
-        shifts.append(middles[alike] - turns[-1] * (ours[start] + ours[end]) / 2)
-    return np.concatenate(turns), np.concatenate(shifts)
+    if drift is not None and len(theirs := theirs[drift.reaches(ours, theirs, tolerance)]) < 2:
+        return _NO_GUESSES
+    own = ours.tolist()
+    spans = sorted(combinations(range(len(own)), 2), key=lambda p: abs(own[p[0]] - own[p[1]]))
+    bases, uses = list[tuple[int, int]](), [0] * len(own)
+    for start, end in spans[len(spans) // 2 :: -1]:  # the longest below the median
+        if len(bases) < _BASES and uses[start] < 2 > uses[end]:  # that share few points
+            bases.append((start, end))
+            uses[start] += 1
+            uses[end] += 1
+    starts, ends = ours[np.array(bases).T]
+    longest = abs(ends[0] - starts[0])
+    edges = cKDTree(as_pairs(theirs)).query_pairs(longest + tolerance, output_type="ndarray")
+    tails, heads = theirs[np.concatenate([edges, edges[:, ::-1]]).T]
+    base, edge = (abs(abs(heads - tails) - abs(ends - starts)[:, None]) <= tolerance).nonzero()
+    tails, heads, starts, ends = tails[edge], heads[edge], starts[base], ends[base]
+    turns = np.exp(1j * np.angle((heads - tails) * (ends - starts).conj()))
+    shifts = (heads + tails - turns * (starts + ends)) / 2
+    kept = slice(None) if drift is None else drift.allows(turns, shifts)
+    return turns[kept], shifts[kept]
 
 
 def _sifted(
@@ -121,9 +132,9 @@ def _sifted(
     """At most `_MAX_GUESSES`: those that do best on three points of the pattern."""
     if len(turns) <= _MAX_GUESSES:
         return turns, shifts
-    moved = turns[:, None] * _complex(pattern[-3:]) + shifts[:, None]
+    moved = turns[:, None] * pattern[-3:] + shifts[:, None]
     bound = 2 * _REACH * stddev
-    gaps = np.minimum(tree.query(_planar(moved), distance_upper_bound=bound)[0], bound)
+    gaps = np.minimum(tree.query(as_pairs(moved), distance_upper_bound=bound)[0], bound)
     kept = np.argsort(gaps.sum(axis=1))[:_MAX_GUESSES]
     return turns[kept], shifts[kept]
 

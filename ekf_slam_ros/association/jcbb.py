@@ -34,6 +34,26 @@ def match(innovation: Innovation, pairs: list[Pair], limit: float) -> list[int]:
     return _Search(innovation, pairs, limit).run()
 
 
+def is_unambiguous(innovation: Innovation, pairs: list[Pair], limit: float) -> bool:
+    """Whether `match` would take them all: none excludes another, and each gains more than the
+    margin, given all the rest."""
+    points = [pair.landmark for pair in pairs if pair.landmark is not None]
+    if len({pair.sighting for pair in pairs}) < len(pairs) or len({*points}) < len(points):
+        return False
+    if (whitened := innovation.whitened()) is None:
+        return False
+    information, pulls = whitened[0].T.dot(whitened[0]), whitened[1].dot(whitened[0]).tolist()
+    own, crossed = information.diagonal().tolist(), information.diagonal(1)[::2].tolist()
+    blocks = zip(pairs, pulls[::2], pulls[1::2], own[::2], crossed, own[1::2], strict=True)
+    for pair, u, v, a, b, c in blocks:
+        sharpness = max(a * c - b * b, 1e-300)
+        distance = (c * u * u - 2 * b * u * v + a * v * v) / sharpness
+        gain = (math.log(sharpness / math.tau**2) - distance) / 2 - pair.log_stray
+        if distance > limit or gain <= MARGIN:
+            return False
+    return True
+
+
 class _Search:
     def __init__(self, innovation: Innovation, pairs: list[Pair], limit: float) -> None:
         self._innovation, self._pairs, self._limit = innovation, pairs, limit

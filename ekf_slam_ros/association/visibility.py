@@ -20,15 +20,19 @@ class Visibility:
 
     @staticmethod
     def cells(points_in_base: Array) -> Indices:
-        x, y = points_in_base.T
-        rings = np.log(np.maximum(np.hypot(x, y), _NEAREST) / _NEAREST) / math.log(1.25)
-        sectors = (np.arctan2(y, x) / math.tau * _BEARING_BINS) // 1 % _BEARING_BINS
-        return np.asarray(np.minimum(rings // 1, _RANGE_BINS - 1) * _BEARING_BINS + sectors, int)
+        """The points are complex numbers."""
+        logs = np.log(points_in_base / _NEAREST + 1e-300)
+        rings = np.minimum(np.maximum(logs.real, 0.0) // math.log(1.25), _RANGE_BINS - 1)
+        sectors = logs.imag // (math.tau / _BEARING_BINS) % _BEARING_BINS
+        return (rings * _BEARING_BINS + sectors).astype(int)
 
     def learn(self, cells: Indices, seen: Mask) -> None:
-        kept = np.where(self._chances[cells] < _MEMORY, 1.0, 1 - 1 / _MEMORY)
-        self._chances[cells] = kept * self._chances[cells] + 1
-        self._hits[cells] = kept * self._hits[cells] + seen
+        chances = self._chances[cells]
+        kept = 1 - (chances >= _MEMORY) / _MEMORY
+        self._chances[cells], self._hits[cells] = (
+            kept * chances + 1,
+            kept * self._hits[cells] + seen,
+        )
 
     def is_known(self, cells: Indices) -> Mask:
         return np.asarray(self._chances[cells] >= _ENOUGH)

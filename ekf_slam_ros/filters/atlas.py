@@ -40,6 +40,10 @@ class Atlas:
     def is_open(self, block: Block) -> bool:
         return block not in self._closed
 
+    def holds(self, block: Block) -> bool:
+        """For a frozen one: whether the block was there."""
+        return block in self._closed or block in (self._rows or ())
+
     def means(self, blocks: Sequence[Block]) -> list[Array]:
         found: dict[Block, Array] = {}
 

@@ -5,21 +5,19 @@ This is the compressed filter (Guivant and Nebot, 2001). docs/maths.md derives t
 
 import numpy as np
 
+from ekf_slam_ros.filters.backlog import Backlog
 from ekf_slam_ros.filters.patch import Patch
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import wrap
 
-_NEARBY = 3.0  # landmarks in a patch, per one in view
-_MIN_NEARBY = 16
-_ASIDE = 10.0  # m ahead that count like one to the side or behind
-_GROWTH = 90  # rows of new landmarks that a patch takes
+_GROWTH = 130  # rows that a patch may gain; then its updates have cost about as much as a new one
 _PATCH_COST, _MAX_CREDIT = 12, 300  # in changes to the state, of which a frame makes about three
 
 
 class CompressedMap(StochasticMap):
     """Reading `covariance` brings the whole map up to date, which costs O(n^2). `values`,
-    `marginal` and `mean` are as exact, and leave the work deferred."""
+    `marginal`, `against` and `mean` are as exact, and leave the work deferred."""
 
     worthwhile: float = 450
     """The rows from which a patch pays."""
@@ -27,11 +25,14 @@ class CompressedMap(StochasticMap):
     def __init__(self) -> None:
         super().__init__()
         self._patch: Patch | None = None
+        self._first_size = 0
+        """Of the patch, at the end of its first frame."""
+        self._backlog = Backlog()
         self._current: Array | None = None
-        self._reach = self._seen = 0.0
-        """How far and how many landmarks have lately been in view."""
         self._credit = _MAX_CREDIT
         """Runs out where the view changes so fast that patches cost more than they save."""
+        self._rest = 0
+        """Changes that are to be made without one."""
 
     @property
     def mean(self) -> Array:
@@ -39,24 +40,48 @@ class CompressedMap(StochasticMap):
         if self._patch is None:
             return self._mean[: self.size]
         if self._current is None:
-            self._current = self._patch.mean(self._mean[: self.size])
-            self._current[self._angles] = wrap(self._current[self._angles])
+            self._current = self._patch.mean()[: self.size]
+            if len(self._angles) > 1:
+                self._current[self._angles] = wrap(self._current[self._angles])
             self._current.flags.writeable = False
         return self._current
 
     @property
     def covariance(self) -> Array:
-        self.settle()
+        self._catch_up()
+        return self._stored
+
+    @property
+    def is_deferring(self) -> bool:
+        return self._patch is not None or not self._backlog.is_clear
+
+    @property
+    def _stored(self) -> Array:
         return self._covariance[: self.size, : self.size]
 
     def settle(self) -> None:
         if (patch := self._patch) is None:
             return
         self._mean[: self.size], self._patch, self._current = self.mean, None, None
-        self.settlings += 1
-        slopes, (sizes, axes) = patch.slopes(np.arange(self.size)), patch.deferred()
-        self.add_form(axes.T @ slopes.T, sizes)
-        self._set_columns(*patch.cross(slopes))
+        self.settlings, self._first_size = self.settlings + 1, 0
+        own, cross, factors, weights = patch.fold(self.size)
+        self._backlog.add(self._stored, factors, weights)
+        self._set_columns(own, cross.T)
+
+    def work_off(self, is_busy: bool) -> bool:
+        size = self._patch.state.size if self._patch else 0
+        if size and not self._first_size:  # making the patch was this frame's share
+            self._first_size = size
+        elif size > self._first_size + _GROWTH:
+            self.settle()
+        elif not is_busy:
+            self._backlog.advance(self._stored)
+        return self._backlog.has_changes
+
+    def stay_whole(self) -> None:
+        """Does without patches for the next frames."""
+        self._rest = max(self._rest, _PATCH_COST)
+        self._catch_up()
 
     def values(self, rows: Indices) -> Array:
         if self._patch is None:
@@ -65,29 +90,39 @@ class CompressedMap(StochasticMap):
         return self.mean[rows] if places is None else self._patch.state.values(places)
 
     def marginal(self, rows: Indices) -> Array:
+        patch = self._patch
+        if patch is not None and (places := patch.find(rows)) is not None:
+            return patch.state.marginal(places)
+        if self._backlog.is_clear:
+            old = StochasticMap.marginal(self, rows)
+        else:
+            old = self._backlog.marginal(self._stored, rows)
+        return old if patch is None else patch.marginal(rows, old)
+
+    def against(self, rows: Indices, others: Indices) -> tuple[Array, Array]:
+        if not self.is_deferring:
+            return super().against(rows, others)
+        old = self._backlog.diagonal(self._stored, rows)
         if self._patch is None:
-            return super().marginal(rows)
-        if (places := self._patch.find(rows)) is not None:
-            return self._patch.state.marginal(places)
-        return self._patch.marginal(rows, super().marginal(rows))
+            return old, self._backlog.columns(self._stored, others).take(rows, 1)
+        return self._patch.against(rows, others, old)
 
     def columns(self, rows: Indices) -> Array:
         self.settle()
-        return super().columns(rows)
+        return self._old_columns(rows).T
 
     def around(self, rows: Indices) -> tuple[StochasticMap, Indices]:
-        self._current, self._credit = None, min(self._credit + 1, _MAX_CREDIT)
-        patch = self._patch
-        if patch is not None and patch.grown <= _GROWTH and (at := patch.find(rows)) is not None:
-            return patch.state, at
-        self.settle()
-        if self.size < self.worthwhile or self.held_from is not None or self._credit < 0:
+        if (patch := self._patch) is None and self.size < self.worthwhile:
+            if not self._backlog.is_clear:
+                self._catch_up()
             return self, rows
-        self._credit -= _PATCH_COST
-        if self._credit < 0:
-            self._credit = -_MAX_CREDIT
-        self._patch = patch = self._new_patch(rows)
-        return (self, rows) if patch is None else (patch.state, patch.places[rows])
+        self._current, self._credit = None, min(self._credit + 1, _MAX_CREDIT)
+        if patch is not None and (places := patch.find(rows)) is not None:
+            return patch.state, places
+        if (patch := (patch and self._extended(patch, rows)) or self._new_patch(rows)) is None:
+            self._catch_up()
+            return self, rows
+        return patch.state, patch.places[rows]
 
     def seat(self, block: Block) -> None:
         if block.pivot is None:
@@ -98,38 +133,55 @@ class CompressedMap(StochasticMap):
             self._patch.add(block)
 
     def add_form(self, factors: Array, weights: Array) -> None:
-        self.settle()
+        self._catch_up()
         super().add_form(factors, weights)
 
     def shift(self, correction: Array) -> None:
         self.settle()
         super().shift(correction)
 
+    def compact(self) -> None:
+        self._catch_up()
+        super().compact()
+
+    def _catch_up(self) -> None:
+        self.settle()
+        if not self._backlog.is_clear:
+            self._backlog.finish(self._stored)
+
+    def _old_columns(self, rows: Indices) -> Array:
+        """From before the patch, one to a row."""
+        if self._backlog.is_clear:
+            return super().columns(rows).T
+        return self._backlog.columns(self._stored, rows)
+
+    def _set_columns(self, rows: Indices, cross: Array) -> None:
+        super()._set_columns(rows, cross)
+        self._backlog.forget(rows)
+
     def _new_patch(self, rows: Indices) -> Patch | None:
-        """Over these rows, all that are not landmarks, and the landmarks next to come in view."""
-        every = [*self.blocks]
-        robots = [block for block in every if block.pivot is block]
-        if len(robots) != 1:
+        """Over these rows, and all that are not landmarks."""
+        self.settle()
+        robots = [*self._positions]
+        self._rest = max(self._rest - 1, 0)
+        if len(robots) != 1 or self.held_from is not None or self._rest:
             return None
-        starts = np.array([block.start for block in every])
-        chosen = np.array([block.pivot in (None, block) for block in every])
-        wanted = np.array([*set((starts.searchsorted(rows, "right") - 1).tolist())])
-        wanted = wanted[~chosen[wanted]]
-        x, y, yaw = self._mean[robots[0].span]
-        rays = self._mean[starts] - x + 1j * (self._mean[(starts + 1) % self.size] - y)
-        seeded = wanted[self._mean[starts[wanted]] != 0]  # a landmark just added is at the origin
-        self._reach = max(0.9 * self._reach, np.abs(rays[seeded]).max(initial=0.0))
-        self._seen = max(0.9 * self._seen, len(wanted))
-        waits = np.where(chosen, np.inf, _drive_to_see(rays * np.exp(-1j * yaw), self._reach))
-        chosen[waits.argsort()[: max(_MIN_NEARBY, int(_NEARBY * self._seen))]] = True
-        chosen[wanted] = True
-        blocks = [every[index] for index in np.flatnonzero(chosen)]
-        if self.worthwhile and 4 * sum(block.size for block in blocks) > self.size:
+        self._credit -= _PATCH_COST
+        if self._credit < 0:
+            self._rest, self._credit = _MAX_CREDIT, 3 * _PATCH_COST
+        rest = [block for block in self.blocks if block.pivot is None]
+        patch = Patch(self, robots[0], rest, self.mean)
+        self._patch = self._extended(patch, rows, [*robots, *rest])
+        return self._patch
+
+    def _extended(
+        self, patch: Patch, rows: Indices, first: list[Block] | None = None
+    ) -> Patch | None:
+        """None if it would then hardly be smaller than the whole."""
+        missing = rows[patch.places.take(rows) < 0].tolist()
+        blocks = [*dict.fromkeys([*(first or ()), *map(self.block_at, missing)])]
+        rows = np.concatenate([block.rows for block in blocks])
+        if self.worthwhile and patch.state.size + 4 * len(rows) > 0.7 * self.size:
             return None
-        return Patch(self, blocks, robots[0])
-
-
-def _drive_to_see(rays: Array, reach: float) -> Array:
-    """About how far the robot drives before each comes in view, if it mostly goes straight."""
-    ahead = rays.real.clip(0)
-    return ahead + _ASIDE * (np.abs(rays - ahead) - reach).clip(0)
+        patch.take_in(blocks, rows, self._old_columns(rows))
+        return patch

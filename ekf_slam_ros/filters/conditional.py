@@ -5,6 +5,7 @@ the submap's own pin, so a turn of the whole map, however large, carries it alon
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,6 +106,12 @@ class Conditional:
         gaps = self._others.moved(inverse(pins[:3]), pins[3:]) - self._pins
         gaps[2::3] = wrap(gaps[2::3])
         return self._layout.moved(pins[:3], self._mean + self.gain @ gaps)
+
+    def shifted(self, change: Array, yaw: float) -> "Conditional":
+        """With the members moved by that much in the map, where the own pin has that heading."""
+        other = copy(self)
+        other._mean = self._mean + self._layout.turned(-yaw, change)
+        return other
 
     def given(self, pins: Array) -> tuple[Array, Array, Array]:
         """The members, their derivative by the pins, and their own noise, all in the map."""

@@ -3,111 +3,152 @@
 Whatever is learnt of the blocks moves the other rows only through their old covariance with
 them. So each other row changes by a fixed blend of a few stand-in rows, which the filter updates
 like any landmark. Positions blend as complex numbers, so that the blend survives the invariant
-filter's turns.
+filter's turns. A block that joins later brings stand-ins for what the earlier ones leave of it
+unexplained, as in a Cholesky factorisation.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg.lapack import dpstrf, dtrtri
 
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arrays import Array, Indices
 
-_NEGLIGIBLE = 1e-14  # variance, where the variances are scaled to about 1
+_NEGLIGIBLE = 1e-14  # share of a row's variance
 _ROOM = 4096  # rows that may be added
 
 
 class Patch:
-    def __init__(self, whole: StochasticMap, blocks: Sequence[Block], robot: Block) -> None:
-        rows = np.concatenate([block.rows for block in blocks])
-        root, basis = _pivoted_root(own_covariance := whole.marginal(rows))
-        rank, cross = len(basis), whole.columns(rows[basis])
-        if rank:
-            cross = dtrsm(1.0, root[basis], cross, side=1, lower=True, trans_a=1)
-        cross[rows] = 0.0
+    """`rest` are the blocks that are no landmarks. `mean` is the whole's, as it is now."""
+
+    def __init__(
+        self, whole: StochasticMap, robot: Block, rest: Sequence[Block], mean: Array
+    ) -> None:
+        size = len(mean)
+        self._old = np.append(mean, 0.0)
+        """Like all arrays over the whole's rows, it ends in one that stands for any later."""
         ((_, pairs),) = whole.positions_by_heading()
-        is_other = np.ones(whole.size, dtype=bool)
-        is_other[pairs] = is_other[rows] = False
-        headings = np.flatnonzero(is_other)
-
-        self.state = StochasticMap(len(rows) + (3 if len(headings) else 2) * rank + 24)
-        self._robot = self.state.add_robot()
-        own = [b for b in blocks if b is not robot]
-        copies = [self.state.add(b.size, b.pivot and self._robot) for b in own]
-        self.places = np.full(whole.size + _ROOM, -1)
-        """Where each row of the whole stands here, or -1."""
-        for block, copy in zip([robot, *own], [self._robot, *copies], strict=True):
-            self.places[block.span] = copy.rows
-        first, here = self.state.size, self.places[rows]
-        self.state.add_positions(rank, self._robot)
-        self.state.add(rank if len(headings) else 0)
-        self._stand_ins = self.state.stand_ins = slice(first, self.state.size)
-
-        self._slopes = np.zeros((whole.size + 1, self.state.size - first))
         x, y = pairs.T
-        real, imaginary = slice(0, 2 * rank, 2), slice(1, 2 * rank, 2)
-        self._slopes[x, real] = self._slopes[y, imaginary] = cross[x]
-        self._slopes[y, real], self._slopes[x, imaginary] = cross[y], -cross[y]
-        self.state.mean[here] = whole.mean[rows]
-        covariance = self.state.covariance
-        covariance[here[:, None], here] = own_covariance
-        covariance[here, first : first + 2 * rank : 2] = root
-        if len(headings):
-            self._slopes[headings, 2 * rank :] = cross[headings]
-            covariance[here, first + 2 * rank :] = root
-        covariance[first:, :first] = covariance[:first, first:].T
+        self._partners, self._kinds = np.arange(size + 1), np.zeros((3, size + 1))
+        """How a row takes the real, the imaginary and the headings' stand-ins. It takes the second
+        by its partner's blend."""
+        self._partners[x], self._partners[y] = y, x
+        self._kinds[0, x] = self._kinds[0, y] = self._kinds[1, y] = 1.0
+        self._kinds[1, x] = -1.0
+        self._kinds[2, :size] = 1.0 - self._kinds[0, :size]
+        if self._kinds[2].sum() == 1 + sum(block.size for block in rest):
+            self._kinds = self._kinds[:2]
+        self._blends, self._rank = np.empty((64, size + 1)), 0
+        self._stand_ins = np.zeros((len(self._kinds), 0), dtype=int)
 
-    @property
-    def grown(self) -> int:
-        return int(self.state.size - self._stand_ins.stop)
+        self.state = StochasticMap()
+        self._robot = self.state.add_robot()
+        self.places = np.full(size + _ROOM, -1)
+        """Where each row of the whole stands here, or -1."""
+        self.places[robot.span] = self._robot.rows
 
-    def deferred(self) -> tuple[Array, Array]:
-        """The change of the stand-ins' covariance, as eigenvalues and vectors above rounding."""
-        sizes, axes = np.linalg.eigh(self.state.covariance[self._stand_ins, self._stand_ins])
-        kept = np.abs(sizes) > _NEGLIGIBLE * np.abs(sizes).max(initial=1.0)
-        return sizes[kept], axes[:, kept]
+    def take_in(self, blocks: Sequence[Block], rows: Indices, columns: Array) -> None:
+        """`columns` has the old covariance of each of their `rows` with all, and is used up."""
+        state, size, rank = self.state, len(self._old) - 1, self._rank
+        old, slopes, earlier = columns.take(rows, 1), self._slopes(rows), self._stand_ins.ravel()
+        columns = columns[:, :size]
+        if rank:
+            columns -= self._blends[:rank].take(rows, 1).T @ self._blends[:rank, :size]
+        self._add_blends(columns, rows, old.diagonal())
+        self._seat(blocks, self._rank - rank)
+
+        here, stand_ins = self.places[rows], self._stand_ins
+        cross = slopes.T.dot(state.columns(earlier).T)
+        cross[:, here] = old + cross.take(earlier, 1).dot(slopes)
+        cross[:, stand_ins[::2]] += self._blends[: self._rank].take(rows, 1).T[:, None]
+        state.set_rows(here, self._old[rows] + state.values(earlier).dot(slopes), cross.T)
 
     def add(self, block: Block) -> None:
+        """A new one, which is about to be assigned."""
         if self.places[block.start] < 0:
             self.places[block.span] = self.state.add(block.size, self._robot).rows
-            self._slopes[block.span] = 0.0
 
     def find(self, rows: Indices) -> Indices | None:
         places = self.places.take(rows)
         return None if places.item(places.argmin()) < 0 else places
 
-    def slopes(self, rows: Indices) -> Array:
-        """Of rows of the whole by the stand-ins; zero for the patch's own."""
-        return self._slopes.take(rows, 0, mode="clip")
-
-    def mean(self, old: Array) -> Array:
-        """Of the whole, from what it was."""
-        mean, own = old.copy(), np.flatnonzero(self.places >= 0)
-        mean[: len(self._slopes) - 1] += self._slopes[:-1] @ self.state.mean[self._stand_ins]
-        mean[own] = self.state.mean[self.places[own]]
+    def mean(self) -> Array:
+        """Of the whole, with room to spare."""
+        changes = self.state.values(self._stand_ins).dot(self._blends[: self._rank])
+        changes[1] = changes[1].take(self._partners)
+        mean, own = np.zeros(len(self.places)), self._own()
+        mean[: len(self._old)] = self._old + np.einsum("ij,ij->j", changes, self._kinds)
+        mean[own] = self.state.values(self.places[own])
         return mean
 
     def marginal(self, rows: Indices, old: Array) -> Array:
         """Of any rows of the whole, from what it was."""
+        slopes, is_other = self._by_state(rows)
+        return old * np.outer(is_other, is_other) + slopes.T @ self.state.covariance @ slopes
+
+    def against(self, rows: Indices, others: Indices, old: Array) -> tuple[Array, Array]:
+        """As `StochasticMap.against`, from the `old` variances. The `others` must be here."""
+        places, at = self.places.take(rows), self.places.take(others)
+        variances, cross = self.state.against(places, at)
+        if len(far := (places < 0).nonzero()[0]):
+            slopes, stand_ins = self._slopes(rows[far]), self._stand_ins.ravel()
+            columns = self.state.columns(stand_ins).T
+            spread = columns.take(stand_ins, 1).dot(slopes)
+            variances[far] = old[far] + np.einsum("ij,ij->j", spread, slopes)
+            cross[:, far] = columns.take(at, 1).T.dot(slopes)
+        return variances, cross
+
+    def fold(self, size: int) -> tuple[Indices, Array, Array, Array]:
+        """The patch's rows of the whole, and their covariance with all rows, one to a row. Then the
+        change among the others, as the `Backlog` takes it."""
+        own, stand_ins, known = self._own(), self._stand_ins.ravel(), len(self._old) - 1
+        slopes, columns = self._slopes(np.arange(known + 1)), self.state.columns(self.places[own]).T
+        cross = np.empty((len(own), size))
+        np.matmul(columns.take(stand_ins, 1), slopes[:, :known], out=cross[:, :known])
+        cross[:, own] = columns.take(self.places[own], 1)
+        return own, cross, slopes, self.state.marginal(stand_ins)
+
+    def _own(self) -> Indices:
+        return (self.places >= 0).nonzero()[0]
+
+    def _slopes(self, rows: Indices) -> Array:
+        """Of rows outside, by the stand-ins: one of those to a row."""
+        blends, kinds = self._blends[: self._rank], self._kinds.take(rows, 1, mode="clip")
+        slopes = blends.take(rows, 1, mode="clip") * kinds[:, None]
+        slopes[1] = blends.take(self._partners.take(rows, mode="clip"), 1) * kinds[1]
+        return slopes.reshape(-1, len(rows))
+
+    def _by_state(self, rows: Indices) -> tuple[Array, Array]:
         places = self.places[rows]
-        slopes, own = np.zeros((len(rows), self.state.size)), places >= 0
-        slopes[:, self._stand_ins], slopes[own, places[own]] = self.slopes(rows), 1.0
-        return old * np.outer(~own, ~own) + slopes @ self.state.covariance @ slopes.T
+        slopes, is_other = np.zeros((self.state.size, len(rows))), places < 0
+        slopes[self._stand_ins.ravel()] = self._slopes(rows) * is_other
+        slopes[places[~is_other], ~is_other] = 1.0
+        return slopes, is_other
 
-    def cross(self, slopes: Array) -> tuple[Indices, Array]:
-        """The patch's rows of the whole, and the covariance of all rows with them."""
-        own = np.flatnonzero(self.places >= 0)
-        columns = self.state.columns(self.places[own])
-        cross = slopes @ columns[self._stand_ins]
-        cross[own] = columns[self.places[own]]
-        return own, cross
+    def _add_blends(self, unexplained: Array, rows: Indices, variances: Array) -> None:
+        """Whitens those of the columns that determine the rest."""
+        scales = np.where(variances > 1e-200, variances, np.inf) ** -0.5
+        scaled = unexplained.take(rows, 1) * scales * scales[:, None]
+        if scaled.diagonal().max() <= _NEGLIGIBLE:
+            return
+        lower, order, rank, _ = dpstrf(scaled, tol=_NEGLIGIBLE, lower=True)
+        basis, end = order[:rank] - 1, self._rank + rank
+        whitener = np.tril(dtrtri(lower[:rank, :rank], lower=True)[0]) * scales[basis]
+        if end > len(self._blends):
+            self._blends = np.concatenate([self._blends, np.empty((end, len(self._old)))])
+        self._blends[self._rank : end, :-1] = whitener.dot(unexplained[basis])
+        self._blends[self._rank : end, -1], self._rank = 0.0, end
 
-
-def _pivoted_root(covariance: Array) -> tuple[Array, Indices]:
-    """A root of the covariance, and the rows that determine all others. In those it is lower."""
-    scales = np.sqrt(covariance.diagonal().clip(1e-200))[:, None]
-    scaled = covariance / scales / scales.T * np.outer(scales > 1e-99, scales > 1e-99)
-    lower, order, rank, _ = dpstrf(scaled, tol=_NEGLIGIBLE, lower=True)
-    return scales * np.tril(lower)[order.argsort(), :rank], order[:rank] - 1
+    def _seat(self, blocks: Sequence[Block], rank: int) -> None:
+        """Gives rows to the blocks, and to that many more stand-ins of each kind."""
+        state, kinds = self.state, len(self._kinds)
+        state.reserve(sum(block.size for block in blocks) + kinds * rank)
+        for block in blocks:
+            if block.pivot is not block:
+                self.places[block.span] = state.add(block.size, block.pivot and self._robot).rows
+        if rank:
+            new = state.add_positions(rank, self._robot).rows.reshape(-1, 2).T
+            new = np.vstack([new, state.add(rank).rows]) if kinds == 3 else new
+            self._stand_ins = np.concatenate([self._stand_ins, new], axis=1)
+            state.stand_ins = self._stand_ins.ravel()

@@ -49,7 +49,7 @@ class StochasticMap:
         self.size = 0
         self.settlings = self.compactions = 0
         """How often deferred work was done, and how often rows were moved."""
-        self.stand_ins = slice(0)
+        self.stand_ins: Indices | None = None
         """Rows that hold changes of a covariance, and so may have negative variances."""
         self.held_from: int | None = None
         """Rows from here on count in every gain but are never corrected (Schmidt's filter)."""
@@ -84,8 +84,18 @@ class StochasticMap:
     def spare_rows(self) -> int:
         return sum(size * len(starts) for (size, _), starts in self._spare.items())
 
+    def block_at(self, row: int) -> Block:
+        while row not in self._blocks:
+            row -= 1
+        return self._blocks[row]
+
     def settle(self) -> None:
-        """Does any work that was deferred, so that `mean` may be written to."""
+        """Does enough of the deferred work that `mean` may be written to."""
+
+    def work_off(self, is_busy: bool) -> bool:
+        """Does a frame's share of the deferred work, or only what cannot wait if it `is_busy`.
+        True if some is left."""
+        return False
 
     def around(self, rows: Indices) -> tuple["StochasticMap", Indices]:
         """The map in which to change these rows, and where they stand in it."""
@@ -109,6 +119,16 @@ class StochasticMap:
             return self._covariance[rows[:, None], rows]
         return self._covariance.T.take(rows, 0).take(rows, 1)
 
+    def against(self, rows: Indices, others: Indices) -> tuple[Array, Array]:
+        """The variances of these rows, and their covariance with each of a few `others`."""
+        used = self._covariance[: self.size, : self.size]
+        return used.diagonal().take(rows), used.T[others].take(rows, 1)
+
+    def reserve(self, rows: int) -> None:
+        """Makes room for so many more."""
+        if (needed := self.size + rows) > len(self._mean):
+            self._resize(int(min(needed * _GROWTH, needed * 1.04 + 80)) + 4)
+
     def add(self, size: int, pivot: Block | None = None) -> Block:
         """New rows. Those with a pivot must then be assigned; the others are zero."""
         self.seat(block := Block(size, pivot))
@@ -123,10 +143,11 @@ class StochasticMap:
         else:
             self._append(block)
 
-    def add_positions(self, count: int, pivot: Block) -> None:
-        """Appends that many `[x, y]` pairs of zeros, which belong to no block of their own."""
-        self._positions[pivot].extend(self.add(2 * count).rows.tolist())
+    def add_positions(self, count: int, pivot: Block) -> Block:
+        """Appends that many `[x, y]` pairs of zeros, as one block."""
+        self._positions[pivot].extend((block := self.add(2 * count)).rows.tolist())
         self._groups = None
+        return block
 
     def add_robot(self) -> Block:
         """Appends a robot's pose."""
@@ -221,6 +242,10 @@ class StochasticMap:
         cross = self.columns(sources).dot(jacobian.T)
         own = jacobian.dot(cross.take(sources, 0)) + noise
         cross[rows] = 0.5 * (own + own.T)
+        self.set_rows(rows, value, cross)
+
+    def set_rows(self, rows: Indices, value: Array, cross: Array) -> None:
+        """Their mean, and their covariance with the whole state, which must be settled."""
         self._mean[rows] = value
         self._set_columns(rows, cross)
 
@@ -240,7 +265,7 @@ class StochasticMap:
     def can_lose(self, variances: Array, correction: Array) -> bool:
         """Whether an update is finite and leaves no variance negative."""
         left = self.covariance.diagonal() * (1 + _ROUNDING) - variances
-        if self.stand_ins.stop:
+        if self.stand_ins is not None:
             left[self.stand_ins] = 0.0
         return math.isfinite(correction.dot(correction)) and left[left.argmin()] >= -(_ROUNDING**2)
 
@@ -276,10 +301,9 @@ class StochasticMap:
         return self._groups
 
     def _append(self, block: Block) -> None:
-        if (needed := self.size + block.size) > len(self._mean):
-            self._resize(int(min(needed * _GROWTH, needed * 1.04 + 80)) + 4)
+        self.reserve(block.size)
         block.stand_at(start := self.size)
-        self._blocks[start], self.size = block, needed
+        self._blocks[start], self.size = block, start + block.size
         if block.pivot is not None:
             self._positions[block.pivot].extend((start, start + 1))
             self._groups = None

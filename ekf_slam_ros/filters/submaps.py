@@ -5,8 +5,8 @@ Each submap leaves a pin behind, and pins in turn form submaps one level up.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +20,7 @@ EXACT, LOADED, MAPPED = range(3)
 
 _IN_USE = 20  # frames after its last use in which nothing is closed
 _PIN_PERIOD = 10  # frames between looks at the number of pins
-_MAX_SPARE = 0.12  # share of the state's rows
+_MAX_SPARE = 0.12  # share of the state's rows; twice that while deferred work would add to the cost
 
 
 @dataclass(eq=False)
@@ -172,17 +172,30 @@ class Submaps:
                 self.open(submap)
         return [block for block in self._state.blocks if block in carried]
 
+    def shift_closed(self, changes: Mapping[Block, Array]) -> None:
+        """Moves those of these landmarks that are closed. The pins stay."""
+        for submap in dict.fromkeys(self._home[b] for b in changes if b in self.closed):
+            closed = self.closed[submap.members[0]]
+            if isinstance(closed.belief, Conditional):
+                change = [changes.get(block, np.zeros(block.size)) for block in closed.members]
+                yaw = self.atlas.means(closed.pins[:1])[0].item(2)
+                belief = closed.belief.shifted(np.concatenate(change), yaw)
+                submap.closed = replace(closed, belief=belief)
+                self.closed.update(dict.fromkeys(closed.members, submap.closed))
+                self._measure(submap)
+
     def tidy(self) -> None:
         """Ends a frame: closes what has been unused the longest, if the state is too large."""
         self.now += 1
         state = self._state
+        is_behind = state.work_off(is_busy=state.settlings > self._settlings)
         is_costly, self._settlings = state.settlings > self._settlings, state.settlings
         self._has_waited = is_costly and not self._has_waited
         if self._has_waited or not (self.all or self.is_overfull):
             return
-        if state.spare_rows > _MAX_SPARE * state.size:
+        if state.spare_rows > _MAX_SPARE * (1 + is_behind) * state.size:
             state.compact()
-        elif self._shrink():
+        else:
             self._shrink()
         self._settlings = state.settlings
 
@@ -210,13 +223,19 @@ class Submaps:
         """Submaps are founded well before they close, so that they have neighbours by then."""
         opened = [submap for submap in self._open if submap.level == level and submap.members]
         is_due = len(self._loose[level]) > sum(len(s.members) for s in opened) / 2
-        founded = is_due and self._found(level)
-        ages = {submap: min(map(self._age, submap.members)) for submap in opened}
+        if is_due and self._found(level):  # that is enough for one frame
+            return True
+        ages = {submap: self._least_age(submap) for submap in opened}
         oldest = max(ages, key=ages.__getitem__, default=None)
         if oldest is None or ages[oldest] < _IN_USE:
-            return founded or self._found(level)
+            return self._found(level)
         self._close(oldest)
         return True
+
+    def _least_age(self, submap: Submap) -> int:
+        if submap.level:
+            return min(map(self._age, submap.members))
+        return self.now - max([block.used for block in submap.members])
 
     def _age(self, block: Block) -> int:
         child = self._pinned.get(block)

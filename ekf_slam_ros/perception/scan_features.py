@@ -1,5 +1,6 @@
 """Cylinders, lines and corners in a laser scan."""
 
+import cmath
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -7,10 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.perception.scan import Run, Scan
+from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.perception.scan import Runs, Scan
 
 POINT, CYLINDER, CORNER, LINE = "point", "cylinder", "corner", "line"
+
+Span = tuple[int, int]
 
 _SPLIT = 4.0  # beam deviations off the chord
 _MIN_PIECE_POINTS = 3
@@ -36,24 +39,29 @@ class Shape:
     """From a line's fit, at its middle."""
 
 
-@dataclass
+Feature = tuple[complex, Shape]
+"""Its position in the scanner's frame, and its shape."""
+
+
+@dataclass(slots=True)
 class Segment:
-    centre: Array
+    centre: complex
     shape: Shape
-    ends: Array
+    ends: tuple[complex, complex]
 
 
 def extract(
     scan: Scan, wanted: Collection[str], stddev: float, min_length: float, radii: tuple[float, ...]
-) -> list[tuple[Array, Shape]]:
-    """The features' positions in the scanner's frame, and their shapes."""
-    features, pieces = [], []
-    for run in scan.runs(stddev):
-        if "cylinders" in wanted and (cylinder := fit_cylinder(scan, run, stddev, radii)):
-            features.append(cylinder)
-        elif "lines" in wanted or "corners" in wanted:
-            pieces += split(run.points, stddev)
-    segments = [fit_line(points, stddev) for points in merge(pieces, stddev)]
+) -> list[Feature]:
+    if (runs := scan.runs(stddev)) is None:
+        return []
+    cylinders = fit_cylinders(scan, runs, stddev, radii) if "cylinders" in wanted else {}
+    features = [*cylinders.values()]
+    if "lines" not in wanted and "corners" not in wanted:
+        return features
+    spans = enumerate(zip(runs.starts.tolist(), runs.ends.tolist(), strict=True))
+    pieces = split(runs.points, [span for run, span in spans if run not in cylinders], stddev)
+    segments = fit_lines(runs.points, pieces, stddev)
     if "lines" in wanted:
         features += [(s.centre, s.shape) for s in segments if 2 * s.shape.size >= min_length]
     if "corners" in wanted:
@@ -63,100 +71,140 @@ def extract(
     return features
 
 
-def fit_cylinder(
-    scan: Scan, run: Run, stddev: float, radii: tuple[float, ...]
-) -> tuple[Array, Shape] | None:
-    """The radius from the angle the run fills, which a few noisy beams give far better than its
-    curvature. The centre is then the distance at which that circle best meets them."""
-    first, last = run.beams.item(0), run.beams.item(-1)
-    half_angle, middle = (last - first + 1) * scan.step / 2, (first + last) / 2
-    if half_angle > 1.0 or not scan.stands_out(run, 2 * stddev):
-        return None
-    if run.ranges.min() * (fill := math.sin(half_angle)) > radii[1]:
-        return None
-    off_axis = (run.beams - middle) * scan.step
-    unit_ranges = np.cos(off_axis) - np.sqrt(fill**2 - np.sin(off_axis) ** 2)
-    distance = float(np.mean(run.ranges / unit_ranges))
-    if not radii[0] <= (radius := distance * fill) <= radii[1]:
-        return None
-    if np.std(run.ranges - distance * unit_ranges) > 2 * stddev + 0.1 * radius:
-        return None
-    bearing = scan.first + middle * scan.step
-    return distance * np.array([math.cos(bearing), math.sin(bearing)]), Shape(CYLINDER, radius)
+def _gathered(starts: Indices, counts: Indices) -> tuple[Indices, Indices]:
+    """The indices in these slices, end to end, and where each slice begins among them."""
+    ends = counts.cumsum()
+    firsts = ends - counts
+    return np.arange(ends[-1]) + (starts - firsts).repeat(counts), firsts
 
 
-def split(points: Array, stddev: float) -> list[Array]:
-    """Cuts a run at the point farthest from its chord, until every piece is straight."""
-    pieces, pending = [], [points]
+def fit_cylinders(
+    scan: Scan, runs: Runs, stddev: float, radii: tuple[float, ...]
+) -> dict[int, Feature]:
+    """By run. The radius is from the angle that it fills, which a few noisy beams give far better
+    than its curvature. The centre is then the distance at which that circle best meets them."""
+    first, last = runs.beams[runs.starts], runs.beams[runs.ends - 1]
+    half_angles = (last - first + 1) * (scan.step / 2)
+    which = ((half_angles <= 1.0) & scan.stand_out(runs, 2 * stddev)).nonzero()[0]
+    if not len(which):
+        return {}
+    counts, middles = (runs.ends - runs.starts)[which], (first + last)[which] / 2
+    (returns, firsts), fills = _gathered(runs.starts[which], counts), np.sin(half_angles[which])
+    ranges, off_axis = runs.ranges[returns], runs.beams[returns] - middles.repeat(counts)
+    off_axis *= scan.step
+    unit_ranges = np.cos(off_axis) - np.sqrt((fills**2).repeat(counts) - np.sin(off_axis) ** 2)
+    distances = np.add.reduceat(ranges / unit_ranges, firsts) / counts
+    misfits = ranges - distances.repeat(counts) * unit_ranges
+    means, squares = np.add.reduceat([misfits, misfits**2], firsts, axis=1) / counts
+    table = np.array([distances, fills, squares - means**2, scan.first + middles * scan.step])
+    return {
+        run: (cmath.rect(distance, bearing), Shape(CYLINDER, radius))
+        for run, (distance, fill, scatter, bearing) in zip(
+            which.tolist(), table.T.tolist(), strict=True
+        )
+        if radii[0] <= (radius := distance * fill) <= radii[1]
+        and scatter <= (2 * stddev + 0.1 * radius) ** 2
+    }
+
+
+def split(points: Array, runs: list[Span], stddev: float) -> list[Span]:
+    """Cuts each run at the point farthest from its chord, until every piece is straight."""
+    pieces, pending, limit = [], runs[::-1], _SPLIT * stddev
     while pending:
-        piece = pending.pop()
-        if len(piece) < _MIN_PIECE_POINTS:
+        start, end = pending.pop()
+        if end - start < _MIN_PIECE_POINTS:
             continue
-        offsets = piece - piece[0]
-        dx, dy = offsets[-1].tolist()
-        length = math.hypot(dx, dy)
-        closed = length < _SPLIT * stddev
-        gaps = np.hypot(*offsets.T) if closed else np.abs(offsets.dot((dy / length, -dx / length)))
+        first = points.item(start)
+        offsets, length = points[start:end] - first, abs(chord := points.item(end - 1) - first)
+        gaps = abs(offsets if length < limit else (offsets * (length / chord)).imag)
         worst = int(gaps.argmax())
-        if gaps[worst] > _SPLIT * stddev:
-            pending += [piece[worst + 1 :], piece[:worst]]
+        if gaps.item(worst) > limit:
+            pending += (start + worst + 1, end), (start, start + worst)
         else:
-            pieces.append(piece)
+            pieces.append((start, end))
     return pieces
 
 
-def merge(pieces: list[Array], stddev: float) -> list[Array]:
+@dataclass(slots=True)
+class _Scatter:
+    """Of some points: their number and centroid, and the sums of their offsets' squares, as
+    lengths and as complex numbers. Half the angle of the latter is the best line's direction."""
+
+    count: int
+    centre: complex
+    size: float
+    shape: complex
+
+    def joined(self, other: "_Scatter") -> "_Scatter":
+        count, gap = self.count + other.count, other.centre - self.centre
+        between = self.count * other.count / count * gap * gap
+        sums = self.size + other.size + abs(between), self.shape + other.shape + between
+        return _Scatter(count, self.centre + gap * other.count / count, *sums)
+
+    def lies_on(self, line: "_Scatter", stddev: float) -> bool:
+        back = cmath.rect(1.0, -cmath.phase(line.shape) / 2)
+        own = (self.size - (self.shape * back * back).real) / (2 * self.count)
+        return own + ((self.centre - line.centre) * back).imag ** 2 <= 1.5 * stddev**2
+
+
+def _merged(
+    pieces: list[_Scatter], ends: list[list[complex]], stddev: float
+) -> list[tuple[_Scatter, list[int]]]:
     """Rejoins pieces that one line fits, also across the shadows of things in front."""
-    lines: list[Array] = []
-    for piece in pieces:
+    lines: list[tuple[_Scatter, list[int]]] = []
+    for number, piece in enumerate(pieces):
         for index in range(len(lines) - 1, max(-1, len(lines) - 1 - _LOOK_BACK), -1):
-            if math.dist(lines[index][-1].tolist(), piece[0].tolist()) <= _MAX_SHADOW:
-                joined = np.concatenate([lines[index], piece])
-                if _is_straight(joined, len(piece), stddev):
-                    lines[index] = joined
+            line, members = lines[index]
+            if abs(ends[members[-1]][1] - ends[number][0]) <= _MAX_SHADOW:
+                both = line.joined(piece)
+                if piece.lies_on(both, stddev) and line.lies_on(both, stddev):
+                    lines[index] = both, [*members, number]
                     break
         else:
-            lines.append(piece)
-    return [points for points in lines if len(points) >= _MIN_LINE_POINTS]
+            lines.append((piece, [number]))
+    return [item for item in lines if item[0].count >= _MIN_LINE_POINTS]
 
 
-def _principal_axis(points: Array) -> tuple[Array, Array, Array]:
-    """The centroid, the best line's direction and the points' offsets along and across it."""
-    centre = points.sum(axis=0) / len(points)
-    offsets = points - centre
-    (xx, xy), (_, yy) = offsets.T.dot(offsets).tolist()
-    angle = math.atan2(2 * xy, xx - yy) / 2
-    cos, sin = math.cos(angle), math.sin(angle)
-    return centre, np.array([cos, sin]), offsets.dot(((cos, -sin), (sin, cos))).T
+def fit_lines(points: Array, pieces: list[Span], stddev: float) -> list[Segment]:
+    """Total least squares, in closed form. A segment is given about the middle of its extent."""
+    if not pieces:
+        return []
+    starts, stops = np.array(pieces).T
+    returns, firsts = _gathered(starts, counts := stops - starts)
+    centres = np.add.reduceat(own := points[returns], firsts) / counts
+    squares = (own - centres.repeat(counts)) ** 2
+    sums = counts, centres, np.add.reduceat(abs(squares), firsts), np.add.reduceat(squares, firsts)
+    ends = points[np.array([starts, stops - 1]).T].tolist()
+    lines = _merged([*map(_Scatter, *(item.tolist() for item in sums))], ends, stddev)
+
+    backs = [0j] * len(pieces)
+    for line, members in lines:
+        for member in members:
+            backs[member] = cmath.rect(1.0, -cmath.phase(line.shape) / 2)
+    along = (own * np.array(backs).repeat(counts)).real
+    lows, highs = (f.reduceat(along, firsts).tolist() for f in (np.minimum, np.maximum))
+    segments = []
+    for line, members in lines:
+        back, lengthwise = backs[members[0]], abs(line.shape)
+        low, high = min([lows[i] for i in members]), max([highs[i] for i in members])
+        middle = (low + high) / 2 - (line.centre * back).real
+        variance = max((line.size - lengthwise) / (2 * (line.count - 2)), (stddev / 2) ** 2)
+        angle_variance = variance / max((line.size + lengthwise) / 2, 1e-12)
+        offset_variance = variance / line.count + middle**2 * angle_variance
+        shape = Shape(LINE, (high - low) / 2, -cmath.phase(back), offset_variance, angle_variance)
+        first, last = ends[members[0]][0] - line.centre, ends[members[-1]][1] - line.centre
+        tips = line.centre + (first * back).real / back, line.centre + (last * back).real / back
+        segments.append(Segment(line.centre + middle / back, shape, tips))
+    return segments
 
 
-def _is_straight(points: Array, added: int, stddev: float) -> bool:
-    """Whether one line fits both the last `added` points and those before."""
-    squares = _principal_axis(points)[2][1] ** 2
-    parts = squares[:-added], squares[-added:]
-    return all(part.sum() <= 1.5 * len(part) * stddev**2 for part in parts)
-
-
-def fit_line(points: Array, stddev: float) -> Segment:
-    """Total least squares, in closed form. The segment is given about the middle of its extent."""
-    centre, axis, (along, across) = _principal_axis(points)
-    variance = max(float(across.dot(across)) / (len(points) - 2), (stddev / 2) ** 2)
-    angle_variance = variance / max(float(along.dot(along)), 1e-12)
-    low, high = float(along.min()), float(along.max())
-    middle = (low + high) / 2
-    offset_variance = variance / len(points) + middle**2 * angle_variance
-    direction = math.atan2(axis[1], axis[0])
-    shape = Shape(LINE, (high - low) / 2, direction, offset_variance, angle_variance)
-    return Segment(centre + middle * axis, shape, centre + along[[0, -1], None] * axis)
-
-
-def _corner(first: Segment, second: Segment) -> Array | None:
+def _corner(first: Segment, second: Segment) -> complex | None:
     """Where two consecutive segments meet, if they are near square and both reach it."""
     a, b = first.shape.direction, second.shape.direction
     if abs(math.sin(b - a)) < _SQUARE:
         return None
-    dx, dy = second.centre - first.centre
-    reach = (dx * math.sin(b) - dy * math.cos(b)) / math.sin(b - a)
-    corner: Array = first.centre + reach * np.array([math.cos(a), math.sin(a)])
-    gap = max(math.dist(corner, first.ends[1]), math.dist(corner, second.ends[0]))
-    return corner if gap <= _CORNER_GAP else None
+    gap = second.centre - first.centre
+    reach = (gap.real * math.sin(b) - gap.imag * math.cos(b)) / math.sin(b - a)
+    corner = first.centre + cmath.rect(reach, a)
+    is_reached = max(abs(corner - first.ends[1]), abs(corner - second.ends[0])) <= _CORNER_GAP
+    return corner if is_reached else None

@@ -10,7 +10,8 @@ from std_srvs.srv import Trigger
 from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.ros.worker import Worker
 from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
-from ekf_slam_ros.slam.history.smoother import check_whole, feed_back, solve
+from ekf_slam_ros.slam.history.smoother import feed_back, recorded_on, solve
+from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.slam.team.team import Team
 
 
@@ -35,16 +36,13 @@ class Optimizer:
     async def _optimise(self) -> str:
         if self._worker.is_busy:
             raise UserError("an earlier call is still running")
-        if (pipeline := self._team.pipelines.get("")) is None:
-            raise UserError("to smooth a team, record a bag and use `ekf-slam replay --smooth`")
-        started, robot = time.perf_counter(), pipeline.loop.robot
-        if robot.journal is None:
+        if not self._team.settings.history_length:
             raise UserError("nothing is recorded, since 'history_length' is 0")
-        pipeline.flush()
-        check_whole(robot)
-        builder = FactorBuilder(pipeline.loop.world, robot)
-        if builder.is_empty:
+        self._team.flush()
+        started, robots = time.perf_counter(), self._recorded()
+        if not robots:
             raise UserError("there is no odometry yet")
+        builder = FactorBuilder(self._team.world, *robots)
         try:
             optimum = await self._worker.run(lambda: solve(builder))
         except Exception as error:
@@ -52,9 +50,16 @@ class Optimizer:
             raise UserError(failure) from None
         if not optimum.converged:
             raise UserError("the smoother found no optimum, and the estimate is untouched")
-        farthest = feed_back(pipeline.loop.robot, builder, optimum)
-        stamps = optimum.graph.stamps
+        now = [self._team.pipelines[robot.name].loop.robot for robot in robots]
+        farthest = feed_back(now, builder, optimum)
+        span = max(log.end - log.start for log in builder.logs)
+        whose = f" of {', '.join(robot.name for robot in robots)}" if robots[0].name else ""
         return (
-            f"smoothed the last {stamps[-1] - stamps[0]:.0f} s in "
-            f"{time.perf_counter() - started:.1f} s; landmarks moved by up to {farthest:.3f} m"
+            f"smoothed the last {span:.0f} s{whose} in {time.perf_counter() - started:.1f} s; "
+            f"landmarks moved by up to {farthest:.3f} m"
         )
+
+    def _recorded(self) -> list[Robot]:
+        """Of a team, those that have joined it."""
+        robots = [pipeline.loop.robot for pipeline in self._team.pipelines.values()]
+        return recorded_on(self._team.world.home, robots)

@@ -54,7 +54,7 @@ class SlamNode(ConfiguredNode):
                 f"{problem}; check the node's name and namespace, or use '/**'", "parameters_unread"
             )
         self._store = MapStore(settings, health)
-        history = 0 if settings.robots else settings.history_length
+        history = settings.history_length
         self._team = Team(settings, self._store.prior, health, self._before_restart, history)
         self._outputs: dict[str, PoseOutput] = {}
         self._inputs: dict[str, Subscriptions] = {}

@@ -20,7 +20,7 @@ from ekf_slam_ros.slam.inputs.odometry_steps import STILL, Step, scaled
 from ekf_slam_ros.slam.inputs.records import Fix, PoseHint, Sightings
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.state.errors.sensor_biases import TIME
-from ekf_slam_ros.slam.state.journal import Checkpoint, Journal
+from ekf_slam_ros.slam.state.journal import Journal, turn_over
 from ekf_slam_ros.slam.state.placing import place, unsettle
 from ekf_slam_ros.slam.state.reported_pose import reported_pose, shared_errors
 from ekf_slam_ros.slam.state.world import World
@@ -155,7 +155,7 @@ class MainLoop:
         robot, now = self.robot, self.robot.waypoint.stamp
         if stamp > self.history.start or stamp > now:
             if robot.journal and 2 * robot.journal.entries > self._history_length:
-                robot.journal.turn_over(Checkpoint.of(now, robot.moving_rows, robot.map))
+                turn_over(robot.map)
             stamp = max(stamp, self.history.start)
             robot.predict(self.history.consume(stamp, robot.calibration.values.tolist()), stamp)
             robot.speed, robot.held_speed = self.history.speed, self.history.pace.speed

@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 
 from ekf_slam_ros.errors import UnusableInputError
+from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, compose_jacobians
 from ekf_slam_ros.geometry.spatial import to_planar
 from ekf_slam_ros.settings.definitions import Settings
@@ -66,6 +67,8 @@ class Pipeline:
         self._start_hint: PoseHint | None = None
         self.samples: Samples | None = None
         """To be set by whoever wants a diagnosis."""
+        self.pose_period, self._estimated_at = 0.0, -np.inf
+        """The least time between estimates, for whoever needs few."""
         self.reset()
 
     def reset(self) -> None:
@@ -108,7 +111,9 @@ class Pipeline:
         estimates = []
         for admitted in messages:
             try:
-                estimates.append(self._follow(admitted))
+                base_in_odom = self._follow(admitted)
+                if not 0 < admitted.stamp - self._estimated_at < self.pose_period:
+                    estimates.append(self._estimate(admitted, base_in_odom))
                 self.health.use(topic)
             except UnusableInputError as problem:
                 self.health.drop(topic, problem.reason, problem.detail)
@@ -192,7 +197,8 @@ class Pipeline:
         if outcomes and USED not in outcomes:
             raise UnusableInputError(max(outcomes, key=outcomes.__getitem__), "")
 
-    def _follow(self, message: Odometry) -> Estimate:
+    def _follow(self, message: Odometry) -> Array:
+        """Returns the base's pose in the odometry's frame."""
         base_in_child = self.mounts.base_in_child(message)
         step = self._steps.step_to(message, base_in_child)
         base_in_odom = self._steps.child_in_odom
@@ -212,9 +218,12 @@ class Pipeline:
             self.loop.move(step)
         self._fuse_ready()
         self.loop.catch_up()
-        pose, covariance, rivals = self.loop.newest()
         if trace := self.loop.robot.trace:
             trace.odometry.add(message.stamp, *base_in_odom.tolist())
+        return base_in_odom
+
+    def _estimate(self, message: Odometry, base_in_odom: Array) -> Estimate:
+        self._estimated_at, (pose, covariance, rivals) = message.stamp, self.loop.newest()
         twist, given = (
             np.zeros(3) if message.twist is None else message.twist,
             self.settings.odometry,

@@ -70,14 +70,14 @@ class Readings:
 
 @dataclass
 class Belief:
-    """What was known beforehand of a pose, the calibration and some landmarks, in that order."""
+    """What was known beforehand of some poses, calibrations and landmarks, in that order."""
 
     mean: Array
     information: sparse.spmatrix
-    stamp: float | None = None
-    """Of the pose, if it has one."""
-    calibration_of: int | None = None
-    """The number of the robot, if it has a calibration."""
+    stamps: list[float] = field(default_factory=list)
+    """Of the poses."""
+    calibrations: list[int] = field(default_factory=list)
+    """The numbers of their robots."""
     landmarks: list[int] = field(default_factory=list)
 
 

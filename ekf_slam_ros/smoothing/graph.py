@@ -170,10 +170,8 @@ class Graph:
         return pairs, np.concatenate([self.pose_columns[:, 2], self.pose_columns[seen_from, 2]])
 
     def _believed(self, belief: Belief) -> Indices:
-        stamps = np.array([] if belief.stamp is None else [belief.stamp])
-        columns = [*self.pose_columns[self._node_at(stamps)]]
-        if belief.calibration_of is not None:
-            columns.append(self.calibration_columns.reshape(-1, CALIBRATED)[belief.calibration_of])
+        columns = [*self.pose_columns[self._node_at(np.array(belief.stamps))]]
+        columns += [*self.calibration_columns.reshape(-1, CALIBRATED)[belief.calibrations]]
         return np.concatenate(columns + [self.landmark_columns[i] for i in belief.landmarks])
 
     def _pinned_walls(self, guess: Guess) -> list[tuple[Indices, Belief]]:
@@ -192,7 +190,7 @@ def _node_stamps(evidence: Evidence) -> Array:
     steps = evidence.steps.stamps
     stamps = [item.stamps for item in evidence.readings] + [evidence.breaks[:, :2].ravel()]
     stamps += [r.stamps + r.shifts for r in evidence.readings if r.markers is not None]
-    stamps += [steps[[0, -1]], np.array([b.stamp for b in evidence.beliefs if b.stamp is not None])]
+    stamps += [steps[[0, -1]], *(np.array(belief.stamps) for belief in evidence.beliefs)]
     measured = np.unique(np.concatenate(stamps).clip(steps[0], steps[-1]))
     slots = np.floor((steps - steps[0]) / _NODE_EVERY)
     spare = steps[np.flatnonzero(np.diff(slots)) + 1]

@@ -18,6 +18,7 @@ CASES = {
     "headings": {"markers.use_yaw": True},
     "persistent errors": {"markers.persistent_share": 0.5},
     "an unsure start": {"initial_pose_stddev": [50.0, 50.0, 0.3]},
+    "no ids": {"markers.use_ids": False},
     "mapping": {"mode": "mapping"},
     "GPS, slip and outliers": {},
 }
@@ -33,6 +34,8 @@ def test_it_equals_the_full_filter(case, monkeypatch, figure):
     build = Patch.__init__
     monkeypatch.setattr(Patch, "__init__", lambda *given: patches.append(build(*given)))
     monkeypatch.setattr(CompressedMap, "worthwhile", 0)
+    monkeypatch.setattr("ekf_slam_ros.filters.compressed_map._GROWTH", 30)
+    monkeypatch.setattr("ekf_slam_ros.slam.fusion.anonymous.nearby._WIDE_VIEW", 1.0)
     compressed = run(drive, CASES[case], messages)
     assert 3 < len(patches) < len(drive.frames) / 3
     gap = max(

@@ -8,11 +8,12 @@ from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.geometry.pose import wrap
 from ekf_slam_ros.io.messages.anonymous import read_laser_scan, read_point_cloud
 from ekf_slam_ros.perception.scan import Scan
-from ekf_slam_ros.perception.scan_features import extract, fit_line
+from ekf_slam_ros.perception.scan_features import extract, fit_lines
 from ekf_slam_ros.settings.definitions import SensorSettings
 from ekf_slam_ros.sim.bags import build_message
 from ekf_slam_ros.sim.laser import Laser, cast
 from ekf_slam_ros.sim.messages import scan_message
+from ekf_slam_ros.slam.fusion.anonymous.scans import with_features
 
 CORNERS = [(4, -2), (4, 3), (-3, 3), (-3, -2)]
 ROOM = np.array([(CORNERS[i - 1], CORNERS[i]) for i in range(4)], dtype=float)
@@ -24,7 +25,9 @@ STEP = math.tau / 720
 def features(ranges, first=-math.pi, step=STEP):
     found = extract(Scan(ranges, first, step, (0.05, 20.0)), ALL, 0.015, 0.5, (0.03, 0.4))
     return {
-        kind: sorted((*point, shape.size) for point, shape in found if shape.kind == kind)
+        kind: sorted(
+            (point.real, point.imag, shape.size) for point, shape in found if shape.kind == kind
+        )
         for kind in ("cylinder", "corner", "line")
     }
 
@@ -57,11 +60,9 @@ def test_a_cylinder_partly_hidden_or_cut_by_the_view_is_left_out():
 
 def test_a_lines_covariance_matches_its_scatter():
     random, along = np.random.default_rng(0), np.linspace(0, 1.5, 25) ** 2
-    fits = [
-        fit_line(np.column_stack([along, 2 + random.normal(0, 0.02, 25)]), 0.02)
-        for _ in range(2000)
-    ]
-    offsets = [(fit.centre[1] - 2) ** 2 / fit.shape.offset_variance for fit in fits]
+    walls = along + 1j * random.normal(2, 0.02, (2000, 25))
+    fits = [fit_lines(points, [(0, 25)], 0.02)[0] for points in walls]
+    offsets = [(fit.centre.imag - 2) ** 2 / fit.shape.offset_variance for fit in fits]
     angles = [(wrap(2 * fit.shape.direction) / 2) ** 2 / fit.shape.angle_variance for fit in fits]
     assert (np.mean(offsets), np.mean(angles)) == pytest.approx((1, 1), abs=0.2)
 
@@ -72,7 +73,8 @@ def test_any_ranges_give_finite_features():
         values = random.choice([np.nan, np.inf, 0, -1, 1, 1, 1, 1.1, 3, 3e38], count)
         held = np.repeat(values, random.integers(1, 30, count))[:count]
         message = scan_message(Laser(beams=360, max_range=20.0), 1.0, held)
-        seen = read_laser_scan(build_message(message.type, message.fields), SensorSettings())
+        scan = read_laser_scan(build_message(message.type, message.fields))
+        seen = with_features(scan, SensorSettings())
         assert np.isfinite(seen.points).all()
         kinds |= {shape.kind for shape in seen.shapes}
     assert {"line", "cylinder"} <= kinds

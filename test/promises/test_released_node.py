@@ -101,8 +101,7 @@ def test_the_node_keeps_its_topics_services_and_parameters(release, case, files,
 
     for name in sorted(clients, key=lambda name: name.endswith("reset")):
         response = answer(peer, clients[name], clients[name].srv_type.Request())
-        is_refused = case == "team" and name.endswith("optimize")
-        assert is_refused or getattr(response, "success", True), response
+        assert getattr(response, "success", True), response
     assert saved.is_file()
     assert_parameters(peer, release["parameters"]["parameters"], "a." if case == "team" else "")
 

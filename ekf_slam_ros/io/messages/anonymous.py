@@ -10,8 +10,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.io.messages import fields
 from ekf_slam_ros.io.messages.fields import MAX_SIGHTINGS
 from ekf_slam_ros.perception.scan import Scan
-from ekf_slam_ros.perception.scan_features import CYLINDER, Shape, extract
-from ekf_slam_ros.settings.definitions import SensorSettings
+from ekf_slam_ros.perception.scan_features import CYLINDER, Shape
 from ekf_slam_ros.slam.inputs.records import MAX_MAGNITUDE, Sightings
 
 POSE_ARRAY = "geometry_msgs/msg/PoseArray"
@@ -65,17 +64,14 @@ def _column(message: Any, field: Any) -> Array:
         return np.asarray(view.ravel(), dtype=float)
 
 
-def read_laser_scan(message: Any, settings: SensorSettings) -> Sightings:
+def read_laser_scan(message: Any) -> Sightings:
+    """Its features are found later, if it is worth that."""
     fields.check_size(message.ranges, MAX_BEAMS)
     first, step = fields.finite("angles", (message.angle_min, message.angle_increment)).tolist()
     if not 1e-5 < abs(step) < 1:
         raise UnusableInputError("malformed", f"its angle_increment is {step}")
     farthest = message.range_max if message.range_max > 0 else math.inf
-    limits = np.nan_to_num(message.range_min), min(farthest, MAX_MAGNITUDE)
-    scan = Scan(message.ranges, first, step, limits)
-    features = extract(
-        scan, settings.features, settings.beam_stddev, settings.min_line_length, settings.radii
-    )
-    result = _anonymous(message.header, [(*position, 0.0) for position, _ in features])
-    result.shapes, result.scan, result.optical = [shape for _, shape in features], scan, False
+    limits = message.range_min if message.range_min > 0 else 0.0, min(farthest, MAX_MAGNITUDE)
+    result = _anonymous(message.header, [])
+    result.scan, result.optical = Scan(message.ranges, first, step, limits), False
     return result

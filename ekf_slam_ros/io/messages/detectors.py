@@ -225,5 +225,5 @@ ADAPTERS: dict[str, Callable[[Any, Detector], list[Sightings]]] = {
     "ros_gz_interfaces/msg/LogicalCameraImage": _logical_camera,
     anonymous.POSE_ARRAY: lambda message, _: [anonymous.read_pose_array(message)],
     anonymous.POINT_CLOUD: lambda message, _: [anonymous.read_point_cloud(message)],
-    anonymous.LASER_SCAN: lambda message, own: [anonymous.read_laser_scan(message, own.settings)],
+    anonymous.LASER_SCAN: lambda message, _: [anonymous.read_laser_scan(message)],
 }

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from ekf_slam_ros.slam.fusion.anonymous import AnonymousFusion
+from ekf_slam_ros.slam.fusion.anonymous.fusion import AnonymousFusion
+from ekf_slam_ros.slam.fusion.anonymous.scans import with_features
 from ekf_slam_ros.slam.fusion.beacons import BeaconFusion
 from ekf_slam_ros.slam.fusion.corrections import corrected_frame
 from ekf_slam_ros.slam.fusion.markers import MarkerFusion
@@ -27,6 +28,10 @@ class LandmarkSensors:
 
     def split(self, reading: Reading) -> _Parts:
         name, settings = reading.sensor, self._robot.settings.sensor[reading.sensor]
+        if reading.record.scan is not None:
+            if name in self._anonymous and not self._anonymous[name].wants_scan():
+                return
+            reading.record = with_features(reading.record, settings)
         seen = self._fresh(name, reading.record)
         frame, reading.outcomes = corrected_frame(self._robot, reading, seen)
         if stale := len(reading.record.ids) - len(seen.ids):

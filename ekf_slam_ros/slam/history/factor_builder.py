@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.linalg import eigh
 
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.models.motion import CALIBRATED
 from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.slam.history.robot_log import RobotLog
 from ekf_slam_ros.slam.inputs.records import LandmarkId, LandmarkMap
+from ekf_slam_ros.slam.state.journal import Checkpoint
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.slam.state.world import World
@@ -25,6 +25,7 @@ from ekf_slam_ros.smoothing.evidence import Belief, Evidence, Guess, Readings, S
 _EXACT = 1e-10  # variance
 _ADRIFT = 1e-2  # variance of the first pose, where nothing else says where the map is
 _MAX_DENSE = 6000  # rows of a loaded map whose correlations are heeded
+_MAX_CHECKED = 1000  # landmarks of a checkpoint, likewise; more than are ever open
 _APART = 100.0  # s between two robots' runs, when they are laid end to end
 _UNTIED = 1e8, 1e8, 1e4  # variances of the step from one to the next
 
@@ -34,8 +35,8 @@ class FactorBuilder:
         local = robots[0].map
         self.logs = [RobotLog(robot) for robot in robots]
         self.first, self.placed, self._team = self.logs[0], local.placed, world.settings.robot
-        means = local.submaps.atlas.means([item.block for item in local.landmarks])
-        self.means = dict(zip(local.landmarks, means, strict=True))
+        self._atlas, self._mapped = local.submaps.frozen_atlas(), local.landmarks[:]
+        self._checkpoints = [*dict.fromkeys(log.checkpoint for log in self.logs if log.checkpoint)]
         self._by_id, self._loaded = dict(local.by_id), local.loaded
         self._as_loaded = local.as_loaded
         self._prior = world.prior if local.loaded else LandmarkMap()
@@ -47,14 +48,16 @@ class FactorBuilder:
             for index, log in enumerate(self.logs):
                 log.shift = index * self._period
 
-    @property
-    def is_empty(self) -> bool:
-        return not len(self.first.steps)
+    @cached_property
+    def means(self) -> dict[Landmark, Array]:
+        """Of all the landmarks, as they stood."""
+        means = self._atlas.means([item.block for item in self._mapped])
+        return dict(zip(self._mapped, means, strict=True))
 
     @cached_property
     def landmarks(self) -> dict[Landmark, int]:
         """Those that the evidence bears on, numbered."""
-        known = self.first.checkpoint.landmarks if self.first.checkpoint else []
+        known = [item for checkpoint in self._checkpoints for item in checkpoint.landmarks]
         involved = {*known, *([] if self._as_loaded else self._loaded)}
         for sighted in self._sighted.values():
             involved.update(filter(None, sighted))
@@ -141,24 +144,40 @@ class FactorBuilder:
 
     def _beliefs(self) -> list[Belief]:
         beliefs = [
-            Belief(pose, _information(spread), stamp + log.shift)
+            Belief(pose, _information(spread), [stamp + log.shift])
             for log in self.logs
             for stamp, pose, spread in log.given
         ]
-        if (point := self.first.checkpoint) is not None:
-            sizes = [len(item.block.rows) for item in point.landmarks]
-            numbers, rows = self._still_held(point.landmarks, sizes)
-            rows = np.append(np.arange(3 + CALIBRATED), 3 + CALIBRATED + rows)
-            information = _information(point.covariance[rows[:, None], rows])
-            return [*beliefs, Belief(point.mean[rows], information, point.stamp, 0, numbers)]
-        has_fixes = any(log.fixes for log in self.logs)
-        if not self.placed or not (beliefs or has_fixes or self._prior.landmarks):
-            first = self.first.path()[0, 1:]
-            beliefs.append(Belief(first, _information(_ADRIFT * np.eye(3)), self.first.start))
         for index, log in enumerate(self.logs):
-            information = _information(np.diag(log.calibration_variance))
-            beliefs.append(Belief(log.calibration_start, information, calibration_of=index))
+            if log.checkpoint is None:
+                information = _information(np.diag(log.calibration_variance))
+                beliefs.append(Belief(log.calibration_start, information, calibrations=[index]))
+        if self._checkpoints:
+            return beliefs + [belief for point in self._checkpoints for belief in self._at(point)]
+        is_tied = any(log.given or log.fixes for log in self.logs) or self._prior.landmarks
+        if not (self.placed and is_tied):
+            first = self.first.path()[0, 1:]
+            beliefs.append(Belief(first, _information(_ADRIFT * np.eye(3)), [self.first.start]))
         return beliefs + self._loaded_map()
+
+    def _at(self, checkpoint: Checkpoint) -> Iterator[Belief]:
+        """The robots with the open landmarks and those seen since, as far as that stays small."""
+        atlas, numbers = checkpoint.atlas, self.landmarks
+        robots = [index for index, log in enumerate(self.logs) if log.checkpoint is checkpoint]
+        logs = [self.logs[index] for index in robots]
+        stood = [checkpoint.robots[log.name] for log in logs]
+        held = [i for i in numbers if atlas.holds(i.block) and self._is_held(i) and not i.exact]
+        held.sort(key=lambda item: not atlas.is_open(item.block))
+        joint, rest = held[:_MAX_CHECKED], held[_MAX_CHECKED:]
+        blocks = [pose for _, pose, _ in stood] + [calibration for _, _, calibration in stood]
+        blocks += [item.block for item in joint]
+        mean, covariance = atlas.joint(blocks)
+        stamps = [log.start + log.shift for log in logs]
+        yield Belief(mean, _information(covariance), stamps, robots, [numbers[i] for i in joint])
+        if rest:
+            means, own = zip(*atlas.marginals([item.block for item in rest]), strict=True)
+            information = sparse.block_diag([*map(_information, own)], "csr")
+            yield Belief(np.concatenate(means), information, landmarks=[numbers[i] for i in rest])
 
     def _loaded_map(self) -> list[Belief]:
         pairs = zip(self._prior.landmarks, self._loaded, strict=True)

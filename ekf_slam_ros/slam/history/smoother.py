@@ -1,13 +1,15 @@
 """Runs GraphSLAM on what the filter recorded, and hands the result out or back to the filter."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ekf_slam_ros.errors import UserError
+from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import compose, inverse, poses_at
+from ekf_slam_ros.geometry.pose import compose, difference, inverse, poses_at, wrap
 from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE, LandmarkMap
 from ekf_slam_ros.slam.state.local_map import LocalMap
@@ -72,39 +74,41 @@ def smooth(world: World, *robots: Robot) -> Smoothed:
     return Smoothed(paths, landmark_map, optimum)
 
 
-def check_whole(robot: Robot) -> None:
-    """A bounded history says nothing of closed submaps, so it cannot be fed back to them."""
-    if robot.map.submaps.all:
-        raise UserError(
-            "the map has grown into submaps, which the filter keeps joined by itself; "
-            "to smooth it, record a bag and use `ekf-slam replay --smooth`"
-        )
-
-
-def feed_back(robot: Robot, builder: FactorBuilder, optimum: Optimum) -> float:
+def feed_back(robots: Sequence[Robot], builder: FactorBuilder, optimum: Optimum) -> float:
     """Moves the filter's estimate by what smoothing changed, whatever it has fused meanwhile.
 
-    Returns the farthest that a landmark moved. Those mapped meanwhile move with the robot.
+    Returns the farthest that a landmark moved. Those mapped meanwhile move with their robot.
     """
-    if robot.epoch is not builder.first.epoch:
+    pairs, local = [*zip(robots, builder.logs, strict=True)], robots[0].map
+    if any(robot.epoch is not log.epoch or robot.map is not local for robot, log in pairs):
         raise UserError("the robot was placed anew meanwhile, so the result is void; call again")
-    check_whole(robot)
-    best, state = optimum.graph.guess(optimum.values), robot.state
-    then = poses_at(best.path, np.array([builder.first.stamp]))[0]
-    old_in_new = compose(then, inverse(builder.first.pose))
-    change, farthest = np.zeros(state.size), 0.0
-    change[robot.block.span] = compose(old_in_new, robot.pose) - robot.pose
-    for landmark in robot.map.landmarks if robot.map.may_grow else ():
-        span, size = landmark.block.span, landmark.block.size
-        index, is_new = builder.landmarks.get(landmark), landmark.moved_at > builder.first.stamp
-        if index is not None and not is_new:
-            change[span] = best.landmarks[index] - builder.means[landmark]
-        elif is_new or landmark not in builder.means:
-            now = np.resize(state.mean[span], 3)
-            change[span] = (compose(old_in_new, now) - now)[:size]
-        farthest = max(farthest, float(np.hypot(*change[span][:2])))
-    for name in builder.first.fixes:  # the latest still say where the antenna seems
-        change[robot.wander[name].span] = -change[robot.block.span][:2]
-    robot.calibration.values += best.calibration - builder.first.calibration
-    robot.filter.carry(state, change)
-    return farthest
+    best, state = optimum.graph.guess(optimum.values), local.state
+    change, old_in_new = np.zeros(state.size), dict[str, Array]()
+    for (robot, log), found in zip(pairs, best.calibration.reshape(len(pairs), -1), strict=True):
+        then = poses_at(best.path, np.array([log.stamp + log.shift]))[0]
+        old_in_new[robot.name] = compose(then, inverse(log.pose))
+        change[robot.block.span] = compose(old_in_new[robot.name], robot.pose) - robot.pose
+        for name in log.fixes:  # the latest still say where the antenna seems
+            change[robot.wander[name].span] = -change[robot.block.span][:2]
+        robot.calibration.values += found - log.calibration
+    moves = _landmark_moves(local, builder, best.landmarks, old_in_new) if local.may_grow else {}
+    local.submaps.shift_closed(moves)
+    for block in filter(local.submaps.atlas.is_open, moves):
+        change[block.span] = moves[block]
+    robots[0].filter.carry(state, change)
+    return max((math.hypot(*move[:2]) for move in moves.values()), default=0.0)
+
+
+def _landmark_moves(
+    local: LocalMap, builder: FactorBuilder, best: list[Array], old_in_new: dict[str, Array]
+) -> dict[Block, Array]:
+    moves, taken = {}, min(log.stamp for log in builder.logs)
+    for landmark, index in builder.landmarks.items():
+        if landmark.alive and not landmark.exact:
+            moves[landmark.block] = move = best[index] - builder.means[landmark]
+            move[2:] = wrap(move[2:])
+    new = [item for item in local.landmarks if item.moved_at > taken or item not in builder.means]
+    for item, mean in zip(new, local.submaps.atlas.means([i.block for i in new]), strict=True):
+        now, carry = np.resize(mean, 3), old_in_new.get(item.finder, np.zeros(3))
+        moves[item.block] = difference(compose(carry, now), now)[: len(mean)]
+    return moves

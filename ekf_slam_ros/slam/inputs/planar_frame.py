@@ -51,10 +51,13 @@ class PlanarFrame:
     """About which their curvature was taken."""
 
     def free_beyond(self, points_in_base: Array, reach: float) -> Array:
-        """How far past each point the scan's beams went; NaN where it cannot tell."""
+        """How far the scan's beams went past each point, a complex number; NaN where it cannot
+        tell."""
         assert self.scan is not None
-        x, y = ((points_in_base - self.sensor_in_base[:2, 3]) @ self.sensor_in_base[:2, :2]).T
-        return self.scan.free_range(np.arctan2(y, x), reach) - np.hypot(x, y)
+        (xx, xy, _, x), (yx, yy, _, y) = self.sensor_in_base[:2].tolist()
+        rays = points_in_base - complex(x, y)
+        rays = rays.real * complex(xx, xy) + rays.imag * complex(yx, yy)
+        return self.scan.free_range(np.arctan2(rays.imag, rays.real), reach) - abs(rays)
 
     def subset(self, indices: list[int]) -> "PlanarFrame":
         arrays = (self.origins, self.measured, self.variances, self.points, self.point_variances)
@@ -163,18 +166,19 @@ def _level(axis: list[float]) -> complex:
 
 def _add_lines(frame: PlanarFrame, stddev: float) -> None:
     """Gives each line the normal that faces the scanner, whichever way up that is mounted."""
-    frame.measured = np.column_stack([frame.measured, np.full(len(frame.ids), np.nan)])
-    frame.variances = np.column_stack([frame.variances, np.ones(len(frame.ids))])
+    (xx, xy), (yx, yy) = frame.sensor_in_base[:2, :2].tolist()
+    measured, variances = frame.measured.tolist(), frame.variances.tolist()
     for index, shape in enumerate(frame.shapes):
+        normal, angle = math.nan, 1.0
         if shape.kind == LINE:
-            along = math.cos(shape.direction), math.sin(shape.direction)
-            x, y = frame.sensor_in_base[:2, :2] @ along
-            normal = math.atan2(x, -y)
-            away = math.cos(normal - frame.measured[index, 1]) > 0
-            frame.measured[index, 2] = wrap(normal + math.pi * away)
-            offset = frame.point_variances[index] = shape.offset_variance + stddev**2
+            cos, sin = math.cos(shape.direction), math.sin(shape.direction)
+            normal = math.atan2(xx * cos + xy * sin, -(yx * cos + yy * sin))
+            normal = wrap(normal + math.pi * (math.cos(normal - measured[index][1]) > 0))
+            variances[index][0] = frame.point_variances[index] = shape.offset_variance + stddev**2
             angle = shape.angle_variance + (stddev / shape.size) ** 2 + _WALL_BEND**2
-            frame.variances[index, ::2] = offset, angle
+        measured[index].append(normal)
+        variances[index].append(angle)
+    frame.measured, frame.variances = np.reshape([measured, variances], (2, -1, 3))
 
 
 def _objection(

@@ -5,19 +5,20 @@ That closes a loop whose drift is too large for the gates, and finds the robot i
 
 import math
 from collections import deque
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import compress
+from statistics import median
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ekf_slam_ros.association.chances import COMMIT, DOUBT, DRIFTS, PRESENT, SWITCH
-from ekf_slam_ros.association.constellation import MIN_POINTS, Placement, find_constellation
+from ekf_slam_ros.association.constellation import MIN_POINTS, Drift, Placement, find_constellation
 from ekf_slam_ros.association.dead_reckoning import Waypoint
 from ekf_slam_ros.association.rivals import ANY_HEADING, Cue, Proposal, Rival, Way, weigh
-from ekf_slam_ros.geometry.arrays import Array, Mask
-from ekf_slam_ros.geometry.pose import between, compose, transform_points
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.pose import as_complex, between, compose, transform_points
 from ekf_slam_ros.perception.scan_features import LINE
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.recovery import ways
@@ -119,7 +120,7 @@ class PatternSource(Source):
             f.placement.pattern_in_map for f in found if isinstance(f, _Found) and f.placement
         ]
         if lost := self._lost():
-            size = float(local.positions(local.anonymous()[0]).var(axis=0).sum()) + 1.0
+            size = float(local.positions(local.anonymous().landmarks).var(axis=0).sum()) + 1.0
             rivals.append(Rival(robot.pose, np.diag([size, size, ANY_HEADING]), lost[1], lost[0]))
         return rivals
 
@@ -169,7 +170,9 @@ class PatternSource(Source):
             elif loaded and not local.placed:
                 found_by = [ways.somewhere_among(local.positions(loaded))]
             own = robot.pose if local.placed else None
-            rivals += self._weigh(own, self._lay(pattern, loaded), found_by)
+            rivals += self._weigh(
+                own, self._lay(pattern, loaded, local.positions(loaded)), found_by
+            )
         if not local.may_grow or (newest := pattern[-1].landmark) is None:
             return rivals
         since = pattern[-min(len(pattern), PATTERN // 2)].seen_from.stamp
@@ -177,19 +180,19 @@ class PatternSource(Source):
         is_anywhere &= self._has_lost_sight
         if self._missed:  # what was seen until then is old ground
             since = max(since, self._confirmed + 1e-9)
-        points = [item for item in local.anonymous()[0] if item.kind != LINE]
+        points = local.anonymous().points()
         if is_anywhere:
             self._unsearched = 0
             points = [*filter(local.may_be_unnamed, self._searchable())]
-        old = [item for item in points if max(item.born, item.fused_at) < since]
-        known = set(old)
-        pattern = [n for n in pattern if n.landmark not in known]
+        old = [item for item in points if item.fused_at < since > item.born]
+        pattern = [n for n in pattern if not (n.landmark and n.landmark.known_at < since)]
         if min(len(old), len(pattern)) < MIN_POINTS:
             return rivals
-        plausible = None if is_anywhere else self._within_drift(newest, old)
-        for each in self._lay(pattern, old, plausible):
+        places = local.positions(old)
+        drift = None if is_anywhere else self._drift(newest, old, places)
+        for each in self._lay(pattern, old, places, drift):
             anchor, first = each.pairs[-1][0], self._first_astray(each, points)
-            seen = max(max(item.born, item.fused_at) for item, _ in each.pairs)
+            seen = max(item.known_at for item, _ in each.pairs)
             found_by = ways.drifted(ways.drift_from(robot, anchor), seen)
             cuts = [item.born for item in points if seen < item.born <= first] or [first]
             # The old map may fit itself under the same move, which puts `first` too early.
@@ -212,15 +215,18 @@ class PatternSource(Source):
         self,
         pattern: list[_NewPoint],
         others: list[Landmark],
-        plausible: Callable[[Array, Array], Mask] | None = None,
+        known: Array,
+        drift: Drift | None = None,
     ) -> list[_Found]:
-        """The poses at which the pattern lies on those landmarks."""
+        """The poses at which the pattern lies on those landmarks, whose places are `known`."""
         robot, local, found = self._robot, self._robot.map, []
-        variance = float(np.median([n.variance for n in pattern]))
+        variance = median(n.variance for n in pattern)
         stddev = max(math.sqrt(variance) * (0.5 if pattern[0].landmark else 1.0), _MIN_STDDEV)
-        points = np.array([local.position(n.landmark) if n.landmark else n.point for n in pattern])
-        known, is_new = local.positions(others), self._has_news
-        for placement in find_constellation(points, stddev, known, self._found, is_new, plausible):
+        mapped = iter(local.positions([n.landmark for n in pattern if n.landmark]))
+        points = np.array([next(mapped) if n.landmark else n.point for n in pattern])
+        for placement in find_constellation(
+            points, stddev, known, self._found, self._has_news, drift
+        ):
             pose = compose(placement.pattern_in_map, robot.pose)
             paired = zip(placement.ours, placement.theirs, strict=True)
             pairs = [(others[j], pattern[i].landmark) for i, j in paired]
@@ -237,23 +243,17 @@ class PatternSource(Source):
                 f"a map of over {MAX_SEARCHED} landmarks is not searched for the robot's start; "
                 "give 'initial_pose', a pose on initialpose, GPS or a landmark with an id"
             )
-        return [
-            i for i in (local.landmarks if is_small else local.anonymous()[0]) if i.kind != LINE
-        ]
+        if is_small:
+            return [item for item in local.landmarks if item.kind != LINE]
+        return local.anonymous().points()
 
-    def _within_drift(
-        self, newest: Landmark, old: list[Landmark]
-    ) -> Callable[[Array, Array], Mask]:
-        """Sifts placements by how far the new landmarks may have drifted from the old."""
-        robot, here = self._robot, self._robot.map.position(newest)
-        nearest = old[int(np.linalg.norm(robot.map.positions(old) - here, axis=1).argmin())]
-        x, y, yaw = 2 * np.sqrt(max(DRIFTS) * ways.drift_from(robot, nearest).diagonal().clip(0))
-
-        def plausible(turns: Array, shifts: Array) -> Mask:
-            moves = np.abs((turns - 1) * complex(*here) + shifts)
-            return np.asarray((moves <= max(x, y)) & (np.abs(np.angle(turns)) <= yaw + 0.1))
-
-        return plausible
+    def _drift(self, newest: Landmark, old: list[Landmark], places: Array) -> Drift:
+        """How far the new landmarks may have drifted from the old."""
+        here = complex(*self._robot.map.position(newest))
+        nearest = old[int(abs(as_complex(places) - here).argmin())]
+        x, y, yaw = ways.drift_from(self._robot, nearest).diagonal().tolist()
+        move, turn = (2 * math.sqrt(max(DRIFTS) * max(own, 0.0)) for own in (max(x, y), yaw))
+        return Drift(here, move, turn + 0.1)
 
     def _first_astray(self, found: _Found, points: list[Landmark]) -> float:
         """The birth of the oldest landmark, as far back as the placement lays them on others."""
@@ -268,7 +268,7 @@ class PatternSource(Source):
         """Merges the pattern's pairs, and then whatever else that brings together."""
         robot, local = self._robot, self._robot.map
         local.remove_landmarks(merge_landmarks(robot, pairs, stddev**2))
-        points = [item for item in local.anonymous()[0] if item.kind != LINE]
+        points = local.anonymous().points()
         is_new = np.array([item.born >= cut for item in points], dtype=bool)
         old, new = [*compress(points, ~is_new)], [*compress(points, is_new)]
         if not (old and new):

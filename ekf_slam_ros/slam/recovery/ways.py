@@ -30,16 +30,14 @@ def drifted(covariance: Array, since: float) -> list[Way]:
 def drift_from(robot: Robot, landmark: Landmark) -> Array:
     """The covariance of the pose against that landmark, and a neighbour that was mapped with it."""
     robot.map.recall([landmark])
-    seen = max(landmark.born, landmark.fused_at)
-    others = [i for i in robot.map.open_landmarks() if i.born <= seen and i is not landmark]
     place, relative = robot.map.position(landmark), np.eye(3, 7) - np.eye(3, 7, 3) * [[1], [1], [0]]
-    rays = robot.map.positions(others) - place if others else np.zeros((1, 2))
-    nearest = int((rays**2).sum(axis=1).argmin())
-    pair = landmark, (others or [landmark])[nearest]
+    others = robot.map.open_around(place)
+    other = next((i for i in others if i.born <= landmark.known_at and i is not landmark), landmark)
+    pair, ray = (landmark, other), robot.map.position(other) - place
     spread = robot.state.marginal(
         np.concatenate([robot.block.rows, *(i.block.rows[:2] for i in pair)])
     )
-    across = quarter_turn(rays[nearest]) / (rays[nearest].dot(rays[nearest]) + 1e-9)
+    across = quarter_turn(ray) / (ray.dot(ray) + 1e-9)
     swing = np.append(quarter_turn(robot.pose[:2] - place), 1.0)
     turned = relative - np.outer(swing, np.concatenate([np.zeros(3), -across, across]))
     return min((slopes @ spread @ slopes.T for slopes in (relative, turned)), key=lambda c: c[2, 2])

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.filters.atlas import Atlas
+from ekf_slam_ros.filters.stochastic_map import Block
+from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, difference, inverse, transform_points
 from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY
 from ekf_slam_ros.slam.inputs.odometry_steps import Step
@@ -65,25 +67,23 @@ class Table:
         del self.values[: count * self._width], self.labels[:count]
 
 
-@dataclass
+@dataclass(eq=False)
 class Checkpoint:
-    """The filter's belief at one time, which stands in for all that came before."""
+    """What the filter believed of a local map and its robots, which stands in for all that came
+    before."""
 
-    stamp: float
+    atlas: Atlas
+    robots: dict[str, tuple[float, Block, Block]]
+    """By name, the time at which it stood, and the blocks of its pose and calibration."""
     landmarks: list[Landmark]
-    mean: Array
-    """The pose, the calibration, and those landmarks."""
-    covariance: Array
+    """Those that were open."""
     is_void: bool = False
 
     @classmethod
-    def of(cls, stamp: float, moving_rows: Indices, local: LocalMap) -> "Checkpoint":
-        if local.submaps.all:
-            return cls(stamp, [], np.zeros(0), np.zeros(0), is_void=True)
-        landmarks = [item for item in local.landmarks if not item.exact]
-        local.state.settle()
-        rows = np.concatenate([moving_rows, *(item.block.rows for item in landmarks)])
-        return cls(stamp, landmarks, local.state.mean[rows], local.state.marginal(rows))
+    def of(cls, local: LocalMap) -> "Checkpoint":
+        robots = {r.name: (r.waypoint.stamp, r.block, r.calibration.block) for r in local.robots}
+        landmarks = [item for item in local.open_landmarks() if not item.exact]
+        return cls(local.submaps.frozen_atlas(), robots, landmarks)
 
 
 @dataclass
@@ -175,14 +175,26 @@ class Journal:
         if self._next is not None:
             self._next.is_void = True
 
-    def turn_over(self, checkpoint: Checkpoint) -> None:
+    def turn_over(self, checkpoint: Checkpoint, robot: str) -> None:
         """Forgets what came before the previous checkpoint."""
         previous, self._next, self.entries = self._next, checkpoint, 0
         if previous is None:
             return
-        self.checkpoint, self.start = None if previous.is_void else previous, previous.stamp
+        self.checkpoint, self.start = (
+            None if previous.is_void else previous,
+            previous.robots[robot][0],
+        )
         self.poses.forget_before(self.start)
-        for table in (self.steps, *self.sightings.values(), *self.fixes.values()):
+        kinds = self.sightings, self.teammate_sightings, self.fixes
+        for table in (self.steps, *(table for kind in kinds for table in kind.values())):
             table.forget_before(math.nextafter(self.start, math.inf))
         self.given_poses = [item for item in self.given_poses if item[0] > self.start]
         self.breaks = [item for item in self.breaks if item[1] > self.start]
+
+
+def turn_over(local: LocalMap) -> None:
+    """For all its robots at once, since what one has learnt is in the belief of the others."""
+    checkpoint = Checkpoint.of(local)
+    for robot in local.robots:
+        if robot.journal is not None:
+            robot.journal.turn_over(checkpoint, robot.name)

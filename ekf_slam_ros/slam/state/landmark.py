@@ -65,6 +65,11 @@ class Landmark:
         return self.born == -math.inf
 
     @property
+    def known_at(self) -> float:
+        """When it was last mapped or fused."""
+        return max(self.born, self.fused_at)
+
+    @property
     def reach(self) -> float:
         """How far a line extends from its point, at most. Zero for other landmarks."""
         return self.block.reach

@@ -71,6 +71,7 @@ def shape_innovation(
         return point_innovation(robot, frame, sightings, landmarks)
     rows = _rows(robot, landmarks, (0, 1, 2))
     rows[~lines, 5] = rows[~lines, 4]  # unused: its column of the Jacobian stays zero
+    robot.state.around(rows.ravel())
     variances, walls = frame.variances[sightings, :2], sightings[lines]
     variances[lines, 1] = frame.variances[walls, 2]
 
@@ -122,8 +123,8 @@ def _few_points(
         touched += landmark.block.start, landmark.block.start + 1
         seen.append(origins[index] + measured[index])
         variances += stated[index][:2]
-    rows = np.array(touched)
-    gaps, slopes = few_point_terms(robot.state.values(rows).tolist(), seen)
+    state, places = robot.state.around(rows := np.array(touched))
+    gaps, slopes = few_point_terms(state.values(places).tolist(), seen)
     for along, across, sighting in zip(gaps[::2], gaps[1::2], seen, strict=True):
         if math.hypot(along / sighting[2], across) > CURVED:
             return None
@@ -317,8 +318,8 @@ def seed_landmark(
 def add_shaped_landmark(robot: Robot, frame: PlanarFrame, index: int, sensor: str) -> Landmark:
     """Maps an anonymous sighting."""
     shape = frame.shapes[index]
-    landmark = robot.map.add_landmark(robot, None, 3 if shape.kind == LINE else 2)
-    landmark.kind, landmark.sensor = shape.kind, sensor
+    landmark = robot.map.add_landmark(robot, None, 3 if shape.kind == LINE else 2, shape.kind)
+    landmark.sensor = sensor
     landmark.radius = shape.size if shape.kind == CYLINDER else math.nan
     if shape.kind != LINE:
         seed_landmark(robot, landmark, frame, index)
@@ -338,5 +339,5 @@ def add_shaped_landmark(robot: Robot, frame: PlanarFrame, index: int, sensor: st
         by_bias = by_pose.dot(robot.by_mount(frame.sensor_in_base[:2, 3]))
         line, by_pose, sources = biases.placed(line, by_pose, sources, by_bias, frame.applied)
     robot.state.assign(landmark.block.span, line, noise, by_pose, sources)
-    landmark.extend(-shape.size, shape.size)
+    robot.map.extend(landmark, -shape.size, shape.size)
     return landmark

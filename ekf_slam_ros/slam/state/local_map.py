@@ -4,6 +4,7 @@ A lone robot has one local map. A team has several, until they are joined.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +12,12 @@ import numpy as np
 from ekf_slam_ros.filters.atlas import Atlas
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.filters.submaps import MAPPED, Submaps
-from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.perception.scan_features import LINE
+from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.perception.scan_features import LINE, POINT
 from ekf_slam_ros.slam.inputs.records import LandmarkId, LandmarkMap
 from ekf_slam_ros.slam.state.landmark import Landmark, Status
 from ekf_slam_ros.slam.state.map_loading import install
+from ekf_slam_ros.slam.state.unnamed import Unnamed
 
 if TYPE_CHECKING:
     from ekf_slam_ros.slam.state.robot import Robot
@@ -40,7 +42,7 @@ class LocalMap:
         self.origin = np.zeros(2)
         """Where it was last pinned to the map frame."""
         self._owners: dict[Block, Landmark] = {}
-        self._anonymous: tuple[object, list[Landmark], Indices, Array] | None = None
+        self._anonymous: Unnamed | None = None
 
     def load(self, prior: LandmarkMap) -> None:
         for entry in prior.landmarks:
@@ -71,12 +73,14 @@ class LocalMap:
         self._owners |= other._owners
 
     def position(self, landmark: Landmark) -> Array:
-        return self.submaps.atlas.means([landmark.block])[0][:2]
+        if (block := landmark.block) in self.submaps.closed:
+            return self.submaps.atlas.means([block])[0][:2]
+        return self.state.values(block.rows[:2])
 
     def positions(self, landmarks: Sequence[Landmark]) -> Array:
-        starts = np.array([item.block.start for item in landmarks], dtype=int)
+        starts = np.fromiter([item.block.start for item in landmarks], int, len(landmarks))
         if starts.max(initial=0) < self.state.size:
-            return self.state.mean[starts[:, None] + (0, 1)]
+            return self.state.mean.take(np.array([starts, starts + 1])).T
         means = self.submaps.atlas.means([item.block for item in landmarks])
         return np.reshape([mean[:2] for mean in means], (-1, 2))
 
@@ -103,12 +107,17 @@ class LocalMap:
         self.submaps.is_one_map = self.anchored
         self.submaps.tidy()
 
-    def add_landmark(self, finder: "Robot", key: LandmarkId | None, size: int) -> Landmark:
+    def add_landmark(
+        self, finder: "Robot", key: LandmarkId | None, size: int, kind: str = POINT
+    ) -> Landmark:
         """A landmark with rows of its own, for the caller to assign."""
         landmark = Landmark(key, self.state.add(size, self.submaps.robot), finder.waypoint.stamp)
         landmark.is_identified, landmark.finder = key is not None, finder.name
+        landmark.kind, listed, before = kind, self._anonymous, self._version
         self._register(landmark)
         self.submaps.add(landmark.block, MAPPED)
+        if listed and listed.version == before and key is None:
+            listed.append(landmark, self._version)
         return landmark
 
     def remove_landmarks(self, gone: Sequence[Landmark]) -> None:
@@ -124,8 +133,8 @@ class LocalMap:
     def extend(self, line: Landmark, low: float, high: float) -> None:
         """Lets a line reach at least that far either way."""
         line.extend(low, high)
-        if self._anonymous is not None and line in self._anonymous[1]:
-            self._anonymous[3][self._anonymous[1].index(line)] = line.reach
+        if self._anonymous is not None:
+            self._anonymous.note_extent(line)
 
     def identify(self, landmark: Landmark) -> None:
         landmark.is_identified, self._anonymous = True, None
@@ -133,20 +142,23 @@ class LocalMap:
     def may_be_unnamed(self, landmark: Landmark) -> bool:
         return not landmark.is_identified and (self.placed or not landmark.loaded)
 
-    def anonymous(self) -> tuple[list[Landmark], Indices, Array]:
-        """The open landmarks that an anonymous sighting may be of, oldest first, with their
-        first rows and their reach."""
-        version = self.placed, self.submaps.changes, self.state.compactions
-        if self._anonymous is None or self._anonymous[0] != version:
+    def anonymous(self) -> Unnamed:
+        if self._anonymous is None or self._anonymous.version != self._version:
             usable = [*filter(self.may_be_unnamed, self.open_landmarks())]
-            starts = np.array([item.block.start for item in usable], dtype=int)
-            self._anonymous = version, usable, starts, np.array([item.reach for item in usable])
-        return self._anonymous[1:]
+            self._anonymous = Unnamed(usable, self._version)
+        return self._anonymous
 
     def open_landmarks(self) -> list[Landmark]:
         """Those in the state, oldest first."""
         opened = filter(None, map(self._owners.get, self.state.blocks))
-        return sorted(opened, key=lambda item: item.number)
+        return sorted(opened, key=attrgetter("number"))
+
+    def open_around(self, place: Array) -> Iterator[Landmark]:
+        """The same, nearest first."""
+        mean, (x, y) = self.state.mean, place.tolist()
+        starts = np.concatenate([pairs[:, 0] for _, pairs in self.state.positions_by_heading()])
+        order = np.hypot(mean[starts] - x, mean[starts + 1] - y).argsort()
+        return filter(None, map(self._owners.get, map(self.state.block_at, starts[order].tolist())))
 
     def is_published(self, landmark: Landmark) -> bool:
         """Landmarks not yet tied to a loaded map are not."""
@@ -156,6 +168,10 @@ class LocalMap:
     def exported_landmarks(self) -> list[Landmark]:
         """The published map, lines last."""
         return sorted(filter(self.is_published, self.landmarks), key=lambda i: i.kind == LINE)
+
+    @property
+    def _version(self) -> object:
+        return self.placed, self.submaps.changes, self.state.compactions
 
     def _register(self, landmark: Landmark) -> None:
         landmark.number = next(self._numbers)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ekf_slam_ros.geometry.frame_tree import FrameTree
 from ekf_slam_ros.settings.definitions import Settings
+from ekf_slam_ros.slam.fusion.anonymous.scans import with_features
 from ekf_slam_ros.slam.fusion.steps import Reading
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.records import LandmarkMap, Sightings
@@ -96,6 +97,7 @@ class _Member(Pipeline):
 
     def _measure(self, reading: Reading) -> None:
         if isinstance(reading.record, Sightings):
+            reading.record = with_features(reading.record, self.settings.sensor[reading.sensor])
             reading.record = self._team.teammates.sift(self._name, reading)
         try:
             super()._measure(reading)

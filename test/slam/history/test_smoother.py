@@ -4,23 +4,13 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.geometry.pose import between, difference, wrap
-from ekf_slam_ros.io.bags.topics import transform_routes, wire
-from ekf_slam_ros.io.messages.router import Router
 from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.report.scores import map_error, nees, path_error
-from ekf_slam_ros.settings.parsing import parse_settings
-from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import simulate
-from ekf_slam_ros.sim.messages import drive_messages
 from ekf_slam_ros.sim.scenarios import SCENARIOS, Camera, Scenario, circle, scattered
 from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
-from ekf_slam_ros.slam.history.smoother import feed_back, solve
-from ekf_slam_ros.slam.inputs.health import Health
-from ekf_slam_ros.slam.inputs.records import LandmarkMap
-from ekf_slam_ros.slam.pipeline import Pipeline
-from ekf_slam_ros.slam.state.placing import place
+from ekf_slam_ros.slam.history.smoother import solve
 from ekf_slam_ros.smoothing.evidence import Steps
 from ekf_slam_ros.smoothing.graph import Graph
 from ekf_slam_ros.smoothing.track import Track
@@ -168,65 +158,3 @@ def test_outliers_and_being_carried_do_not_bend_the_result():
     result = run(drive, smooth=True)
     assert map_error(result.map, drive.true_map()) < 0.03
     assert path_error(during(result.smoothed, 36), drive.truth) < 0.05
-
-
-class Live:
-    """A pipeline with a bounded history, fed bit by bit."""
-
-    def __init__(self, drive, history, given=None):
-        settings, health = (
-            parse_settings(drive.scenario.parameters() | (given or {})),
-            Health(print),
-        )
-        self.pipeline, bag = (
-            Pipeline(settings, LandmarkMap(), health, history=history),
-            MemoryBag(drive_messages(drive)),
-        )
-        router = Router(self.pipeline, lambda _: None)
-        self.routes = wire(bag.topics, settings, router, health)
-        self.routes |= transform_routes(bag.topics, router, is_common=True)
-        self.messages, self.robot = bag.messages(self.routes), self.pipeline.loop.robot
-
-    def feed(self, count):
-        for _, (topic, message) in zip(range(count), self.messages, strict=False):
-            self.routes[topic][0](message)
-
-
-def test_feeding_back_mends_a_bent_map_though_the_filter_went_on(figure, monkeypatch):
-    monkeypatch.setattr("ekf_slam_ros.slam.state.merging._RELINEARISATIONS", 0)  # or none bends
-    before, after = [], []
-    for seed in range(4):
-        drive = simulate(SCENARIOS["long_step"], seed)
-        live = Live(drive, 10**6, {"filter": "ekf"})
-        live.feed(1700)
-        builder = FactorBuilder(live.pipeline.loop.world, live.robot)
-        live.feed(40)
-        before.append(map_error(live.pipeline.export_map(), drive.true_map(), fit=False))
-        feed_back(live.robot, builder, solve(builder))
-        after.append(map_error(live.pipeline.export_map(), drive.true_map(), fit=False))
-        live.feed(10**4)
-        untouched = run(drive, {"filter": "ekf"}).summary["events"]
-        assert live.pipeline.health.events.total() <= sum(untouched.values())
-    assert figure("map error after ~/optimize over before", np.mean(after) / np.mean(before)) < 0.9
-
-
-def test_the_history_is_bounded_and_what_it_forgot_still_counts():
-    drive = simulate(SMALL, 0)
-    short, whole = Live(drive, 400), Live(drive, 10**6)
-    for live in (short, whole):
-        live.feed(10**4)
-        builder = FactorBuilder(live.pipeline.loop.world, live.robot)
-        feed_back(live.robot, builder, solve(builder))
-    journal = short.robot.journal
-    assert len(journal.steps) + len(journal.sightings["markers"]) <= 420
-    assert map_error(short.pipeline.export_map(), whole.pipeline.export_map(), fit=False) < 0.03
-
-
-def test_a_result_is_void_once_the_robot_was_placed_anew():
-    live = Live(simulate(SMALL, 0), 10**6)
-    live.feed(200)
-    builder = FactorBuilder(live.pipeline.loop.world, live.robot)
-    place(live.robot, np.ones(3), np.eye(3))
-    with pytest.raises(UserError, match="placed anew"):
-        feed_back(live.robot, builder, solve(builder))
-    assert np.array_equal(live.robot.pose, np.ones(3))

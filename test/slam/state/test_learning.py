@@ -19,9 +19,11 @@ from ekf_slam_ros.sim.scenarios import (
     Camera,
     Gps,
     Scenario,
+    grid_field,
     scattered,
 )
 from ekf_slam_ros.slam.inputs.steady_speed import SteadySpeed
+from ekf_slam_ros.slam.state.errors.sensor_biases import SCALE
 from ekf_slam_ros.slam.state.learnt import starting_values
 from support.learning import CORRIDORS, with_depth_for_range, with_persistent_errors
 from support.runs import SMALL, run, run_messages, true_map_file
@@ -193,6 +195,14 @@ def test_an_hour_parked_or_on_one_line_teaches_nothing_false(speed):
         is_noise = name.endswith(("_per_meter", "_per_radian", "stddev")) and "drift" not in name
         allowed = 0.2 * start[name] + 0.003 if is_noise else 3 * np.ravel(entry["stddev"])[-1]
         assert abs(change) <= min(allowed, 0.03), name
+
+
+def test_a_range_scale_that_nothing_shows_does_not_creep():
+    """Each frame pulls at it. At this rate, a month at 30 Hz must move it by under 0.1%."""
+    drive = simulate(grid_field(400), 0)
+    robot = run(drive).robot
+    creep = robot.state.values(robot.biases["markers"].rows)[SCALE] / len(drive.frames)
+    assert abs(creep) * 30 * 86400 * 30 < 1e-3
 
 
 @pytest.mark.slow

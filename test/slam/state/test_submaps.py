@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ekf_slam_ros.errors import UserError
 from ekf_slam_ros.filters.submaps import Submaps
 from ekf_slam_ros.geometry.pose import poses_at, transform_points
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
@@ -14,7 +13,6 @@ from ekf_slam_ros.io.maps.map_file import load_map, save_map
 from ekf_slam_ros.report.scores import map_error, nees, path_error
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.scenarios import DATUM, Camera, Gps, Scenario, around_path, circle, grid_field
-from ekf_slam_ros.slam.history.smoother import check_whole
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
 from ekf_slam_ros.slam.recovery import patterns
 from support.runs import carried, errors, largest_shift, run, true_map_file
@@ -195,14 +193,12 @@ def test_a_map_too_large_to_search_says_so(shrink_submaps, monkeypatch, tmp_path
     assert any("is not searched" in note for note in result.summary["notes"])
 
 
-def test_smoothing_covers_closed_submaps_but_is_not_fed_back(shrink_submaps):
+def test_smoothing_covers_closed_submaps(shrink_submaps):
     drive = simulate(FIELD, 0)
     exact = run(drive, smooth=True)
     shrink_submaps()
     ours = run(drive, smooth=True)
     assert largest_shift(ours, exact) < 2e-3
-    with pytest.raises(UserError, match="replay --smooth"):
-        check_whole(ours.robot)
 
 
 def test_submaps_begin_by_themselves():

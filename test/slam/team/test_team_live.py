@@ -65,7 +65,7 @@ def test_each_robot_gets_its_pose_path_and_transform(peer, tmp_path):
     peer.diagnosis("c filter", "running")
     assert peer.call("/ekf_slam/save_map").success
     assert {item.id for item in load_map(tmp_path / "map.yaml").landmarks} <= {*range(20)}
-    assert "replay --smooth" in peer.call("/ekf_slam/optimize").message
+    assert "s of a, b, c in" in peer.call("/ekf_slam/optimize").message
     assert peer.call("/ekf_slam/reset").success
     peer.diagnosis("c filter", "no pose yet")
 

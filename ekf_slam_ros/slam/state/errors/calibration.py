@@ -39,7 +39,7 @@ _CARRYING = np.diag([CARRY_SPEED, CARRY_SPEED, CARRY_TURN]) ** 2
 
 class Calibration:
     def __init__(self, state: StochasticMap, block: Block, settings: Settings) -> None:
-        self._state, self._block, self._past = state, block, Rollback()
+        self._state, self.block, self._past = state, block, Rollback()
         self.distrust, self._unaged, self._turned = 1.0, 0.0, 0.0
         self.grade = 1.0
         """A factor on the odometry's variance, where ranges have shown it to be better."""
@@ -66,17 +66,17 @@ class Calibration:
 
     @property
     def values(self) -> Array:
-        return self._state.values(self._block.rows)
+        return self._state.values(self.block.rows)
 
     @values.setter
     def values(self, values: Array) -> None:
-        state, rows = self._state.around(self._block.rows)
+        state, rows = self._state.around(self.block.rows)
         state.mean[rows] = values
 
     @property
     def stddev(self) -> Array:
         """Of the `lasting` values."""
-        variances = self._state.marginal(self._block.rows).diagonal().copy()
+        variances = self._state.marginal(self.block.rows).diagonal().copy()
         variances[0] = variances[0] if self._gripping is None else self._gripping[1]
         return np.sqrt(variances)
 
@@ -124,7 +124,7 @@ class Calibration:
             gained = self._unaged / _MEMORY * np.maximum(self.prior_variance, self._restless)
             gained[3] = _GYRO_WANDER * self._unwandered if self.has_gyro else gained[3]
             self._unaged = self._unwandered = 0.0
-            self._state.add_variance(self._block, gained)
+            self._state.add_variance(self.block, gained)
         self._turned += motion.turning
         if self._turned > 1 and 0 < self.prior_variance[_CENTRE] < _FREE_CENTRE**2:
             self._turned = 0.0
@@ -152,7 +152,7 @@ class Calibration:
         self.held, self.prior_variance[0], self._restless[0] = self.prior_variance[0], 0.0, 0.0
         if not len(kept):
             return None
-        residual, rows = (self._start - self.values)[None, kept], self._block.rows[kept]
+        residual, rows = (self._start - self.values)[None, kept], self.block.rows[kept]
         return Innovation.of(self._state, residual, np.eye(len(kept)), rows, noise)
 
     def release(self) -> None:
@@ -176,14 +176,14 @@ class Calibration:
 
     def by_gyro(self, reported: float, seconds: float) -> tuple[float, float]:
         """The true turn, and its variance from what is not known of the gyro."""
-        rows, slopes = self._block.rows[_GYRO], np.array([seconds, reported])
+        rows, slopes = self.block.rows[_GYRO], np.array([seconds, reported])
         variance = slopes.dot(self._state.marginal(rows)).dot(slopes)
         return float(slopes.dot(self._state.values(rows))), float(variance)
 
     def at_rest(self, reported: float, seconds: float, variance: float) -> Innovation:
         """That the gyro reports that much, give or take, while the robot does not turn."""
         self._rests += np.array([seconds, -reported]) * seconds / variance
-        rows, slopes = self._block.rows[_GYRO], np.array([[seconds, reported]])
+        rows, slopes = self.block.rows[_GYRO], np.array([[seconds, reported]])
         residual = -slopes.dot(self._state.values(rows))[None]
         return Innovation.of(self._state, residual, slopes, rows, variance * np.eye(1))
 
@@ -203,15 +203,15 @@ class Calibration:
 
     def _wheel_terms(self, forward: float, turn: float) -> tuple[Array, Array, Array]:
         """The slope is at the true turn, which is free of the wheels' noise."""
-        rows = self._block.rows[_WHEELS]
+        rows = self.block.rows[_WHEELS]
         values = self._state.values(rows)
         return values, self._state.marginal(rows), np.array([turn / max(values[0], 0.2), forward])
 
     def _widen(self, row: int, variance: float) -> None:
-        self._state.add_variance(self._block, variance * np.eye(self._block.size)[row])
+        self._state.add_variance(self.block, variance * np.eye(self.block.size)[row])
 
     def _set(self, rows: slice, values: Array, covariance: Array) -> None:
-        first = self._block.start
+        first = self.block.start
         self._state.assign(slice(first + rows.start, first + rows.stop), values, covariance)
 
     def suspect(self) -> None:
@@ -244,7 +244,7 @@ class Calibration:
             if self.has_gyro:  # which taught these
                 kept[_WHEELS], variance[_WHEELS] = 1.0, now[_WHEELS]
             self.values = start + kept * (self.values - start)
-            self._state.add_variance(self._block, np.maximum(variance - now, 0))
+            self._state.add_variance(self.block, np.maximum(variance - now, 0))
 
     def slip(self, now: float) -> None:
         """Sets the scale aside, as it was before, so that its row can follow the slip."""
@@ -266,5 +266,5 @@ class Calibration:
             self._set_scale(usual + kept * lost, 1 - kept**2, kept)
 
     def _set_scale(self, value: float, noise: float, kept: float = 0.0) -> None:
-        span, one = slice(self._block.start, self._block.start + 1), np.ones((1, 1))
-        self._state.assign(span, value * one[0], noise * one, kept * one, self._block.rows[:1])
+        span, one = slice(self.block.start, self.block.start + 1), np.ones((1, 1))
+        self._state.assign(span, value * one[0], noise * one, kept * one, self.block.rows[:1])

@@ -29,7 +29,9 @@ STDDEV = (0.1, 0.03, 0.03, 0.3)
 LENS_VIEW = 1.2  # rad to either side; a sensor that sees wider is no pinhole camera
 NONE = (0.0, 0.0, 0.0, 0.0)
 
-_NARROW = (1e-4, 1e-4, 1e-4, 1e-6)  # of the wide priors' variances; under a millimetre in effect
+# Of the wide priors' variances; under a millimetre in effect. The scale's is so also after a
+# month of being pulled by its variance in each frame; see `_shows_scale`.
+_NARROW = (1e-4, 1e-4, 1e-8, 1e-6)
 _PROVEN = math.log(200)  # log odds that a bias which is not there reaches in one drive of 200
 _LINEAR_TURN = 0.15  # rad by which a bias may have bent the path; more cannot be undone in a step
 _SCALE_BIAS = 0.003  # a tenth of its prior deviation

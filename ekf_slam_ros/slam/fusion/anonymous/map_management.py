@@ -1,5 +1,6 @@
 """Keeps a map of anonymous landmarks true: removes what has gone, and merges duplicates."""
 
+import cmath
 import math
 from itertools import compress
 
@@ -8,10 +9,10 @@ import numpy as np
 from ekf_slam_ros.association.gates import distances, gate
 from ekf_slam_ros.association.visibility import Visibility
 from ekf_slam_ros.geometry.arrays import Mask
-from ekf_slam_ros.geometry.pose import as_complex, as_pairs, between, transform_points
-from ekf_slam_ros.models.line import tangent
+from ekf_slam_ros.geometry.pose import between
 from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
-from ekf_slam_ros.slam.fusion.pairing import Nearby, radii_agree
+from ekf_slam_ros.slam.fusion.anonymous.nearby import Nearby
+from ekf_slam_ros.slam.fusion.anonymous.pairing import radii_agree
 from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.state.landmark import MAX_TRUST, Landmark, Status
@@ -25,11 +26,22 @@ _HIT = 1.5  # misses; so a landmark lasts if it is seen in over 40% of its clear
 _TRIAL = 10  # frames in which a landmark mapped at first sight must be seen again
 _PAST = 0.2  # m by which a beam must pass a landmark to have gone through it
 _SURE_REACH = 0.8  # of the sensor's reach; a beam with no return met nothing that far
-_WALL_SAMPLES = np.linspace(0.1, 0.9, 5)
+_WALL_SAMPLES = np.linspace(0.1, 0.9, 5)[:, None]
 
 
 def _is_young(landmark: Landmark) -> bool:
     return landmark.hits < _ESTABLISHED and not landmark.loaded
+
+
+def _seen_through(frame: PlanarFrame, nearby: Nearby) -> Mask:
+    """Whether the beams towards each landmark went past it. A wall needs most of them to."""
+    (starts, ends), count = nearby.extents.T, len(nearby.in_base)
+    along = starts + _WALL_SAMPLES * (ends - starts)
+    samples = nearby.in_base[nearby.walls] - 1j * along / nearby.backs
+    places = np.concatenate([nearby.in_base, samples.ravel()])
+    is_past = frame.free_beyond(places, _SURE_REACH * nearby.reach) > _PAST
+    is_past[nearby.walls] = is_past[count:].reshape(samples.shape).sum(0) > 0.7 * len(samples)
+    return is_past[:count]
 
 
 class MapManager:
@@ -51,6 +63,7 @@ class MapManager:
             self._resolution += 0.1 * (frame.point_variances.min() - self._resolution)
         if not self._robot.map.may_grow:
             return
+        x, y, yaw = self._robot.pose.tolist()
         for index, landmark in matched.items():
             shape = frame.shapes[index]
             landmark.hits += 1
@@ -59,10 +72,12 @@ class MapManager:
             if shape.kind == landmark.kind == CYLINDER:
                 landmark.radius += (shape.size - landmark.radius) / min(landmark.hits, 50)
             elif shape.kind == LINE and not landmark.exact:
-                centre = transform_points(self._robot.pose, frame.points[index])
-                line = self._robot.state.mean[landmark.block.span]
-                along = float(tangent(line[2]).dot(centre - line[:2]))
-                self._robot.map.extend(landmark, along - shape.size, along + shape.size)
+                u, v, normal = self._robot.state.values(landmark.block.rows).tolist()
+                seen = cmath.rect(1.0, yaw) * complex(*frame.points[index].tolist())
+                along = -((complex(x - u, y - v) + seen) * cmath.rect(1.0, -normal)).imag
+                low, high = along - shape.size, along + shape.size
+                if low < landmark.extent[0] or high > landmark.extent[1]:
+                    self._robot.map.extend(landmark, low, high)
 
     def note_birth(self, landmark: Landmark, tentative: bool) -> None:
         landmark.trust = _NEW_TRUST
@@ -96,8 +111,9 @@ class MapManager:
         """Those in a scan's view that the last one held. They may be hidden, so they lose no trust;
         but when all go at once, it is the robot that has."""
         gone = set(self._before).difference(self._present)
-        if frame.scan is None or not (asked := [i in gone for i in nearby.landmarks]).count(True):
+        if frame.scan is None or not gone:
             return []
+        asked = [item in gone for item in nearby.landmarks]
         in_view = np.isfinite(frame.free_beyond(nearby.in_base[asked], nearby.reach))
         return [*compress(compress(nearby.landmarks, asked), in_view)]
 
@@ -105,24 +121,25 @@ class MapManager:
         if not nearby.landmarks:
             return []
         here = self._robot.waypoint.base_in_track
-        moved = np.abs(between(self._last_view, here)).max() >= _NEW_VIEW
+        moved = max(map(abs, between(self._last_view, here).tolist())) >= _NEW_VIEW
         self._last_view = here if moved else self._last_view
         present = set(self._present)
         seen = np.array([landmark in present for landmark in nearby.landmarks])
         sure = nearby.variances <= max(4 * self._resolution, 0.1**2)
         if frame.scan is not None:
-            missed = ~seen & sure
-            missed[missed] = self._seen_through(frame, nearby, missed)
+            missed = ~seen & sure & _seen_through(frame, nearby)
         else:
             young = np.array([_is_young(landmark) for landmark in nearby.landmarks])
             cells = Visibility.cells(nearby.in_base)
             telling = ~young & sure & (moved | ~self._visibility.is_known(cells))
             self._visibility.learn(cells[telling], seen[telling])
             missed = ~seen & sure & (young | moved) & self._visibility.is_reliable(cells)
-        return [nearby.landmarks[index] for index in np.flatnonzero(missed)]
+        return [nearby.landmarks[index] for index in missed.nonzero()[0].tolist()]
 
     def _charge(self, missed: list[Landmark]) -> list[Landmark]:
         """Returns those with no trust left."""
+        if not missed:
+            return []
         # A lost robot misses everything: only landmarks mapped alongside can say that one has gone.
         births = sorted(item.born for item in set(self._present))
         witnessed_since = births[1] if len(births) > 1 else math.inf
@@ -138,21 +155,6 @@ class MapManager:
                 gone += [landmark] if landmark.trust <= 0 else []
         self._health.events["landmarks removed"] += len(gone)
         return gone
-
-    def _seen_through(self, frame: PlanarFrame, nearby: Nearby, asked: Mask) -> Mask:
-        """Whether the beams towards each landmark went past it. A wall needs most of them to."""
-        robot, places = self._robot, np.flatnonzero(asked).tolist()
-        samples = as_complex(nearby.in_base[asked])[:, None] + 0 * _WALL_SAMPLES
-        walls = {
-            row: item for row, i in enumerate(places) if (item := nearby.landmarks[i]).kind == LINE
-        }
-        if walls:
-            normals = robot.state.mean[[item.block.start + 2 for item in walls.values()]]
-            starts, ends = np.array([item.extent for item in walls.values()]).T[..., None]
-            along = -1j * np.exp(1j * (normals - robot.pose[2]))[:, None]
-            samples[[*walls]] += along * (starts + _WALL_SAMPLES * (ends - starts))
-        free = frame.free_beyond(as_pairs(samples.ravel()), _SURE_REACH * nearby.reach)
-        return np.asarray((free > _PAST).reshape(-1, len(_WALL_SAMPLES)).mean(axis=1) > 0.7)
 
     @property
     def _tolerance(self) -> float:

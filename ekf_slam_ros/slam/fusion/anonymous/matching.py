@@ -2,25 +2,27 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from ekf_slam_ros.association.gates import distances, gate
-from ekf_slam_ros.association.jcbb import MARGIN, Pair, match
+from ekf_slam_ros.association.jcbb import MARGIN, Pair, is_unambiguous, match
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import as_complex
 from ekf_slam_ros.perception.scan_features import LINE
-from ekf_slam_ros.slam.fusion.pairing import REACH, Nearby, possible_pairs
+from ekf_slam_ros.slam.fusion.anonymous.nearby import Nearby
+from ekf_slam_ros.slam.fusion.anonymous.pairing import REACH, possible_pairs
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.landmark_updates import shape_innovation
 from ekf_slam_ros.slam.state.robot import Robot
 
 _STRAY_WALLS = 0.08  # per metre of offset and radian of angle
-_SHARP = 0.02  # chance of a stray sighting in a gate, under which the landmark is plainly expected
+_LOG_SHARP = math.log(0.02)  # a gate with fewer stray sightings plainly expects its landmark
 _EXPECTED = 2 * MARGIN  # log-likelihood in favour of such a landmark
-_CROWDED = 1.0  # stray sightings expected in a gate, beyond which only a constellation can tell
+_LOG_CROWDED = 0.0  # with more stray sightings in a gate than one, only a constellation can tell
 _CONTEST = 1.0  # log-likelihood within which two sightings fit a landmark equally
 
 
@@ -64,10 +66,10 @@ def associate(
     robot: Robot, frame: PlanarFrame, sightings: Indices, nearby: Nearby, leniency: Leniency
 ) -> Association:
     if leniency is not STRICT:
-        swing = leniency.heading_variance * (nearby.in_base**2).sum(axis=1)
+        swing = leniency.heading_variance * abs(nearby.in_base) ** 2
         variances = leniency.factor * nearby.variances + leniency.position_variance + swing
         nearby = replace(nearby, variances=variances / 2)
-    tried = possible_pairs(robot, frame, sightings, nearby)
+    tried = possible_pairs(frame, sightings, nearby)
     if not tried:
         return Association()
     seen, landmarks = [pair[0] for pair in tried], [nearby.landmarks[pair[1]] for pair in tried]
@@ -77,39 +79,52 @@ def associate(
         spread = leniency.factor * plain.spread + by_pose * leniency.pose_variances @ by_pose.T
         innovation = replace(plain, spread=spread)
 
-    surprise, log_areas = distances(innovation), _log_areas(innovation.covariance)
-    log_stray = _log_stray(frame, seen, sightings, nearby)
-    sharp = (log_areas + log_stray < math.log(_SHARP)) & (leniency is STRICT)
-    log_stray -= _EXPECTED * sharp
-    gains = (-surprise / 2 - log_areas - log_stray).tolist()
-    keys = [None if item.kind == LINE else i for (_, i), item in zip(tried, landmarks, strict=True)]
-    pairs = list(map(Pair, seen, keys, log_stray.tolist()))
+    surprise, log_areas = distances(innovation).tolist(), _log_areas(innovation.covariance)
+    log_strays = _log_stray(frame, seen, sightings, nearby)
+    sharp, pairs, gains, gated = [], [], [], []
     limit = gate(2, min(robot.settings.gate_probability, 0.999))
-    gated = np.flatnonzero((surprise <= limit) & (log_areas + log_stray < math.log(_CROWDED)))
-    chosen = _choose(innovation, pairs, gains, gated.tolist(), limit)
+    for pair, (log_area, density) in enumerate(zip(log_areas, log_strays, strict=True)):
+        sharp.append(log_area + density < _LOG_SHARP and leniency is STRICT)
+        log_stray = density - _EXPECTED * sharp[pair]
+        key = None if landmarks[pair].kind == LINE else tried[pair][1]
+        pairs.append(Pair(seen[pair], key, log_stray))
+        gains.append(-surprise[pair] / 2 - log_area - log_stray)
+        if surprise[pair] <= limit and log_area + log_stray < _LOG_CROWDED:
+            gated.append(pair)
+    chosen = _choose(innovation, pairs, gains, gated, limit)
 
     found = Association({seen[pair]: landmarks[pair] for pair in chosen})
-    found.innovation = plain.select(np.array(chosen)) if chosen else None
+    found.innovation = _only(plain, chosen) if chosen else None
+    if len(chosen) == len(tried):
+        return found
     taken = {landmarks[pair] for pair in chosen if landmarks[pair].kind != LINE}
-    tight = sharp | (log_areas < _log_areas(4 * innovation.noise))
-    close = np.flatnonzero(tight & (surprise <= REACH**2)).tolist()
+    close = [
+        pair
+        for pair, least in enumerate(_log_areas(4 * innovation.noise))
+        if (sharp[pair] or log_areas[pair] < least) and surprise[pair] <= REACH**2
+    ]
     found.doubtful = {seen[p] for p in close if landmarks[p] not in taken} - found.matched.keys()
     found.twins = [
-        (landmarks[a], landmarks[b]) for a in close for b in close if a < b and seen[a] == seen[b]
+        (landmarks[a], landmarks[b]) for a, b in combinations(close, 2) if seen[a] == seen[b]
     ]
     return found
+
+
+def _only(innovation: Innovation, pairs: list[int]) -> Innovation:
+    is_whole = pairs == [*range(len(innovation.residual))]
+    return innovation if is_whole else innovation.select(np.array(pairs))
 
 
 def _choose(
     innovation: Innovation, pairs: list[Pair], gains: list[float], gated: list[int], limit: float
 ) -> list[int]:
     """Searches the gated pairs, then drops those whose landmark a stray sighting fits as well."""
+    if not gated or is_unambiguous(_only(innovation, gated), [pairs[p] for p in gated], limit):
+        return gated
     best: dict[int, float] = {}
     for pair in gated:
         best[pairs[pair].sighting] = max(best.get(pairs[pair].sighting, -math.inf), gains[pair])
     order = sorted(gated, key=lambda p: (-best[pairs[p].sighting], pairs[p].sighting))
-    if not order:
-        return []
     accepted = match(innovation.select(np.array(order)), [pairs[pair] for pair in order], limit)
     chosen = [order[index] for index in accepted]
     matched = {pairs[pair].sighting for pair in chosen}
@@ -120,17 +135,22 @@ def _choose(
     return [p for p in chosen if claims.get(pairs[p].landmark, -math.inf) < gains[p] - _CONTEST]
 
 
-def _log_areas(covariance: Array) -> Array:
+def _log_areas(covariance: Array) -> list[float]:
     variances = covariance.diagonal()
-    return np.asarray(np.log(math.tau * np.sqrt(variances[::2] * variances[1::2])))
+    return np.log(math.tau * np.sqrt(variances[::2] * variances[1::2])).tolist()
 
 
-def _log_stray(frame: PlanarFrame, seen: list[int], sightings: Indices, nearby: Nearby) -> Array:
+def _log_stray(
+    frame: PlanarFrame, seen: list[int], sightings: Indices, nearby: Nearby
+) -> list[float]:
     """The density of sightings that are of no mapped landmark, per metre and radian."""
     per_area = max(len(sightings), nearby.usual, 3) / (math.pi * max(nearby.reach, 1.0) ** 2)
     if len(sightings) > 2:  # they may crowd in one part of the view
-        points = frame.points[sightings]
-        spacing = np.sort(cdist(points, points), axis=1)[:, 2].mean()
-        per_area = max(per_area, 0.5 / max(spacing, 1.5) ** 2)
-    lines = [frame.shapes[index].kind == LINE for index in seen]
-    return np.asarray(np.log(np.where(lines, _STRAY_WALLS, per_area * frame.measured[seen, 0])))
+        points = as_complex(frame.points[sightings])
+        (gaps := abs(points[:, None] - points)).sort(axis=1)
+        per_area = max(per_area, 0.5 / max(sum(gaps[:, 2].tolist()) / len(gaps), 1.5) ** 2)
+    ranges = frame.measured[:, 0].tolist()
+    return [
+        math.log(_STRAY_WALLS if frame.shapes[index].kind == LINE else per_area * ranges[index])
+        for index in seen
+    ]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ekf_slam_ros.filters.submaps import MAPPED, Submap
-from ekf_slam_ros.slam.fusion.pairing import seen_from_robot
+from ekf_slam_ros.slam.fusion.anonymous.nearby import seen_from_robot
 from ekf_slam_ros.slam.state.robot import Robot
 
 _STRIDE = 1.0  # m between looks
@@ -41,7 +41,7 @@ class SubmapPrefetch:
         distances = np.abs(middles - complex(*robot.pose[:2]))
         variances = np.full(len(submaps), robot.pose_covariance[:2, :2].trace())
         starts = np.array([submap.pin.start for submap in submaps if submap.pin], dtype=int)
-        _, distances[pinned], variances[pinned] = seen_from_robot(robot, starts)
+        distances[pinned], variances[pinned] = seen_from_robot(robot, starts)
         gaps = distances - [submap.radius for submap in submaps] - reach
         order = gaps.argsort()[: (gaps <= 0).sum() + _MAX_FAR]
         return [submaps[i] for i in order if gaps[i] <= _DRIFT * math.sqrt(variances[i])]

@@ -16,7 +16,7 @@ from ekf_slam_ros.association.jcbb import PINNED
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.perception.scan_features import CORNER, LINE
-from ekf_slam_ros.slam.fusion.matching import Association
+from ekf_slam_ros.slam.fusion.anonymous.matching import Association
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.state.landmark import Landmark
 

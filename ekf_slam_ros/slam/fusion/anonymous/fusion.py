@@ -6,15 +6,16 @@ import numpy as np
 
 from ekf_slam_ros.association.candidates import Candidate, Candidates
 from ekf_slam_ros.geometry.arrays import Indices
-from ekf_slam_ros.geometry.pose import between, transform_points
+from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.perception.scan_features import CORNER, LINE
-from ekf_slam_ros.slam.fusion.corroboration import Corroboration
-from ekf_slam_ros.slam.fusion.map_management import MapManager
-from ekf_slam_ros.slam.fusion.matching import STRICT, Association, Leniency, associate
-from ekf_slam_ros.slam.fusion.pairing import Nearby, nearby_landmarks
-from ekf_slam_ros.slam.fusion.sliding_lines import with_misfits
+from ekf_slam_ros.slam.fusion.anonymous.corroboration import Corroboration
+from ekf_slam_ros.slam.fusion.anonymous.map_management import MapManager
+from ekf_slam_ros.slam.fusion.anonymous.matching import STRICT, Association, Leniency, associate
+from ekf_slam_ros.slam.fusion.anonymous.nearby import Nearby, Surroundings
+from ekf_slam_ros.slam.fusion.anonymous.scans import ScanPace
+from ekf_slam_ros.slam.fusion.anonymous.sliding_lines import with_misfits
+from ekf_slam_ros.slam.fusion.anonymous.submap_prefetch import SubmapPrefetch
 from ekf_slam_ros.slam.fusion.steps import Fusion
-from ekf_slam_ros.slam.fusion.submap_prefetch import SubmapPrefetch
 from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
@@ -35,8 +36,6 @@ _SECOND_LOOKS = (Leniency(16.0), Leniency(4.0, 0.3**2, 0.1**2))  # a drifted map
 _CONVINCING = 3  # more landmarks that a second look must match
 _MOST = 0.6
 _MEMORY = 100  # frames
-_MAX_REPEATS = 4
-_FAR_APART = (0.3, 0.3, 0.2)  # m and rad between frames
 _CONFIRM_TIME = 0.35  # s; long enough for a walking person to leave the spot
 
 
@@ -51,30 +50,28 @@ class _Matches:
 class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
     def __init__(self, name: str, arbiter: Arbiter) -> None:
         robot, health = self._robot, self._health = arbiter.robot, arbiter.health
-        robot.state.worthwhile = np.inf  # every frame asks for every landmark's variance
         self._candidates = Candidates()
         self._corroboration = Corroboration()
         self._manager = MapManager(name, robot, health)
         self._source = PatternSource(name, arbiter)
-        self._prefetch = SubmapPrefetch(robot)
+        self._prefetch, self._surroundings = SubmapPrefetch(robot), Surroundings(robot)
         self._name, self._repeats_errors = name, robot.settings.calibrates(name)
         self._reach = self._usual = 0.0
-        self._last_view = np.full(3, 1e6)  # so that the first frame counts as far from any other
         self._frame: PlanarFrame | None = None
-        self._stride = 0.0
-        """The motion since the last frame; above 1, the two are far apart."""
+        self._pace = ScanPace(robot)
+
+    def wants_scan(self) -> bool:
+        return not self._repeats_errors or self._pace.is_due()
 
     def match(self, frame: PlanarFrame) -> _Matches:
-        robot = self._robot
-        here = robot.waypoint.base_in_track
         if frame is not self._frame:
-            self._stride = float((np.abs(between(self._last_view, here)) / _FAR_APART).max())
-            self._last_view, self._frame = here, frame
+            self._frame = frame
+            self._pace.note_frame()
         ranges = np.hypot(*frame.points.T)
         sightings = np.argsort(ranges)[:MAX_USED]
         self._reach = max(0.999 * self._reach, ranges[sightings].max(initial=0.0))
         self._prefetch.look_ahead(self._reach)
-        nearby = nearby_landmarks(robot, self._reach)
+        nearby = self._surroundings.nearby(self._reach)
         nearby.usual = self._usual = self._usual + (len(sightings) - self._usual) / _MEMORY
         return _Matches(frame, sightings, nearby, self._associate(frame, sightings, nearby))
 
@@ -83,16 +80,17 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
 
     def correct(self, matches: _Matches) -> None:
         robot, found, innovation = self._robot, matches.found, matches.found.innovation
+        matched, is_scan = list(found.matched.values()), matches.frame.scan is not None
+        self._pace.is_held = len(matched) > 1 and robot.map.placed
         if innovation:
             learn_noise(robot, matches.frame, found.matched, innovation)
         learnt = robot.noise[self._name].persistence[0] > 0
-        if innovation and matches.frame.scan and self._repeats_errors and not learnt:
-            # Scans from nearly one spot repeat each other's errors, so together they count as one.
-            noise = innovation.noise / np.clip(self._stride, 1 / _MAX_REPEATS, 1)
-            innovation = replace(innovation, noise=noise)
+        if innovation and is_scan and self._repeats_errors and not learnt:
             robot.lasting_view = robot.settings.sensor[self._name].line_stddev ** 2
-        matched = list(found.matched.values())
-        if innovation and matches.frame.scan:
+            if (innovation := self._pace.weighed(innovation)) is None:
+                note_match(robot, matched)
+                return
+        if innovation and is_scan:
             innovation = with_misfits(innovation, matched)
         if innovation and fuse_sightings(robot, self._name, innovation, matched):
             note_match(robot, matched)
@@ -102,7 +100,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
     def extend_map(self, matches: _Matches) -> list[str]:
         frame, sightings, found = matches.frame, matches.sightings, matches.found
         outcomes = ["frame too full"] * len(frame.ids)
-        for index in sightings:
+        for index in sightings.tolist():
             outcomes[index] = USED if index in found.matched else "ambiguous"
         known = found.matched.keys() | found.doubtful
         unmatched = [index for index in sightings.tolist() if index not in known]
@@ -151,14 +149,13 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         self, frame: PlanarFrame, unmatched: list[int], held: bool
     ) -> list[tuple[int, str]]:
         """Follows the sightings that match nothing, and maps those that have proved themselves."""
-        robot, now = self._robot, self._robot.waypoint
-        settings, yaw = robot.settings.map, robot.pose[2]
-        points = transform_points(robot.pose, frame.points[unmatched]).tolist()
-        seen = []
-        for index, (x, y) in zip(unmatched, points, strict=True):
-            shape, variance = frame.shapes[index], frame.point_variances[index]
-            normal = yaw + frame.measured[index, 2] if shape.kind == LINE else 0.0
-            reach = frame.measured[index, 0]
+        robot, now, settings = self._robot, self._robot.waypoint, self._robot.settings.map
+        pose, seen = robot.pose, []
+        points = transform_points(pose, frame.points).tolist() if unmatched else []
+        for index in unmatched:
+            shape, variance = frame.shapes[index], frame.point_variances.item(index)
+            normal = pose.item(2) + frame.measured.item(index, 2) if shape.kind == LINE else 0.0
+            (x, y), reach = points[index], frame.measured.item(index, 0)
             seen.append(Candidate(shape.kind, x, y, variance, normal, shape.size, reach, now))
         outcomes = []
         for index, candidate in zip(
@@ -169,7 +166,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
             confirmed = candidate.hits >= settings.confirm_frames and lasted
             # Where scans are far apart a wall is seen twice at best, and both times must count.
             is_wall = frame.shapes[index].kind in (LINE, CORNER)
-            tentative = self._stride > 1 and is_wall and not confirmed
+            tentative = self._pace.stride > 1 and is_wall and not confirmed
             if not (confirmed or (tentative and robot.map.may_grow)):
                 outcomes.append((index, "unconfirmed"))
                 continue

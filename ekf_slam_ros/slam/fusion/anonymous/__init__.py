@@ -1,0 +1,1 @@
+"""Landmarks without ids: which is which, what a scan counts for, and the care of their map."""

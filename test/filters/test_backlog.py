@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from ekf_slam_ros.filters.backlog import Backlog
+from support.numerics import random_covariance
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_it_reads_as_the_finished_matrix_at_every_step(seed):
+    random, backlog = np.random.default_rng(seed), Backlog()
+    size = int(random.integers(3, 200))
+    exact = random_covariance(random, size)
+    stored = exact.copy("F")
+    for _ in range(60):
+        rows = random.choice(size, random.integers(1, 4), replace=False)
+        if (chance := random.random()) < 0.3:
+            older, rank = random.integers(1, size + 1), random.integers(1, 9)
+            factors = np.pad(random.normal(size=(rank, older)), ((0, 0), (0, 1)))
+            weights = random_covariance(random, rank) - np.eye(rank)
+            exact[:older, :older] += (factors.T @ weights @ factors)[:-1, :-1]
+            backlog.add(stored, factors, weights)
+        elif chance < 0.4:
+            cross = random_covariance(random, size)[rows]
+            for matrix in (exact, stored):
+                matrix[rows], matrix[:, rows] = cross, cross.T
+            backlog.forget(rows)
+        else:
+            backlog.advance(stored)
+        assert np.allclose(backlog.columns(stored, rows), exact[rows])
+        assert np.allclose(backlog.marginal(stored, rows), exact[np.ix_(rows, rows)])
+        assert np.allclose(backlog.diagonal(stored, rows), exact[rows, rows])
+    backlog.finish(stored)
+    assert np.allclose(stored, exact)
