@@ -93,9 +93,11 @@ def replay(
     trace: bool = False,
     inform: Say | None = None,
     review: Callable[[list[Finding]], object] = lambda _: None,
+    pose_period: float = 0.0,
 ) -> Result:
     """`record` leaves the whole run in the robot's journal, as `smooth` does. `trace` keeps
-    what the report needs. `review` hears the faults of the set-up before anything is saved."""
+    what the report needs. `review` hears the faults of the set-up before anything is saved.
+    `pose_period` thins the trajectory."""
     started = time.perf_counter()
     health, paths = Health(warn, inform), {name: Trajectory() for name in settings.members}
     health.traces |= {name: Trace() for name in paths if trace}
@@ -105,7 +107,7 @@ def replay(
         settings, store.prior, health, lambda: warn(store.end_run(team.export_map())), history
     )
     for pipeline in team.pipelines.values():
-        pipeline.samples = Samples(_EXAMINED)
+        pipeline.samples, pipeline.pose_period = Samples(_EXAMINED), pose_period
     routes, odometry, sensors = _wired(bag, team, paths)
 
     total = sum(bag.topics[topic].count for topic in routes)

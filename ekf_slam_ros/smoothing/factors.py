@@ -46,11 +46,22 @@ def odometry_terms(
     jacobians[:, :2, :5] = by_place.transpose(0, 2, 1)
     jacobians[:, 2, 2], jacobians[:, 2, 5], jacobians[:, :, 6:] = -1.0, 1.0, -slopes
     floor = _MIN_EDGE_VARIANCE + 1e-12 * np.einsum("kii->k", covariances)
-    roots = np.linalg.cholesky(covariances + floor[:, None, None] * np.eye(3))
-    whiten = np.linalg.inv(roots)
+    whiten = _whiteners(covariances + floor[:, None, None] * np.eye(3))
     whitened = np.einsum("kij,kj->ki", whiten, residuals)
-    log_determinant = 2 * float(np.log(np.einsum("kii->ki", roots)).sum())
+    log_determinant = -2 * float(np.log(np.einsum("kii->ki", whiten)).sum())
     return Terms(whitened, whiten @ jacobians, columns, nodes, log_determinant)
+
+
+def _whiteners(covariances: Array) -> Array:
+    """The inverses of their Cholesky factors, in closed form: LAPACK is slow on 3 x 3 matrices."""
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariances.transpose(1, 2, 0)
+    a = xx**-0.5
+    yx, zx = xy * a, xz * a
+    b = (yy - yx * yx) ** -0.5
+    zy = (yz - zx * yx) * b
+    c, zero = (zz - zx * zx - zy * zy) ** -0.5, np.zeros(len(a))
+    rows = a, zero, zero, -yx * a * b, b, zero, (zy * yx * b - zx) * a * c, -zy * b * c, c
+    return np.column_stack(rows).reshape(-1, 3, 3)
 
 
 def reading_terms(

@@ -23,6 +23,8 @@ class Track:
         self._edge = np.repeat(np.arange(len(nodes) - 1), np.diff(self._nodes))
         moved = np.abs(as_complex(self._arcs)) + np.abs(self._arcs[:, 2])
         self._travel = np.append(0.0, moved.cumsum())
+        self._terms, self._steady_terms = map(self._turn_terms, (self._arcs, self._steady))
+        self._compounded: tuple[Array, Array, Array, Array, Array] | None = None
 
     @property
     def travel(self) -> Array:
@@ -31,6 +33,22 @@ class Track:
 
     def edges(self, calibration: Array, variances: Array) -> tuple[Array, Array, Array]:
         """Each edge's end as seen from its start, its slope by the calibration, its covariance."""
+        known = self._compounded  # read once, as threads share it
+        if known is None or not np.array_equal(known[0], calibration):
+            self._compounded = known = calibration.copy(), *self._compound(calibration)
+        _, moves, slopes, facing, swing = known
+        along, across, turn = self._cut(variances).T
+        uneven = (along - across) * facing + turn * swing * swing
+        sums = np.array([along + across + turn * abs(swing) ** 2 + 1j * turn, uneven, turn * swing])
+        even, uneven, with_yaw = np.add.reduceat(sums, self._nodes[:-1], axis=1)
+        xx, yy, xy = (even.real + uneven.real) / 2, (even.real - uneven.real) / 2, uneven.imag / 2
+        x, y = with_yaw.real, with_yaw.imag
+        spread = np.array([xx, xy, x, xy, yy, y, x, y, even.imag]).T.reshape(-1, 3, 3)
+        return moves.copy(), slopes, spread
+
+    def _compound(self, calibration: Array) -> tuple[Array, Array, Array, Array]:
+        """The ends and slopes. Then for each step, seen from its edge's start, the square of its
+        direction, and how an error of its turn swings the end."""
         places, yaws = self._reckon(calibration)
         starts, ends = self._nodes[:-1], self._nodes[1:]
         back = np.exp(-1j * yaws[starts])
@@ -41,18 +59,17 @@ class Track:
         middles = (places[:-1] + places[1:]) / 2
         facing = np.exp(0.5j * (yaws[:-1] + yaws[1:])) * back[self._edge]
         swing = 1j * (places[ends][self._edge] - middles) * back[self._edge]
-        effects = np.zeros((len(swing), 3, 3))  # of an error forwards, sideways and in the turn
-        effects[:, :, :2] = as_pairs(np.column_stack([facing, 1j * facing, swing]))
-        effects[:, 2, 2] = 1.0
-        spread = effects.transpose(0, 2, 1) @ (self._cut(variances)[:, :, None] * effects)
-
-        by_scale = effects[:, 0] * self._steady[:, :1] + effects[:, 1] * self._arcs[:, 1:2]
-        own, terms = self._own(calibration), self._turn_terms(self._steady)
-        by_turn = effects[:, 2] - own[:, 5:] * effects[:, 1]
-        by_centre = -effects[:, 1] * (own[:, 1:5] * terms).sum(axis=1, keepdims=True)
-        by_rest = by_turn[:, :, None] * terms[:, None]
-        slopes = np.concatenate([by_scale[:, :, None], by_rest, by_centre[:, :, None]], axis=2)
-        return moves, np.add.reduceat(slopes, starts), np.add.reduceat(spread, starts)
+        own, terms = self._own(calibration), self._steady_terms
+        by_turn = swing - 1j * own[:, 5] * facing
+        by_scale = facing * (self._steady[:, 0] + 1j * self._arcs[:, 1])
+        by_centre = -1j * facing * np.einsum("ij,ji->i", own[:, 1:5], terms)
+        shifts = np.add.reduceat(
+            np.vstack([by_scale, by_turn * terms, by_centre]), starts, axis=1
+        ).T
+        slopes = np.zeros((len(starts), 3, CALIBRATED))
+        slopes[:, 0], slopes[:, 1] = shifts.real, shifts.imag
+        slopes[:, 2, 1:5] = np.add.reduceat(terms, starts, axis=1).T
+        return moves, slopes, facing * facing, swing
 
     def fill_in(self, poses: Array, calibration: Array, stamps: Array) -> tuple[Array, Array]:
         """Poses at the steps' stamps, and where each lies among the nodes, counted in nodes.
@@ -74,19 +91,19 @@ class Track:
         return np.column_stack([as_pairs(first + share * (second - first)), yaw]), among
 
     def _cut(self, per_step: Array) -> Array:
-        return per_step[self._source] * self._shares
+        return per_step.take(self._source, 0) * self._shares
 
     def _turn_terms(self, arcs: Array) -> Array:
         """What each of the calibration's four middle parts multiplies, to give the true turn."""
         wheels = arcs[:, ::-2] * (1 - self._by_gyro[:, None])
-        return np.column_stack([wheels, self._seconds, arcs[:, 2] * self._by_gyro])
+        return np.vstack([wheels.T, self._seconds, arcs[:, 2] * self._by_gyro])
 
     def _own(self, calibration: Array) -> Array:
-        return calibration.reshape(-1, CALIBRATED)[self._robots]
+        return calibration.reshape(-1, CALIBRATED).take(self._robots, 0)
 
     def _reckon(self, calibration: Array) -> tuple[Array, Array]:
         own = self._own(calibration)
-        turns = np.einsum("ij,ij->i", own[:, 1:5], self._turn_terms(self._arcs))
+        turns = np.einsum("ij,ji->i", own[:, 1:5], self._terms)
         yaws = np.append(0.0, turns.cumsum())
         straight = own[:, 0] * as_complex(self._arcs) - 1j * own[:, 5] * turns
         moves = straight * chords(turns) * np.exp(1j * yaws[:-1])

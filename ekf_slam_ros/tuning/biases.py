@@ -17,6 +17,7 @@ from ekf_slam_ros.smoothing.factors import Terms
 from ekf_slam_ros.smoothing.graph import Graph
 from ekf_slam_ros.smoothing.normal_equations import NormalEquations
 from ekf_slam_ros.tuning.noise import Values, level_share
+from ekf_slam_ros.tuning.parallel import in_parallel
 from ekf_slam_ros.tuning.speeds import Speeds
 
 MOUNT = ("mount_x", "mount_y", "mount_yaw")
@@ -98,14 +99,21 @@ def estimate(
     pull += information @ [values[name] - given[name] for name in names]
     # Least squares alone would shrink the world, and the odometry's errors with it.
     volume, follow = equations.log_determinant(), -equations.solve(equations.pull_of(effects))
-    for index, name in enumerate(names):
-        if not name.endswith("time_offset"):
-            other = corrected(graph.evidence, values, {**values, name: values[name] + _NUDGE})
-            moved = graph.moved(at, _NUDGE * follow[:, index])
-            nudged = NormalEquations(graph, moved, graph.terms(moved, noise=other))
-            nudged.factorise()
-            growth = (nudged.log_determinant() - volume) / _NUDGE / 2
-            pull[index] += _stretch(graph.evidence, name) - growth
+
+    def growth(index: int) -> float:
+        other = corrected(
+            graph.evidence, values, {**values, names[index]: values[names[index]] + _NUDGE}
+        )
+        moved = graph.moved(at, _NUDGE * follow[:, index])
+        nudged = NormalEquations(graph, moved, graph.terms(moved, noise=other))
+        nudged.factorise()
+        return (
+            _stretch(graph.evidence, names[index])
+            - (nudged.log_determinant() - volume) / _NUDGE / 2
+        )
+
+    spatial = [index for index, name in enumerate(names) if not name.endswith("time_offset")]
+    pull[spatial] += in_parallel(growth, spatial)
     prior = np.array([PRIORS[name.rpartition(".")[2]] for name in names])
     return Offsets(list(names), information + np.diag(prior**-2.0), pull)
 

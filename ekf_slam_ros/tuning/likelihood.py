@@ -6,6 +6,7 @@ since the path and the map were themselves fitted to them.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit
@@ -15,6 +16,7 @@ from ekf_slam_ros.smoothing.evidence import Evidence, Guess
 from ekf_slam_ros.smoothing.graph import Graph
 from ekf_slam_ros.smoothing.normal_equations import NormalEquations
 from ekf_slam_ros.tuning.noise import NoiseModel, Values
+from ekf_slam_ros.tuning.parallel import in_parallel
 
 _PRIOR = 1.5  # deviation of a parameter's logarithm about its usual value
 # An error that persists much more than this cannot be told from the landmark's place.
@@ -63,12 +65,13 @@ class Likelihood:
         at = graph.moved(graph.start, equations.solve(equations.pull))
         cost, equations = self._evaluate(graph, at, named(here))
         for _ in range(steps):
-            slopes, effects = [], []
-            for nudge in _NUDGE * np.eye(len(names)):
-                nudged, other = self._evaluate(graph, at, named(here + nudge))
-                slopes.append((nudged - cost) / _NUDGE)
-                effects.append((other.residual - equations.residual) / _NUDGE)
-            hessian = 4 * equations.explain(np.column_stack(effects))[0]
+            points = map(named, here + _NUDGE * np.eye(len(names)))
+            costs, residuals = zip(
+                *in_parallel(partial(self._misfit, graph, at), points), strict=True
+            )
+            slopes = (np.array(costs) - cost) / _NUDGE
+            effects = (np.column_stack(residuals) - equations.residual[:, None]) / _NUDGE
+            hessian = 4 * equations.explain(effects)[0]
             gradient = slopes - hessian.diagonal() * _NUDGE / 2 + 2 * (here - usual) / _PRIOR**2
             hessian += 2 * np.eye(len(names)) / _PRIOR**2
             step = _bounded_step(hessian, gradient)
@@ -85,6 +88,10 @@ class Likelihood:
         spreads = np.sqrt(2 * np.linalg.inv(hessian).diagonal().clip(0))
         spreads *= np.array([named(here)[name] for name in names]) < 0.99 * limits
         return Fit(named(here), cost, dict(zip(names, spreads.tolist(), strict=True)))
+
+    def _misfit(self, graph: Graph, at: Array, values: Values) -> tuple[float, Array]:
+        cost, equations = self._evaluate(graph, at, values)
+        return cost, equations.residual
 
     def _evaluate(self, graph: Graph, at: Array, values: Values) -> tuple[float, NormalEquations]:
         terms = graph.terms(at, noise=self._model.apply(self._evidence, values))

@@ -37,6 +37,7 @@ from ekf_slam_ros.tuning.speeds import Speeds
 STAGES = 14
 """How often `tune` ticks."""
 
+_replay = partial(replay, pose_period=1.0)  # no fit reads the published poses
 _TRIAL = {"map.save": "", "filter": "invariant"}
 _ENOUGH = 200  # readings
 _LEAST_TRAVEL = 30.0  # m and rad; errors persist over one or two, and a fit is checked on twelfths
@@ -59,7 +60,7 @@ def tune(
 ) -> Tuned:
     """Mends the set-up first, as far as `kept` lets `mended`. No noise can stand in for that."""
     bag = FewerScans(bag)
-    first, remedies = mended(partial(replay, bag, record=True), {**parameters, **_TRIAL}, kept)
+    first, remedies = mended(partial(_replay, bag, record=True), {**parameters, **_TRIAL}, kept)
     if faults := [item.text for item in first.findings if item.is_fault and item.level == BAD]:
         raise UserError(f"the set-up is at fault, and no noise would mend that. {' '.join(faults)}")
     tuned = _fit(bag, {**parameters, **remedies}, first, tick)
@@ -83,7 +84,7 @@ def _fit(
         raise UserError(_nothing_to_learn(driven))
 
     def setback(tuned: Tuned) -> str:
-        return _setback(driven, replay(bag, parse_settings(tuned.parameters | {"map.save": ""})))
+        return _setback(driven, _replay(bag, parse_settings(tuned.parameters | {"map.save": ""})))
 
     if not (why := _unfit_for_fitting(drivers, bag, driven.summary["topics"])):
         fitted = trials.fit(values, driven, tick)
@@ -112,7 +113,7 @@ class _Trials:
     def run(self, values: Values, learns: bool = False) -> Result:
         changes = as_parameters(values, self.given, self._settings)
         trial = {**self._parameters, **changes, **self._fixed}
-        return replay(self._bag, parse_settings(trial if learns else frozen(trial)), record=True)
+        return _replay(self._bag, parse_settings(trial if learns else frozen(trial)), record=True)
 
     def fit(self, values: Values, driven: Result, tick: Callable[[], object]) -> Tuned | None:
         """The first run may have matched badly, so a second, with its values, has the say."""
