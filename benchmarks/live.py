@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,22 +18,26 @@ from typing import Any
 import numpy as np
 import rclpy
 from clock_cost import cpu_seconds
+from quota import held_to
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.serialization import serialize_message
+from rclpy.serialization import deserialize_message, serialize_message
 
+from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.io.maps.map_file import save_map
+from ekf_slam_ros.io.messages import fields
 from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY
 from ekf_slam_ros.io.messages.robot_messages import INITIAL_POSE as POSE
 from ekf_slam_ros.io.messages.robot_messages import ODOMETRY
 from ekf_slam_ros.io.text.params_writer import format_parameters
-from ekf_slam_ros.replay import replay
-from ekf_slam_ros.ros.messages import interface, make
+from ekf_slam_ros.replay import Result, replay
+from ekf_slam_ros.ros.messages import LATCHED, interface, make
 from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.sim.bags import MemoryBag
 from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import Message, drive_messages
 from ekf_slam_ros.sim.scenarios import grid_field
 
+RELAY = [__file__, "relay"]
 FIELD = grid_field(1024)
 DRAWINGS = {"landmarks": MARKER_ARRAY, "path": "nav_msgs/msg/Path"}
 
@@ -62,12 +67,30 @@ def second_drive(seconds: float) -> list[Message]:
     return [m for m in kept if m.arrival < kept[0].arrival + seconds]
 
 
-def measure(command: list[str], messages: list[Message], is_watched: bool) -> str:
+def keep_to_this_machine() -> None:
+    os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "92"}
+
+
+def replayed(messages: list[Message], parameters: dict[str, Any]) -> Result:
+    return replay(MemoryBag(messages), parse_settings(parameters))
+
+
+def ours(parameters: dict[str, Any], folder: Path) -> list[str]:
+    """The command that starts ours."""
+    (path := folder / "params.yaml").write_text(format_parameters(parameters))
+    return ["-m", "ekf_slam_ros", "node", "--ros-args", "--params-file", str(path)]
+
+
+def measure(
+    command: list[str], messages: list[Message], is_watched: bool = False, share: float = 0.0
+) -> tuple[str, Array]:
+    """A report, and the poses as `t, x, y, yaw`. The node is held to that `share` of a core."""
     node, executor = rclpy.create_node("robot"), SingleThreadedExecutor()
     executor.add_node(node)
     sent: dict[bytes, float] = {}
     delays: list[float] = []
     reports: list[Any] = []
+    poses: list[bytes] = []
 
     def listen(kind: str, topic: str, callback: Callable[[Any], None], raw: bool = True) -> None:
         node.create_subscription(interface(kind), topic, callback, 1000, raw=raw)
@@ -76,12 +99,21 @@ def measure(command: list[str], messages: list[Message], is_watched: bool) -> st
         while (left := moment - time.monotonic()) > 0:
             executor.spin_once(left)
 
-    listen(POSE, "/ekf_slam/pose", lambda raw: delays.append(time.monotonic() - sent[raw[4:12]]))
+    def hear(raw: bytes) -> None:
+        delays.append(time.monotonic() - sent[raw[4:12]])
+        poses.append(raw)
+
+    listen(POSE, "/ekf_slam/pose", hear)
     listen("diagnostic_msgs/msg/DiagnosticArray", "/diagnostics", reports.append, raw=False)
     for name, kind in DRAWINGS.items() if is_watched else ():
         listen(kind, f"/ekf_slam/{name}", lambda _: None)
     kinds = {message.topic: message.type for message in messages}
-    publishers = {t: node.create_publisher(interface(k), t, 100) for t, k in kinds.items()}
+    publishers = {
+        topic: node.create_publisher(
+            interface(kind), topic, LATCHED if topic == "/tf_static" else 100
+        )
+        for topic, kind in kinds.items()
+    }
     packets = [serialize_message(make(message.type, message.fields)) for message in messages]
     with subprocess.Popen([sys.executable, *command], stderr=subprocess.DEVNULL) as process:
         try:
@@ -91,13 +123,14 @@ def measure(command: list[str], messages: list[Message], is_watched: bool) -> st
                 spin_until(time.monotonic() + 0.1)
             spin_until(time.monotonic() + 2.0)
             used, started = cpu_seconds(process.pid), time.monotonic()
-            for message, packet in zip(messages, packets, strict=True):
-                spin_until(started + message.arrival - messages[0].arrival)
-                if message.topic == "/odom":
-                    sent[packet[4:12]] = time.monotonic()  # those bytes are its stamp
-                publishers[message.topic].publish(packet)
-            share = (cpu_seconds(process.pid) - used) / (time.monotonic() - started)
-            spin_until(time.monotonic() + 2.0)
+            with held_to(process.pid, share) if share else nullcontext():
+                for message, packet in zip(messages, packets, strict=True):
+                    spin_until(started + message.arrival - messages[0].arrival)
+                    if message.topic == "/odom":
+                        sent[packet[4:12]] = time.monotonic()  # those bytes are its stamp
+                    publishers[message.topic].publish(packet)
+                load = (cpu_seconds(process.pid) - used) / (time.monotonic() - started)
+                spin_until(time.monotonic() + 2.0)
         finally:
             process.kill()
     node.destroy_node()
@@ -106,33 +139,27 @@ def measure(command: list[str], messages: list[Message], is_watched: bool) -> st
     fused = [
         f"{sum(int(v.value) for v in counts if v.key == key)} {key}" for key in ("received", "used")
     ]
+    heard = [deserialize_message(raw, interface(POSE)) for raw in poses]
+    rows = [(fields.stamp(m.header), *fields.planar_pose(m.pose.pose, print)) for m in heard]
     return (
         f"{len(delays)} of {len(sent)} poses; delay {median:.1f} ms, 99% {most:.1f} ms, worst "
-        f"{worst:.0f} ms; {share:.0%} of one core"
-    ) + f"; of {len(messages)} messages {', '.join(fused)}" * bool(reports)
+        f"{worst:.0f} ms; {load:.0%} of one core"
+    ) + f"; of {len(messages)} messages {', '.join(fused)}" * bool(reports), np.array(rows)
 
 
 def main(seconds: str = "90") -> None:
-    os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": "92"}
+    keep_to_this_machine()
     parameters, messages = FIELD.parameters(), second_drive(float(seconds))
-    mapped = replay(MemoryBag(drive_messages(simulate(FIELD, 0))), parse_settings(parameters)).map
+    mapped = replayed(drive_messages(simulate(FIELD, 0)), parameters).map
     rclpy.init()
     with tempfile.TemporaryDirectory() as folder:
         save_map(mapped, Path(folder, "map.yaml"))
         parameters |= {"map.load": f"{folder}/map.yaml", "initial_pose": [0.0, 0.0, 0.0]}
         parameters |= {"markers.mount": [0.0, 0.0, 0.0], "initial_pose_stddev": [0.1, 0.1, 0.05]}
-        Path(folder, "params.yaml").write_text(format_parameters(parameters))
-        ours = [
-            "-m",
-            "ekf_slam_ros",
-            "node",
-            "--ros-args",
-            "--params-file",
-            f"{folder}/params.yaml",
-        ]
-        print("ekf_slam:", measure(ours, messages, False), flush=True)
-        print("ekf_slam, with map and path drawn:", measure(ours, messages, True), flush=True)
-    print("relay:", measure([__file__, "relay"], messages, False))
+        command = ours(parameters, Path(folder))
+        print("ekf_slam:", measure(command, messages)[0], flush=True)
+        print("ekf_slam, with map and path drawn:", measure(command, messages, True)[0], flush=True)
+    print("relay:", measure(RELAY, messages)[0])
 
 
 if __name__ == "__main__":

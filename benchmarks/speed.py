@@ -1,17 +1,19 @@
-"""Time per frame against map size, beside iSAM2 and MRPT on the same frames: [SIZE...].
+"""Time per frame against map size, beside iSAM2 and MRPT on the same frames.
 
 Landmarks stand on a 4 m grid, and every second alley is driven. Size 0 drives one small loop for
 two hours. Each solver runs in a process of its own, so that its peak memory is its own.
 """
 
+import argparse
 import math
 import multiprocessing
-import sys
 from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
+import release
 import speed_solvers as solvers
 from matplotlib.figure import Figure
 from speed_solvers import Outcome, World
@@ -72,20 +74,35 @@ def _plot(results: dict[str, dict[int, list[float]]]) -> None:
     figure.savefig(OUT / "speed.png")
 
 
-def main(*given: str) -> None:
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="benchmarks/speed", description=__doc__)
+    add = parser.add_argument
+    add("sizes", type=int, nargs="*", default=SIZES, metavar="SIZE", help="in landmarks")
+    add("--seeds", type=int, nargs="+", default=[0], metavar="N", help="a drive for each")
+    add("--solvers", nargs="+", default=[*SOLVERS], choices=[*SOLVERS], help="besides ours")
+    add("--release", action="store_true", help=f"also run the release, {release.RELEASE}")
+    add("--commands", action="store_true", help="also time `replay` and `tune` beside it")
+    return parser.parse_args()
+
+
+def main() -> None:
+    given = _arguments()
     print("| landmarks | solver |", " | ".join(_COLUMNS), "|\n" + "|---" * 9 + "|")
     results: dict[str, dict[int, list[float]]] = defaultdict(dict)
     remarks = []
     loop = replace(grid_field(25), route=circle(6.0, 382, 2.0), start=(8.0, 0.0, 0.0))
-    for size in [*map(int, given)] or SIZES:
-        drive = simulate(grid_field(size) if size else loop, 0)
+    for size, seed in product(given.sizes, given.seeds):
+        drive = simulate(grid_field(size) if size else loop, seed)
         world, outcomes = World.of(drive), {}
         for name, (solver, limit) in SOLVERS.items():
-            if size <= limit:
+            if size <= limit and name in ("ours", *given.solvers):
                 with multiprocessing.get_context("spawn").Pool(1) as pool:
                     outcomes[name] = pool.apply(solver, (world,))
                 _row(size, name, scores := _scores(outcomes[name], drive))
                 results[name] |= {size: scores} if size else {}
+                if given.release and size and name in ("ours", "ours, no ids"):
+                    scores = release.frame_scores(size, seed, solver.__name__)
+                    _row(size, name.replace("ours", "the release"), scores)
         remarks += (ours := outcomes["ours"]).remarks
         if size <= _BATCH_LIMIT and ours.map:
             path, best = solvers.batch(world, ours.poses, ours.map)
@@ -93,7 +110,9 @@ def main(*given: str) -> None:
             _row(size, "GTSAM batch", [*[math.nan] * 4, *errors, math.nan])
     print("", *remarks, sep="\n")
     _plot(results)
+    for name, now, then in release.command_times() if given.commands else ():
+        print(f"{name}: {now:.1f} s, and {then:.1f} s in the release", flush=True)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -17,12 +17,14 @@ from ekf_slam_ros.io.messages.detectors import APRILTAG_CORNERS, CAMERA_INFO, MA
 from ekf_slam_ros.io.messages.lean_markers import LeanMarkers
 from ekf_slam_ros.io.messages.robot_messages import IMU, INITIAL_POSE, ODOMETRY, TF, TRANSFORMS
 from ekf_slam_ros.io.messages.router import Handler, Router, full_type, tf_label
+from ekf_slam_ros.ros.load_shedding import LoadShedder
 from ekf_slam_ros.ros.messages import interface, own_tf_topic, subscription_events
 from ekf_slam_ros.settings.definitions import OdometrySettings
 from ekf_slam_ros.slam.pipeline import Pipeline
 
 DISCOVERY = 2.0  # s in which DDS finds what is already running
 _DEPTH = 500
+_BATCH = 25  # odometry messages that a poll takes; a timer that is due waits for them
 _CATCH_UP = 3  # messages per sensor and odometry message
 
 
@@ -65,7 +67,8 @@ class Subscriptions:
     ) -> None:
         self._node, self._robot, self._router = node, robot, router
         self._health, self._settings = pipeline.health, (settings := pipeline.settings)
-        self._started = time.monotonic()
+        self._started, self._pipeline = time.monotonic(), pipeline
+        self._shedder = LoadShedder(_DEPTH)
         self.sensor_topics = {n: self._resolved(s.topic) for n, s in settings.sensor.items()}
         self.problems: dict[str, str] = {}
         """By input, why its topic cannot be read."""
@@ -99,7 +102,7 @@ class Subscriptions:
         return self._in_tf if is_heard or self._settings.odometry.type == TF else self._topic
 
     def poll(self) -> None:
-        self._take_tf()
+        self._note_lag()
         for subscription in self._imus:
             _take(subscription, _DEPTH)
         if not self._settings.odometry.type:
@@ -110,6 +113,24 @@ class Subscriptions:
             for topic in set(self._camera_topics(name)) - heard:
                 heard.add(topic)
                 self._listen(CAMERA_INFO, topic, self._router.camera_info([name], topic), False)
+
+    def _note_lag(self) -> None:
+        """Takes the odometry that is waiting, and sees how long it has."""
+        lag = max(_take(frames.subscription, _DEPTH) * bool(frames.odometry) for frames in self._tf)
+        if self._odometry is not None:
+            lag = max(lag, _take(self._odometry[1], _BATCH))
+        received = self._health.topics[self.odometry_topic].received
+        self._shedder.note(lag, time.monotonic(), self._pipeline.now or 0.0, received)
+
+    def _unless_behind(self, topic: str, handler: Handler) -> Handler:
+        def handle(message: Any) -> None:
+            if self._shedder.admits(topic, time.monotonic()):
+                handler(message)
+            else:
+                self._health.topics[topic].received += 1
+                self._health.drop(topic, "node behind", self._shedder.explanation)
+
+        return handle
 
     def _discover(self, name: str, topic: str, subscribe: Callable[[str], None]) -> bool:
         """Whether it has a publisher."""
@@ -194,7 +215,7 @@ class Subscriptions:
             self._imus.append(self._listen(IMU, topic, handler, reliable, group=group))
             self._measurements.append((self._imus[-1], _DEPTH))
         else:
-            handler = self._router.sensor(name, topic, message_type)
+            handler = self._unless_behind(topic, self._router.sensor(name, topic, message_type))
             subscription = self._listen(message_type, topic, handler, reliable)
             self._measurements.append((subscription, _CATCH_UP))
         self._unknown.discard(name)
@@ -236,10 +257,16 @@ class Subscriptions:
         )
 
 
-def _take(subscription: Any, most: int) -> None:
-    for _ in range(most):
+def _take(subscription: Any, most: int) -> float:
+    """Handles what is waiting. Returns the seconds for which the first had, or zero."""
+    waited = 0.0
+    for count in range(most):
         with subscription.handle:
             taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
         if taken is None:
-            return
+            break
+        # Not every middleware notes the time of arrival.
+        if not count and (since := taken[1]["received_timestamp"] or taken[1]["source_timestamp"]):
+            waited = max(time.time() - since / 1e9, 0.0)
         subscription.callback(taken[0])
+    return waited

@@ -1,0 +1,68 @@
+"""The latest release, out of git, to be timed beside today's code."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+from scoring.cases import DATA, ROOT
+
+RELEASE = "5226cec"
+_FRAMES = """
+import json, sys, speed, speed_solvers as solvers
+drive = speed.simulate(speed.grid_field(int(sys.argv[1])), int(sys.argv[2]))
+with speed.multiprocessing.get_context("spawn").Pool(1) as pool:
+    outcome = pool.apply(getattr(solvers, sys.argv[3]), (solvers.World.of(drive),))
+print(json.dumps([*map(float, speed._scores(outcome, drive))]))
+"""
+_COMMANDS = {
+    "replay freiburg079": "replay {data}/freiburg079/bag --no-report --out {out}",
+    "tune mrclam6_robot1": "tune {data}/mrclam6_robot1/bag --out {out}/tuned.yaml",
+    "tune mrclam6_team": "tune {data}/mrclam6_team/bag --out {out}/tuned.yaml "
+    "--params config/examples/mrclam_team.yaml",
+}
+
+
+@cache
+def _checkout() -> Path:
+    (folder := ROOT / "out" / "speed" / RELEASE).mkdir(parents=True, exist_ok=True)
+    (folder / "COLCON_IGNORE").touch()
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
+
+
+def _python(root: Path, *arguments: object) -> str:
+    environment = os.environ | {"PYTHONPATH": f"{root}{os.pathsep}{root / 'benchmarks'}"}
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=root, env=environment, capture_output=True, text=True, check=False
+    )
+    if done.returncode:
+        raise SystemExit(f"{' '.join(command[1:])} failed in {root}:\n{done.stderr}")
+    return done.stdout
+
+
+def frame_scores(size: int, seed: int, solver: str) -> list[float]:
+    """By the release's own `speed.py`."""
+    return json.loads(_python(_checkout(), "-c", _FRAMES, size, seed, solver))
+
+
+def command_times() -> Iterator[tuple[str, float, float]]:
+    """Each command's seconds, today and in the release, with start-up."""
+    if not DATA.is_dir():
+        raise SystemExit(f"there are no recordings in {DATA}; set EKF_SLAM_DATA")
+    for name, line in _COMMANDS.items():
+        seconds = []
+        for root in (ROOT, _checkout()):
+            with tempfile.TemporaryDirectory() as out:
+                words = [word.format(data=DATA, out=out) for word in line.split()]
+                started = time.perf_counter()
+                _python(root, "-m", "ekf_slam_ros", *words)
+                seconds.append(time.perf_counter() - started)
+        yield name, seconds[0], seconds[1]

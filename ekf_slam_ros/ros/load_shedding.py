@@ -1,0 +1,50 @@
+"""Thins the sensors' messages while the node cannot keep up with the odometry.
+
+Each sensor gets a least time between messages, which grows with the lag until the two balance. So
+those that come most often, and add least to the one before, go first, and no sensor goes wholly.
+As in CoDel (Nichols and Jacobson, 2012), a queue counts only once it has stood for a while.
+"""
+
+import math
+
+_PROMPT = 0.1  # s of lag; Nav2's tightest tolerance for a transform
+_STANDING = 1.0  # s, beyond any hiccup such as a save
+_WARY = 5.0  # s after a standing queue, in which the next is taken for the same
+_PLAYED = 2.0  # times real time; a node that manages that would keep up on the robot
+
+
+class LoadShedder:
+    """`depth` is that of the odometry's queue. `now` is in a steady clock's seconds."""
+
+    def __init__(self, depth: int) -> None:
+        self._depth, self._lag, self._spacing, self._until = depth, 0.0, 0.0, -math.inf
+        self._since: tuple[float, float, int] | None = None
+        self._admitted: dict[str, float] = {}
+
+    @property
+    def explanation(self) -> str:
+        return (
+            f"the node is {self._lag:.1f} s behind the odometry, and thins its sensors to keep up; "
+            "give it more of the processor, or lower their rates"
+        )
+
+    def note(self, lag: float, now: float, stamp: float, handled: int) -> None:
+        """`lag` is how long the odometry waits. The others say how far it has got."""
+        self._lag, self._spacing = lag, 0.0
+        if lag <= _PROMPT or self._since is None:
+            self._since = now, stamp, handled
+            return
+        elapsed = max(now - self._since[0], 1e-3)
+        pace, waiting = (
+            (stamp - self._since[1]) / elapsed,
+            lag * (handled - self._since[2]) / elapsed,
+        )
+        is_behind = elapsed >= _STANDING and (pace < _PLAYED or 2 * waiting > self._depth)
+        if is_behind or now < self._until:
+            self._spacing, self._until = (lag - _PROMPT) / max(pace, 1.0), now + _WARY
+
+    def admits(self, sensor: str, now: float) -> bool:
+        if now - self._admitted.get(sensor, -math.inf) < self._spacing:
+            return False
+        self._admitted[sensor] = now
+        return True

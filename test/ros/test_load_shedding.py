@@ -1,0 +1,70 @@
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from quota import held_to
+
+from ekf_slam_ros.ros.load_shedding import LoadShedder
+from ekf_slam_ros.sim.drive import simulate
+from ekf_slam_ros.sim.messages import drive_messages
+from ekf_slam_ros.sim.scenarios import SCENARIOS
+
+
+def queue(costs, seconds=30.0, stall=0.0):
+    """A node with 50 Hz odometry, a 20 Hz laser and 1 Hz fixes, each of which costs that long."""
+    times = {"odometry": 0.02, "laser": 0.05, "gps": 1.0}
+    arrivals = sorted(
+        (t, name) for name, step in times.items() for t in np.arange(0, seconds, step)
+    )
+    shedder, taken, lags, now = LoadShedder(500), dict.fromkeys(times, 0), [], 0.0
+    for stamp, name in arrivals:
+        now = max(now, stamp, 10.0 + stall if stamp > 10 else 0.0)
+        if name == "odometry":
+            lags.append(now - stamp)
+            shedder.note(lags[-1], now, stamp, taken[name])
+        if name == "odometry" or shedder.admits(name, stamp):
+            now, taken[name] = now + costs[name], taken[name] + 1
+    return taken, max(lags[len(lags) // 2 :])
+
+
+def test_the_commonest_input_is_thinned_until_the_lag_holds():
+    taken, lag = queue({"odometry": 0.005, "laser": 0.1, "gps": 0.005})
+    assert taken["gps"] == 30
+    assert 150 < taken["laser"] < 240  # of 600; there is time for 223
+    assert lag < 0.4
+
+
+def test_a_hiccup_sheds_nothing():
+    taken, _ = queue({"odometry": 0.001, "laser": 0.005, "gps": 0.001}, stall=0.6)
+    assert taken == {"odometry": 1500, "laser": 600, "gps": 30}
+
+
+@pytest.mark.parametrize(("lag", "is_shed"), [(0.15, False), (0.4, True)])
+def test_a_bag_played_fast_loses_nothing_until_the_queue_is_about_to(lag, is_shed):
+    shedder = LoadShedder(500)
+    for step in range(30):
+        shedder.note(lag, 0.1 * step, 2.0 * step, 100 * step)
+    assert shedder.admits("laser", 3.0)
+    assert shedder.admits("laser", 3.001) != is_shed
+
+
+@pytest.mark.slow
+def test_a_starved_node_says_so_and_publishes_every_pose(peer):
+    office = SCENARIOS["office"]
+    laser = replace(office.laser, beams=4000, every=1)
+    drive = simulate(replace(office, route=office.route[:2], rate=40.0, laser=laser), 0)
+    messages = drive_messages(drive)
+    peer.start(drive.scenario.parameters() | {"calibrate": False})
+    peer.connect(messages)
+    poses, started = peer.heard["/ekf_slam/pose"], time.monotonic()
+    with held_to(peer.process.pid, 0.08):
+        for message in messages:
+            peer.idle(started + message.arrival - messages[0].arrival - time.monotonic())
+            peer.send(message)
+            sent = message
+            if "thins its sensors" in peer.log:
+                break
+    assert "/scan: dropped a message (node behind)" in peer.log
+    due = sum(m.topic == "/odom" for m in messages[: messages.index(sent) + 1])
+    peer.wait(lambda: len(poses) == due)
