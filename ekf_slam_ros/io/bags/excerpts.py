@@ -13,7 +13,7 @@ _MAX_MESSAGES = 100_000
 
 
 class FewerScans:
-    """Finding features takes most of a replay's time, and a part of the scans shows the noise."""
+    """Scans take most of a replay's time, and a part of them shows the noise."""
 
     def __init__(self, bag: Bag) -> None:
         self._bag, self.topics, self.damage = bag, bag.topics, bag.damage

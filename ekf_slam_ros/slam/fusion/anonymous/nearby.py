@@ -67,8 +67,8 @@ class Surroundings:
         robot, state = self._robot, self._robot.state
         if not state.is_deferring:
             return np.ones(len(starts), dtype=bool)
-        version = state.settlings, state.compactions, robot.calibration.distrust > 2
-        if self._known is None or self._known[0] != version or version[2]:
+        version = state.settlings, state.compactions, robot.epoch
+        if self._known is None or self._known[0] != version or not robot.may_learn:
             deviations = np.zeros(state.size + 1)  # rows that come later are mapped from here
             deviations[starts] = np.sqrt(_variances(robot, starts, rays))
             self._known = version, robot.waypoint, deviations
