@@ -31,14 +31,12 @@ class LoadShedder:
     def note(self, lag: float, now: float, stamp: float, handled: int) -> None:
         """`lag` is how long the odometry waits. The others say how far it has got."""
         self._lag, self._spacing = lag, 0.0
-        if lag <= _PROMPT or self._since is None:
-            self._since = now, stamp, handled
+        if lag <= _PROMPT:
+            self._since = None
             return
-        elapsed = max(now - self._since[0], 1e-3)
-        pace, waiting = (
-            (stamp - self._since[1]) / elapsed,
-            lag * (handled - self._since[2]) / elapsed,
-        )
+        then, first_stamp, first_handled = self._since = self._since or (now, stamp, handled)
+        elapsed = max(now - then, 1e-3)
+        pace, waiting = (stamp - first_stamp) / elapsed, lag * (handled - first_handled) / elapsed
         is_behind = elapsed >= _STANDING and (pace < _PLAYED or 2 * waiting > self._depth)
         if is_behind or now < self._until:
             self._spacing, self._until = (lag - _PROMPT) / max(pace, 1.0), now + _WARY

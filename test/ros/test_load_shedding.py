@@ -36,7 +36,7 @@ def test_the_commonest_input_is_thinned_until_the_lag_holds():
 
 
 def test_a_hiccup_sheds_nothing():
-    taken, _ = queue({"odometry": 0.001, "laser": 0.005, "gps": 0.001}, stall=0.6)
+    taken, _ = queue({"odometry": 0.001, "laser": 0.005, "gps": 0.001}, stall=3.0)
     assert taken == {"odometry": 1500, "laser": 600, "gps": 30}
 
 
