@@ -131,9 +131,13 @@ class FramePairs:
         gaps = (second[:, None] - first[..., None]) * np.exp(-1j * np.angle(rays[0]))[..., None]
         return np.sqrt(gaps.real**2 + (gaps.imag * self._bend) ** 2)
 
+    def nearest(self, trial: Trial) -> Array:
+        """From each point of the first frame to the nearest that may be the same."""
+        return np.asarray(np.fmin.reduce(np.where(self.is_same, self.gaps(trial), np.nan), axis=2))
+
     def misses(self, trial: Trial) -> Array:
         """The median gap. Of landmarks without ids many have no partner, so there a lower one."""
-        gaps = np.sort(np.fmin.reduce(np.where(self.is_same, self.gaps(trial), np.nan), axis=2))
+        gaps = np.sort(self.nearest(trial))
         count = np.maximum(np.isfinite(gaps).sum(axis=1) - 1, 0)
         return gaps[np.arange(len(gaps)), (count * self._quantile).astype(int)]
 

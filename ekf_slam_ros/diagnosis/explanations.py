@@ -111,7 +111,21 @@ def scale(sensor: Sensor) -> Explanations:
     # Any scene that is shrunk enough fits an odometry that stands still.
     still = sensor.misses(Trial(sensor.inputs.track.scaled(0.0), math.exp(-log)))
     if abs(log) > LEARNABLE * CALIBRATION_STDDEV[0] and log_odds(still, shrunk(log), sensor.floor):
-        yield shrunk(log), partial(_scaled, sensor, math.exp(log))
+        yield shrunk(log), lambda: _scaled(sensor, math.exp(_refined_scale(sensor, log)))
+
+
+def _refined_scale(sensor: Sensor, log: float) -> float:
+    """By all the points, with Cauchy's loss, where a stretch's median uses one."""
+    if not isinstance(pairs := sensor.comparison, FramePairs):
+        return log
+
+    def gaps(by: float) -> Array:
+        # Shrinking the scene shrinks its noise too. Either side may have that, so meet halfway.
+        found = pairs.nearest(Trial(sensor.inputs.track, math.exp(-by)))[sensor.is_driven]
+        return found[np.isfinite(found)] * math.exp((by - log) / 2)
+
+    width = 2 * float(np.median(gaps(log))) + sensor.floor
+    return best_of(lambda by: np.log1p((gaps(by) / width) ** 2).sum(), [log], _SCALE_STEP / 2)
 
 
 def _scaled(sensor: Sensor, ratio: float) -> Finding:

@@ -14,7 +14,7 @@ from ekf_slam_ros.diagnosis.comparisons import Comparison, FixWindows, FramePair
 from ekf_slam_ros.diagnosis.evidence import log_odds
 from ekf_slam_ros.diagnosis.track import Track
 from ekf_slam_ros.errors import UnusableInputError
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Mask
 from ekf_slam_ros.settings.definitions import SensorSettings, Settings, prefix_of
 from ekf_slam_ros.slam.inputs.records import Sightings
 from ekf_slam_ros.slam.inputs.samples import ARC, STAMP, Sample
@@ -140,6 +140,13 @@ class Sensor:
     def given(self) -> Array:
         """The misses of the set-up as it is."""
         return self.misses(Trial(self.inputs.track))
+
+    @cached_property
+    def is_driven(self) -> Mask:
+        """For each stretch, whether the odometry moves."""
+        if self.comparison is None:
+            return np.zeros(0, dtype=bool)
+        return np.diff(self.inputs.track.travel_at(self.comparison.stamps))[:, 0] > self.floor
 
     def misses(self, trial: Trial) -> Array:
         return np.zeros(0) if self.comparison is None else self.comparison.misses(trial)

@@ -27,6 +27,11 @@ def _first_fault(sensor: Sensor) -> Finding | None:
 def _best_explanation(sensor: Sensor) -> list[Finding]:
     if sensor.mount is None or not np.isfinite(sensor.given).any():
         return []
-    tried = [(sensor.odds(misses), word) for unit in EXPLANATIONS for misses, word in unit(sensor)]
+    # Where the odometry stands, any set-up wins that squashes the scene.
+    tried = [
+        (sensor.odds(np.where(sensor.is_driven, misses, np.nan)), word)
+        for unit in EXPLANATIONS
+        for misses, word in unit(sensor)
+    ]
     odds, word = max(tried, key=lambda item: item[0])
     return [word()] if odds else []

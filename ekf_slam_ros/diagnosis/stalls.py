@@ -103,10 +103,7 @@ def better_odometry(sensor: Sensor) -> Iterator[Finding]:
 
 def _gross(sensor: Sensor) -> float:
     """A miss that no noise explains, going by the stretches in which the odometry moves."""
-    usual = np.zeros(0)
-    if sensor.comparison is not None:
-        travel = np.diff(sensor.inputs.track.travel_at(sensor.comparison.stamps))[:, 0]
-        usual = sensor.given[(travel > sensor.floor) & np.isfinite(sensor.given)]
+    usual = sensor.given[sensor.is_driven & np.isfinite(sensor.given)]
     if not len(usual):
         return _MOVED if sensor.sights else _WANDERED
     return max(_MOVED, _GROSS * (float(np.percentile(usual, 25)) + sensor.floor))

@@ -37,11 +37,23 @@ def faults(result):
     return [item for item in result.findings if item.is_fault]
 
 
+HARD_SEEDS = {"turned_camera": [52007], "odometry_never_moves": [52008]}
+"""On which noise feigns a time offset, and a standstill other axes."""
+
+
+@pytest.mark.parametrize("seed", [52002, 52003])
+def test_a_tag_size_is_found_as_well_as_the_wheels_allow(seed):
+    mistake = MISTAKES["wrong_tag_size"][1](seed)
+    found = run(mistake.messages, mistake.given).summary["findings"][0]["remedy"]
+    by_wheels = mistake.right["markers.tag_size"] / mistake.drive.scenario.calibration[0]
+    assert found["markers.tag_size"] == pytest.approx(by_wheels, rel=0.02)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MISTAKES)
 def test_a_mistake_is_named_and_its_remedy_mends_it(name, seeds):
     cause, make = MISTAKES[name]
-    for seed in seeds(1):
+    for seed in [*seeds(1), *HARD_SEEDS.get(name, ())]:
         mistake = make(seed)
         summary, truth = run(mistake.messages, mistake.given).summary, mistake.drive.truth
         first, fit = summary["findings"][0], "datum" not in mistake.given

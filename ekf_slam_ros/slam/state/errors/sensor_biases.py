@@ -120,7 +120,8 @@ class SensorBiases:
         new = {
             i for i in {*parts} - self._tried if SENSOR_BIASES[i] in self._learn and self._wide[i]
         }
-        self._narrow |= new & {SCALE} if self._settings.calibration_stddev else new
+        # Noise can feign these two, so they need proof whatever an earlier run has left.
+        self._narrow |= new & {TIME, SCALE} if self._settings.calibration_stddev else new
         variances = [
             wide * (part in new) * (_NARROW[part] if part in self._narrow else 1.0)
             for part, wide in enumerate(self._wide)
