@@ -57,6 +57,8 @@ class Submaps:
         """In frames. A block's `used` is set to it."""
         self.is_one_map = False
         """Whether what was loaded and what is mapped are tied together."""
+        self.is_approximate = False
+        """Whether landmarks of this run have been closed, and so are tied to pins alone."""
         self.changes = 0
         """Counts up whenever landmarks enter or leave the state."""
         self._rows = self._settlings = 0
@@ -107,6 +109,7 @@ class Submaps:
         self._unpinned |= other._unpinned
         for level, loose in other._loose.items():
             self._loose[level] |= loose
+        self.is_approximate |= other.is_approximate
         self.now, self._rows = max(self.now, other.now), self._rows + other._rows
         self.changes += 1
 
@@ -277,6 +280,7 @@ class Submaps:
         for member in submap.members:
             self._state.release(member)
         del self._open[submap]
+        self.is_approximate |= submap.origin == MAPPED
         self._mark_closed(submap, submap.closed)
 
     def _mark_closed(self, submap: Submap, closed: Closed) -> None:

@@ -143,6 +143,7 @@ class MainLoop:
             not pace.feigned
         ):  # it spoils the matches while it waits, and here it is learnt cleanly
             biases.widen(TIME)
+        biases.watch_scale(any(pace.speed), not robot.map.submaps.is_approximate)
         if biases.review(robot.block, pace.feigned):
             robot.shared_errors = shared_errors(robot)
         self.history.change_noise(robot.odometry_noise.change)

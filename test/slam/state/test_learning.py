@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ekf_slam_ros.io.maps.map_file import save_map
 from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.io.text.params_writer import save_parameters
 from ekf_slam_ros.models.noise_factor import NoiseFactor
@@ -195,6 +196,27 @@ def test_an_hour_parked_or_on_one_line_teaches_nothing_false(speed):
         is_noise = name.endswith(("_per_meter", "_per_radian", "stddev")) and "drift" not in name
         allowed = 0.2 * start[name] + 0.003 if is_noise else 3 * np.ravel(entry["stddev"])[-1]
         assert abs(change) <= min(allowed, 0.03), name
+
+
+def test_a_submap_that_comes_back_is_no_survey(shrink_submaps):
+    shrink_submaps()
+    learnt = run(simulate(grid_field(400), 0)).summary["learnt"]["markers.range_scale"]
+    assert learnt == {"value": 1.0, "stddev": 0.03}
+
+
+@pytest.mark.slow
+def test_a_proven_range_scale_stays_once_the_survey_is_left_behind(tmp_path, figure):
+    beside = np.mgrid[2:2000:4.0, -2:3:4.0].reshape(2, -1).T
+    camera = Camera(0.05, 0.01, max_range=7.0, every=1)
+    drive = simulate(Scenario([(990.0, 2.0, 0.0)], lambda *_: beside, camera, rate=4.0), 0)
+    for frame in drive.frames:
+        frame.poses[:, :3, 3] *= 1.03
+    survey = drive.true_map()
+    save_map(replace(survey, landmarks=survey.landmarks[:4]), tmp_path / "survey.yaml")
+    result = run(drive, {"map.load": str(tmp_path / "survey.yaml"), "initial_pose": [0, 0, 0]})
+    found = result.summary["learnt"]["markers.range_scale"]
+    error = abs(figure("a range scale of 1.03, 2 km on", found["value"]) - 1.03)
+    assert error < min(0.006, 3 * found["stddev"])
 
 
 def test_a_range_scale_that_nothing_shows_does_not_creep():

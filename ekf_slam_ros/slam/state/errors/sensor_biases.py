@@ -65,6 +65,10 @@ class SensorBiases:
         """The size of each, as far as that is more than chance."""
         self.unproven: Array | None = None
         """The covariance that the pose would gain with the wide priors, times their chance."""
+        self._pull, self._halved, self._held_scale = 0.0, math.inf, 0.0
+        """Of a proven scale: the pull since its variance last halved; that variance; and the one
+        that it had when it was held."""
+        self._is_tied = True
         state.assign(block.span, np.zeros(block.size), np.zeros((block.size, block.size)))
 
     @property
@@ -98,6 +102,7 @@ class SensorBiases:
         variances = [self._widened(i, v) if i in self._narrow else v for i, v in enumerate(own)]
         if SCALE in self._narrow and not self._shows_scale(own[SCALE]):
             variances[SCALE] = self._wide[SCALE]
+        variances[SCALE] += self._held_scale
         stddev = [math.sqrt(max(variance, 0.0)) for variance in variances]
         x, y, turned = given.mount_correction or (0.0, 0.0, 0.0)
         found = (
@@ -129,6 +134,22 @@ class SensorBiases:
         self._state.add_variance(self._block, np.array(variances))
         self._tried.update(parts)
         self.opened |= new
+
+    def watch_scale(self, is_moving: bool, is_tied: bool) -> None:
+        """Comes before each frame. A proven scale is held where it is, once whatever measured it no
+        longer outweighs the pull. `is_tied` says whether the map has kept its ties to the scale:
+        a submap that comes back without them would pass for a survey."""
+        self._is_tied = is_tied
+        if not is_moving or self._held_scale or SCALE not in self.opened or SCALE in self._narrow:
+            return
+        state, rows = self._state, self.rows[[SCALE]]
+        if (variance := state.marginal(rows).item()) < self._halved / 2:
+            self._pull, self._halved = 0.0, variance
+        self._pull += variance
+        if self._pull > _SCALE_BIAS:
+            self._held_scale, one = variance, np.eye(1)
+            noise = _NARROW[SCALE] * self._wide[SCALE] * one
+            self._filter.correct(state, Innovation.of(state, 0 * one, one, rows, noise))
 
     def review(self, pose: Block, feigned: float) -> bool:
         """Weighs the two priors of each row, if that is due. Comes before a frame is corrected.
@@ -227,7 +248,7 @@ class SensorBiases:
     def _shows_scale(self, variance: float) -> bool:
         """Whether something measures the ranges well: a survey, RTK, another sensor. A smaller
         world has less noise, which pulls at the scale by about one variance in each frame."""
-        return self._frames * self._widened(SCALE, variance) < _SCALE_BIAS
+        return self._is_tied and self._frames * self._widened(SCALE, variance) < _SCALE_BIAS
 
     def widen(self, part: int) -> None:
         """Takes back the information that the narrow prior had over the wide one."""
