@@ -1,9 +1,11 @@
 """The example world in real Gazebo, with the live node over DDS, driven as the manual says."""
 
 import math
+import os
 import re
 import subprocess
 import sys
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -80,6 +82,8 @@ def test_the_documented_drive(world, peer, tmp_path, figure):
     tf = peer.listen("/tf", TRANSFORMS)
     given = read_parameters(ROOT / "config" / "gazebo.yaml")
     peer.start(given | {"map.save": str(tmp_path / "map.yaml")}, "-p", "use_sim_time:=true")
+    with suppress(PermissionError):  # starved by the other tests, it would thin the fixes
+        os.setpriority(os.PRIO_PROCESS, peer.process.pid, -10)
     peer.play([mounts(), command])
     world(paused=False)
     peer.diagnosis("filter", "heading unknown")

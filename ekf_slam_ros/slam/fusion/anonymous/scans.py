@@ -16,7 +16,6 @@ from ekf_slam_ros.slam.state.robot import Robot
 _FAR_APART = 0.3, 0.2  # m and rad between scans, from which their errors are their own
 _MAX_REPEATS = 4  # nearer scans count as a part of one, but their beams' noise is still new
 _NOTHING = 1e6  # times a variance
-_NOTICEABLE = 0.2  # of the position's variance; that adds 5% to its deviation on average
 
 
 class ScanPace:
@@ -33,25 +32,19 @@ class ScanPace:
 
     def note_frame(self) -> None:
         now, last = self._robot.waypoint, self._last
-        self.stride = self._stride() if last else np.inf
-        self._is_at_rest = bool(
-            last and now.travel - last.travel < CREEP * (now.stamp - last.stamp)
-        )
+        if last is not None:
+            x, y, yaw = between(last.base_in_track, now.base_in_track).tolist()
+            self.stride = max(max(abs(x), abs(y)) / _FAR_APART[0], abs(yaw) / _FAR_APART[1])
+            self._is_at_rest = self._has_stood(last)
         self._last, self._epoch = now, self._robot.epoch
 
     def is_due(self) -> bool:
-        """False if a scan now would show what the last did, and mend next to no drift. Recovery
-        still gets one whenever it weighs its rivals, since the odometry may be wrong."""
+        """False while the robot stands where the last scan held it. Recovery still gets one
+        whenever it weighs its rivals, since the odometry may be wrong."""
         robot, last = self._robot, self._last
-        is_sound = self.is_held and robot.may_learn and robot.epoch is self._epoch
-        if last is None or not is_sound or robot.grip.suspected is not None:
+        if last is None or not (self.is_held and robot.may_learn and robot.epoch is self._epoch):
             return True
-        now = robot.waypoint
-        if now.stamp - last.stamp >= PatternSource.pause or _MAX_REPEATS * self._stride() >= 1:
-            return True
-        return bool(
-            now.drift_since(last, 0.0) > _NOTICEABLE * robot.pose_covariance[:2, :2].trace()
-        )
+        return robot.waypoint.stamp - last.stamp >= PatternSource.pause or not self._has_stood(last)
 
     def weighed(self, innovation: Innovation) -> Innovation | None:
         """To a robot that stands, a feature tells nothing once the state knows it as well as one
@@ -64,10 +57,9 @@ class ScanPace:
             noise += np.diag(_NOTHING * noise.diagonal() * is_known)
         return replace(innovation, noise=noise)
 
-    def _stride(self) -> float:
-        assert self._last is not None
-        x, y, yaw = between(self._last.base_in_track, self._robot.waypoint.base_in_track).tolist()
-        return max(max(abs(x), abs(y)) / _FAR_APART[0], abs(yaw) / _FAR_APART[1])
+    def _has_stood(self, since: Waypoint) -> bool:
+        now = self._robot.waypoint
+        return now.travel - since.travel < CREEP * (now.stamp - since.stamp)
 
 
 def with_features(seen: Sightings, given: SensorSettings) -> Sightings:
