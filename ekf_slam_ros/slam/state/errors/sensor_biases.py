@@ -146,7 +146,7 @@ class SensorBiases:
         if (variance := state.marginal(rows).item()) < self._halved / 2:
             self._pull, self._halved = 0.0, variance
         self._pull += variance
-        if self._pull > _SCALE_BIAS:
+        if self._pull > max(_SCALE_BIAS, 2 * math.sqrt(variance)):  # less is within its ellipse
             self._held_scale, one = variance, np.eye(1)
             noise = _NARROW[SCALE] * self._wide[SCALE] * one
             self._filter.correct(state, Innovation.of(state, 0 * one, one, rows, noise))
