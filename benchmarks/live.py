@@ -37,12 +37,12 @@ from ekf_slam_ros.sim.drive import simulate
 from ekf_slam_ros.sim.messages import Message, drive_messages
 from ekf_slam_ros.sim.scenarios import grid_field
 
-RELAY = [__file__, "relay"]
 FIELD = grid_field(1024)
 DRAWINGS = {"landmarks": MARKER_ARRAY, "path": "nav_msgs/msg/Path"}
 
 
-def relay() -> None:
+def relay(topic: str, kind: str) -> None:
+    """It takes that topic too, and does nothing with it."""
     rclpy.init()
     node, pose = rclpy.create_node("ekf_slam"), interface(POSE)()
     publisher = node.create_publisher(interface(POSE), "~/pose", 10)
@@ -52,7 +52,7 @@ def relay() -> None:
         publisher.publish(pose)
 
     node.create_subscription(interface(ODOMETRY), "/odom", answer, 500)
-    node.create_subscription(interface(MARKER_ARRAY), "/detections", lambda _: None, 500)
+    node.create_subscription(interface(kind), topic, lambda _: None, 500)
     rclpy.spin(node)
 
 
@@ -79,6 +79,13 @@ def ours(parameters: dict[str, Any], folder: Path) -> list[str]:
     """The command that starts ours."""
     (path := folder / "params.yaml").write_text(format_parameters(parameters))
     return ["-m", "ekf_slam_ros", "node", "--ros-args", "--params-file", str(path)]
+
+
+def relay_beside(messages: list[Message]) -> tuple[list[str], list[Message]]:
+    """The command that starts the relay, and those of the messages that it takes."""
+    kept = [message for message in messages if message.topic != "/tf_static"]
+    sensor = next(message for message in kept if message.topic != "/odom")
+    return [__file__, "relay", sensor.topic, sensor.type], kept
 
 
 def measure(
@@ -117,9 +124,10 @@ def measure(
     packets = [serialize_message(make(message.type, message.fields)) for message in messages]
     with subprocess.Popen([sys.executable, *command], stderr=subprocess.DEVNULL) as process:
         try:
-            while not all(p.get_subscription_count() for p in publishers.values()):
-                if process.poll() is not None:
-                    raise SystemExit(f"{command} ended at once")
+            deadline = time.monotonic() + 60.0
+            while unread := [t for t, p in publishers.items() if not p.get_subscription_count()]:
+                if process.poll() is not None or time.monotonic() > deadline:
+                    raise SystemExit(f"{command} did not subscribe to {unread}")
                 spin_until(time.monotonic() + 0.1)
             spin_until(time.monotonic() + 2.0)
             used, started = cpu_seconds(process.pid), time.monotonic()
@@ -159,8 +167,8 @@ def main(seconds: str = "90") -> None:
         command = ours(parameters, Path(folder))
         print("ekf_slam:", measure(command, messages)[0], flush=True)
         print("ekf_slam, with map and path drawn:", measure(command, messages, True)[0], flush=True)
-    print("relay:", measure(RELAY, messages)[0])
+    print("relay:", measure(*relay_beside(messages))[0])
 
 
 if __name__ == "__main__":
-    relay() if sys.argv[1:] == ["relay"] else main(*sys.argv[1:])
+    relay(*sys.argv[2:]) if sys.argv[1:2] == ["relay"] else main(*sys.argv[1:])

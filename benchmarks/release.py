@@ -16,7 +16,8 @@ RELEASE = "5226cec"
 _FRAMES = """
 import json, sys, speed, speed_solvers as solvers
 drive = speed.simulate(speed.grid_field(int(sys.argv[1])), int(sys.argv[2]))
-with speed.multiprocessing.get_context("spawn").Pool(1) as pool:
+# Its worker imports `speed`, as in a run of its own and as ours does.
+with speed.multiprocessing.get_context("spawn").Pool(1, __import__, ["speed"]) as pool:
     outcome = pool.apply(getattr(solvers, sys.argv[3]), (solvers.World.of(drive),))
 print(json.dumps([*map(float, speed._scores(outcome, drive))]))
 """

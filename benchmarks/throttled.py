@@ -32,7 +32,7 @@ def main(share: str = "0.25") -> None:
             live.ours(parameters, Path(folder)), messages, share=float(share)
         )
     print(f"ekf_slam: {path_error(rows, drive.truth):.4f} m; {report}", flush=True)
-    print("relay:", live.measure(live.RELAY, messages, share=float(share))[0])
+    print("relay:", live.measure(*live.relay_beside(messages), share=float(share))[0])
 
 
 if __name__ == "__main__":

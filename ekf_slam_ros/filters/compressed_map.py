@@ -40,7 +40,7 @@ class CompressedMap(StochasticMap):
         if self._patch is None:
             return self._mean[: self.size]
         if self._current is None:
-            self._current = self._patch.mean()[: self.size]
+            self._current = self._patch.mean(self.size)
             if len(self._angles) > 1:
                 self._current[self._angles] = wrap(self._current[self._angles])
             self._current.flags.writeable = False

@@ -47,6 +47,8 @@ class Patch:
         self.places = np.full(size + _ROOM, -1)
         """Where each row of the whole stands here, or -1."""
         self.places[robot.span] = self._robot.rows
+        self._own = robot.rows
+        """Those that stand here."""
 
     def take_in(self, blocks: Sequence[Block], rows: Indices, columns: Array) -> None:
         """`columns` has the old covariance of each of their `rows` with all, and is used up."""
@@ -57,6 +59,7 @@ class Patch:
             columns -= self._blends[:rank].take(rows, 1).T @ self._blends[:rank, :size]
         self._add_blends(columns, rows, old.diagonal())
         self._seat(blocks, self._rank - rank)
+        self._own = (self.places >= 0).nonzero()[0]
 
         here, stand_ins = self.places[rows], self._stand_ins
         cross = slopes.T.dot(state.columns(earlier).T)
@@ -68,19 +71,21 @@ class Patch:
         """A new one, which is about to be assigned."""
         if self.places[block.start] < 0:
             self.places[block.span] = self.state.add(block.size, self._robot).rows
+            self._own = np.concatenate([self._own, block.rows])
 
     def find(self, rows: Indices) -> Indices | None:
         places = self.places.take(rows)
         return None if places.item(places.argmin()) < 0 else places
 
-    def mean(self) -> Array:
-        """Of the whole, with room to spare."""
+    def mean(self, size: int) -> Array:
+        """Of the whole, which has that many rows by now."""
         changes = self.state.values(self._stand_ins).dot(self._blends[: self._rank])
         changes[1] = changes[1].take(self._partners)
-        mean, own = np.zeros(len(self.places)), self._own()
-        mean[: len(self._old)] = self._old + np.einsum("ij,ij->j", changes, self._kinds)
-        mean[own] = self.state.values(self.places[own])
-        return mean
+        changes *= self._kinds
+        mean = np.zeros(size + 1)
+        mean[: len(self._old)] = sum(changes, self._old)
+        mean[self._own] = self.state.values(self.places.take(self._own))
+        return mean[:size]
 
     def marginal(self, rows: Indices, old: Array) -> Array:
         """Of any rows of the whole, from what it was."""
@@ -102,15 +107,12 @@ class Patch:
     def fold(self, size: int) -> tuple[Indices, Array, Array, Array]:
         """The patch's rows of the whole, and their covariance with all rows, one to a row. Then the
         change among the others, as the `Backlog` takes it."""
-        own, stand_ins, known = self._own(), self._stand_ins.ravel(), len(self._old) - 1
+        own, stand_ins, known = self._own, self._stand_ins.ravel(), len(self._old) - 1
         slopes, columns = self._slopes(np.arange(known + 1)), self.state.columns(self.places[own]).T
         cross = np.empty((len(own), size))
         np.matmul(columns.take(stand_ins, 1), slopes[:, :known], out=cross[:, :known])
         cross[:, own] = columns.take(self.places[own], 1)
         return own, cross, slopes, self.state.marginal(stand_ins)
-
-    def _own(self) -> Indices:
-        return (self.places >= 0).nonzero()[0]
 
     def _slopes(self, rows: Indices) -> Array:
         """Of rows outside, by the stand-ins: one of those to a row."""

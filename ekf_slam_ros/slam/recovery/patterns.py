@@ -65,6 +65,7 @@ class PatternSource(Source):
         self._new_points: deque[_NewPoint] = deque(maxlen=PATTERN)
         self._has_news, self._unsearched = False, 0
         """Points that have come since the whole map was last searched."""
+        self._last_drift: tuple[_NewPoint, Drift] | None = None
         self._found: list[Array] = []
         """Where the last search laid the pattern, to be tried again with the next points."""
         self._matched: tuple[PlanarFrame, dict[int, Landmark], Waypoint] | None = None
@@ -180,16 +181,21 @@ class PatternSource(Source):
         is_anywhere &= self._has_lost_sight
         if self._missed:  # what was seen until then is old ground
             since = max(since, self._confirmed + 1e-9)
-        points = local.anonymous().points()
+        points = (unnamed := local.anonymous()).points
         if is_anywhere:
             self._unsearched = 0
             points = [*filter(local.may_be_unnamed, self._searchable())]
-        old = [item for item in points if item.fused_at < since > item.born]
+        is_old = [item.fused_at < since > item.born for item in points]
+        old = [*compress(points, is_old)]
         pattern = [n for n in pattern if not (n.landmark and n.landmark.known_at < since)]
         if min(len(old), len(pattern)) < MIN_POINTS:
             return rivals
-        places = local.positions(old)
-        drift = None if is_anywhere else self._drift(newest, old, places)
+        if is_anywhere:
+            places, drift = local.positions(old), None
+        else:
+            starts = unnamed.starts[~unnamed.is_line][np.frombuffer(bytes(is_old), bool)]
+            places = robot.state.mean.take(np.array([starts, starts + 1])).T
+            drift = self._drift(newest, old, places)
         for each in self._lay(pattern, old, places, drift):
             anchor, first = each.pairs[-1][0], self._first_astray(each, points)
             seen = max(item.known_at for item, _ in each.pairs)
@@ -245,15 +251,19 @@ class PatternSource(Source):
             )
         if is_small:
             return [item for item in local.landmarks if item.kind != LINE]
-        return local.anonymous().points()
+        return local.anonymous().points
 
     def _drift(self, newest: Landmark, old: list[Landmark], places: Array) -> Drift:
-        """How far the new landmarks may have drifted from the old."""
-        here = complex(*self._robot.map.position(newest))
+        """How far the new landmarks may have drifted from the old. A loop needs `MIN_POINTS` on
+        old ground, so one of those is the newest if this is worked out as often."""
+        here, recent = complex(*self._robot.map.position(newest)), [*self._new_points][-MIN_POINTS:]
+        if self._last_drift is not None and self._last_drift[0] in recent:
+            return self._last_drift[1]
         nearest = old[int(abs(as_complex(places) - here).argmin())]
         x, y, yaw = ways.drift_from(self._robot, nearest).diagonal().tolist()
         move, turn = (2 * math.sqrt(max(DRIFTS) * max(own, 0.0)) for own in (max(x, y), yaw))
-        return Drift(here, move, turn + 0.1)
+        self._last_drift = recent[-1], Drift(here, move, turn + 0.1)
+        return self._last_drift[1]
 
     def _first_astray(self, found: _Found, points: list[Landmark]) -> float:
         """The birth of the oldest landmark, as far back as the placement lays them on others."""
@@ -268,7 +278,7 @@ class PatternSource(Source):
         """Merges the pattern's pairs, and then whatever else that brings together."""
         robot, local = self._robot, self._robot.map
         local.remove_landmarks(merge_landmarks(robot, pairs, stddev**2))
-        points = local.anonymous().points()
+        points = local.anonymous().points
         is_new = np.array([item.born >= cut for item in points], dtype=bool)
         old, new = [*compress(points, ~is_new)], [*compress(points, is_new)]
         if not (old and new):

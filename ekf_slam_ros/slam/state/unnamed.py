@@ -11,6 +11,7 @@ class Unnamed:
 
     def __init__(self, landmarks: list[Landmark], version: object) -> None:
         self.landmarks, self.version = landmarks, version
+        self.points = [item for item in landmarks if item.kind != LINE]
         self.starts = np.array([item.block.start for item in landmarks], dtype=int)
         """Their first rows."""
         self.is_line = np.array([item.kind == LINE for item in landmarks], dtype=bool)
@@ -22,6 +23,7 @@ class Unnamed:
         """A new one, of no extent so far."""
         self._places[landmark], self.version = len(self.landmarks), version
         self.landmarks = [*self.landmarks, landmark]
+        self.points = self.points if landmark.kind == LINE else [*self.points, landmark]
         self.starts = np.concatenate([self.starts, [landmark.block.start]])
         self.is_line = np.concatenate([self.is_line, [landmark.kind == LINE]])
         self.extents = np.concatenate([self.extents, [[0.0, 0.0]]])
@@ -30,6 +32,3 @@ class Unnamed:
     def note_extent(self, line: Landmark) -> None:
         if (place := self._places.get(line)) is not None:
             self.extents[place], self.reach[place] = line.extent, line.reach
-
-    def points(self) -> list[Landmark]:
-        return [item for item in self.landmarks if item.kind != LINE]

@@ -77,10 +77,9 @@ class Surroundings:
         return np.asarray(gaps <= _DEVIATIONS * (deviations.take(starts, mode="clip") + drift))
 
 
-def seen_from_robot(robot: Robot, starts: Indices) -> tuple[Array, Array]:
-    """How far the positions in these rows are from the robot, and their variance against it."""
-    rays = _rays(robot.state.mean, starts, complex(*robot.pose[:2]))
-    return abs(rays), _variances(robot, starts, rays)
+def variances_from_robot(robot: Robot, starts: Indices) -> Array:
+    """Of the positions in these rows against it, summed over both axes."""
+    return _variances(robot, starts, _rays(robot.state.mean, starts, complex(*robot.pose[:2])))
 
 
 def _rays(mean: Array, starts: Indices, here: complex) -> Array:

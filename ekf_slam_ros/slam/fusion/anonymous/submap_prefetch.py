@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ekf_slam_ros.filters.submaps import MAPPED, Submap
-from ekf_slam_ros.slam.fusion.anonymous.nearby import seen_from_robot
+from ekf_slam_ros.slam.fusion.anonymous.nearby import variances_from_robot
 from ekf_slam_ros.slam.state.robot import Robot
 
 _STRIDE = 1.0  # m between looks
@@ -18,6 +18,9 @@ class SubmapPrefetch:
     def __init__(self, robot: Robot) -> None:
         self._robot = robot
         self._last = np.full(2, np.inf), 0.0, 0
+        self._deviations: dict[Submap, float] = {}
+        """Of their places against the robot. These are dear, and change little in a few frames."""
+        self._measured = 0, robot.epoch
 
     def look_ahead(self, reach: float) -> None:
         robot, submaps = self._robot, self._robot.map.submaps
@@ -28,6 +31,9 @@ class SubmapPrefetch:
         if moved < _STRIDE and submaps.now - frame < _PATIENCE:
             return
         self._last = robot.pose[:2], reach, submaps.now
+        frame, epoch = self._measured
+        if submaps.now - frame >= _PATIENCE or epoch is not robot.epoch or not robot.may_learn:
+            self._deviations, self._measured = {}, (submaps.now, robot.epoch)
         for level in range(max(submap.level for submap in submaps.within_reach()), -1, -1):
             usable = [submap for submap in submaps.within_reach() if submap.level == level]
             usable = [submap for submap in usable if robot.map.placed or submap.origin == MAPPED]
@@ -35,13 +41,15 @@ class SubmapPrefetch:
                 submaps.open(submap)
 
     def _near(self, submaps: list[Submap], reach: float) -> list[Submap]:
-        robot = self._robot
+        robot, deviations = self._robot, self._deviations
         pinned = np.array([submap.pin is not None for submap in submaps], dtype=bool)
-        middles = np.array([submap.middle for submap in submaps])
-        distances = np.abs(middles - complex(*robot.pose[:2]))
-        variances = np.full(len(submaps), robot.pose_covariance[:2, :2].trace())
         starts = np.array([submap.pin.start for submap in submaps if submap.pin], dtype=int)
-        distances[pinned], variances[pinned] = seen_from_robot(robot, starts)
-        gaps = distances - [submap.radius for submap in submaps] - reach
-        order = gaps.argsort()[: (gaps <= 0).sum() + _MAX_FAR]
-        return [submaps[i] for i in order if gaps[i] <= _DRIFT * math.sqrt(variances[i])]
+        if any(submap not in deviations for submap in submaps):
+            variances = np.full(len(submaps), robot.pose_covariance[:2, :2].trace())
+            variances[pinned] = variances_from_robot(robot, starts)
+            deviations.update(zip(submaps, np.sqrt(variances).tolist(), strict=True))
+        middles, mean = np.array([submap.middle for submap in submaps], complex), robot.state.mean
+        middles[pinned] = mean[starts] + 1j * mean[starts + 1]
+        gaps = abs(middles - complex(*robot.pose[:2])) - [item.radius + reach for item in submaps]
+        order = gaps.argsort()[: (gaps <= 0).sum() + _MAX_FAR].tolist()
+        return [submaps[i] for i in order if gaps.item(i) <= _DRIFT * deviations[submaps[i]]]
