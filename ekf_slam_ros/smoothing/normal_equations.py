@@ -64,7 +64,8 @@ class NormalEquations:
     def factorise(self, damping: float = MIN_DAMPING) -> None:
         damped = self._matrix + sparse.diags(np.where(self._free, damping, 1.0))
         options = {"SymmetricMode": True, "Equil": False}
-        self.factors = splu(damped.tocsc(), "NATURAL", diag_pivot_thresh=0.0, options=options)
+        # With columns this sparse, wider panels only cost time.
+        self.factors = splu(damped.tocsc(), "NATURAL", 0.0, relax=1, panel_size=1, options=options)
 
     def solve(self, pulls: Array) -> Array:
         return self.factors.solve(pulls[self._order])[self.places]

@@ -27,11 +27,12 @@ class Optimum:
 
     def covariances(self) -> tuple[Array, list[Array]]:
         """The marginal covariance of each node's pose, and of each landmark."""
-        graph = self.graph
-        blocks = [*graph.pose_columns, *graph.landmark_columns]
-        found = inverse_blocks(self.equations.factors, [self.equations.places[b] for b in blocks])
-        found = [part * graph.free[b[0]] for part, b in zip(found, blocks, strict=True)]
-        return np.array(found[: len(graph.stamps)]), found[len(graph.stamps) :]
+        graph, landmarks = self.graph, self.graph.landmark_columns
+        padded = np.array([np.resize(own, 3) for own in landmarks], dtype=int).reshape(-1, 3)
+        blocks = np.concatenate([graph.pose_columns, padded])
+        (found,) = inverse_blocks(self.equations.factors, [self.equations.places[blocks]])
+        poses, rest = np.split(found * graph.free[blocks[:, :1, None]], [len(graph.stamps)])
+        return poses, [c[: len(own), : len(own)] for c, own in zip(rest, landmarks, strict=True)]
 
     def joint_covariance(self, landmarks: Sequence[int]) -> Array:
         columns = np.concatenate([self.graph.landmark_columns[index] for index in landmarks])

@@ -33,7 +33,7 @@ class Track:
 
     def edges(self, calibration: Array, variances: Array) -> tuple[Array, Array, Array]:
         """Each edge's end as seen from its start, its slope by the calibration, its covariance."""
-        known = self._compounded  # read once, as threads share it
+        known = self._compounded
         if known is None or not np.array_equal(known[0], calibration):
             self._compounded = known = calibration.copy(), *self._compound(calibration)
         _, moves, slopes, facing, swing = known

@@ -17,7 +17,7 @@ from ekf_slam_ros.smoothing.factors import Terms
 from ekf_slam_ros.smoothing.graph import Graph
 from ekf_slam_ros.smoothing.normal_equations import NormalEquations
 from ekf_slam_ros.tuning.noise import Values, level_share
-from ekf_slam_ros.tuning.parallel import in_parallel
+from ekf_slam_ros.tuning.sensitivity import Sensitivity
 from ekf_slam_ros.tuning.speeds import Speeds
 
 MOUNT = ("mount_x", "mount_y", "mount_yaw")
@@ -33,7 +33,7 @@ PRIORS = {
 
 _SIGNIFICANT = 5.0  # deviations; so many, as what the model lacks also pulls at the biases
 _LENGTHS = (*MOUNT[:2], RANGE[2])  # need twice that: they mimic each other and a bent range
-_NUDGE = 1e-3
+_NUDGE = 1e-6
 
 
 @dataclass
@@ -98,22 +98,13 @@ def estimate(
     information, pull = equations.explain(effects)
     pull += information @ [values[name] - given[name] for name in names]
     # Least squares alone would shrink the world, and the odometry's errors with it.
-    volume, follow = equations.log_determinant(), -equations.solve(equations.pull_of(effects))
-
-    def growth(index: int) -> float:
-        other = corrected(
-            graph.evidence, values, {**values, names[index]: values[names[index]] + _NUDGE}
-        )
-        moved = graph.moved(at, _NUDGE * follow[:, index])
-        nudged = NormalEquations(graph, moved, graph.terms(moved, noise=other))
-        nudged.factorise()
-        return (
-            _stretch(graph.evidence, names[index])
-            - (nudged.log_determinant() - volume) / _NUDGE / 2
-        )
-
-    spatial = [index for index, name in enumerate(names) if not name.endswith("time_offset")]
-    pull[spatial] += in_parallel(growth, spatial)
+    follow = -equations.solve(equations.pull_of(effects))
+    sensitivity = Sensitivity(graph, terms, equations)
+    for index, name in enumerate(names):
+        if not name.endswith("time_offset"):
+            other = corrected(graph.evidence, values, {**values, name: values[name] + _NUDGE})
+            nudged = graph.terms(graph.moved(at, _NUDGE * follow[:, index]), noise=other)
+            pull[index] += _stretch(graph.evidence, name) - sensitivity.growth(nudged) / _NUDGE / 2
     prior = np.array([PRIORS[name.rpartition(".")[2]] for name in names])
     return Offsets(list(names), information + np.diag(prior**-2.0), pull)
 

@@ -6,23 +6,23 @@ since the path and the map were themselves fitted to them.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy.special import expit, logit
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.smoothing.evidence import Evidence, Guess
+from ekf_slam_ros.smoothing.factors import Terms
 from ekf_slam_ros.smoothing.graph import Graph
 from ekf_slam_ros.smoothing.normal_equations import NormalEquations
 from ekf_slam_ros.tuning.noise import NoiseModel, Values
-from ekf_slam_ros.tuning.parallel import in_parallel
+from ekf_slam_ros.tuning.sensitivity import Sensitivity
 
 _PRIOR = 1.5  # deviation of a parameter's logarithm about its usual value
 # An error that persists much more than this cannot be told from the landmark's place.
 _LIMITS = {"persistent_share": 0.97, "persistent_travel": 5.0, "wander_share": 0.999}
 _FLOORS = {"bearing_stddev": 0.002}  # rad; a lens is calibrated to a pixel, however still they are
-_NUDGE = 0.01
+_NUDGE = 1e-5
 _MAX_STEP = 1.5
 _MAX_STEPS = 8
 _SETTLED = 0.5  # twice the log-likelihood that a step must promise
@@ -43,7 +43,7 @@ class Likelihood:
 
     def cost(self, values: Values) -> float:
         graph = Graph(self._model.apply(self._evidence, values), self._guess)
-        return self._evaluate(graph, graph.start, values)[0]
+        return _evaluate(graph, self._terms(graph, values))[0]
 
     def maximise(self, start: Values, names: Sequence[str], steps: int = _MAX_STEPS) -> Fit:
         """Newton's method, with the average information (Gilmour, 1995) for the Hessian."""
@@ -60,47 +60,46 @@ class Likelihood:
         def penalty(point: Array) -> float:
             return float(((point - usual) ** 2).sum()) / _PRIOR**2
 
-        # One linear solve gives the persistent errors, which the Hessian is taken at.
-        cost, equations = self._evaluate(graph, graph.start, named(here))
-        at = graph.moved(graph.start, equations.solve(equations.pull))
-        cost, equations = self._evaluate(graph, at, named(here))
+        cost, equations = _evaluate(graph, terms := self._terms(graph, named(here)))
         for _ in range(steps):
-            points = map(named, here + _NUDGE * np.eye(len(names)))
-            costs, residuals = zip(
-                *in_parallel(partial(self._misfit, graph, at), points), strict=True
-            )
-            slopes = (np.array(costs) - cost) / _NUDGE
-            effects = (np.column_stack(residuals) - equations.residual[:, None]) / _NUDGE
-            hessian = 4 * equations.explain(effects)[0]
-            gradient = slopes - hessian.diagonal() * _NUDGE / 2 + 2 * (here - usual) / _PRIOR**2
-            hessian += 2 * np.eye(len(names)) / _PRIOR**2
+            sensitivity = Sensitivity(graph, terms, equations)
+            left = sensitivity.residuals(terms)
+            slopes, effects = np.zeros(len(names)), np.zeros((len(names), len(left)))
+            for index, point in enumerate(here + _NUDGE * np.eye(len(names))):
+                nudged = self._terms(graph, named(point))
+                effects[index] = (sensitivity.residuals(nudged) - left) / _NUDGE
+                volume = sensitivity.growth(nudged) + _log_variance(nudged) - _log_variance(terms)
+                slopes[index] = volume / _NUDGE
+            gradient = slopes + 2 * effects @ left + 2 * (here - usual) / _PRIOR**2
+            hessian = 4 * equations.explain(effects.T)[0] + 2 * np.eye(len(names)) / _PRIOR**2
             step = _bounded_step(hessian, gradient)
             if -gradient @ step < _SETTLED:
                 break
             for trial in (here + step, here + step / 3, here + step / 10):
-                after, other = self._evaluate(graph, at, named(trial))
+                after, equations = _evaluate(graph, terms := self._terms(graph, named(trial)))
                 if after + penalty(trial) < cost + penalty(here):
                     break
             else:
                 break
-            here, at = trial, graph.moved(at, other.solve(other.pull))
-            cost, equations = self._evaluate(graph, at, named(here))
+            here, cost = trial, after
         spreads = np.sqrt(2 * np.linalg.inv(hessian).diagonal().clip(0))
         spreads *= np.array([named(here)[name] for name in names]) < 0.99 * limits
         return Fit(named(here), cost, dict(zip(names, spreads.tolist(), strict=True)))
 
-    def _misfit(self, graph: Graph, at: Array, values: Values) -> tuple[float, Array]:
-        cost, equations = self._evaluate(graph, at, values)
-        return cost, equations.residual
+    def _terms(self, graph: Graph, values: Values) -> list[Terms]:
+        return graph.terms(graph.start, noise=self._model.apply(self._evidence, values))
 
-    def _evaluate(self, graph: Graph, at: Array, values: Values) -> tuple[float, NormalEquations]:
-        terms = graph.terms(at, noise=self._model.apply(self._evidence, values))
-        equations = NormalEquations(graph, at, terms)
-        equations.factorise()
-        misfit = equations.residual @ equations.residual + equations.prior_cost
-        misfit -= equations.pull @ equations.solve(equations.pull)
-        volume = equations.log_determinant() + sum(item.log_variance for item in terms)
-        return float(misfit + volume), equations
+
+def _evaluate(graph: Graph, terms: list[Terms]) -> tuple[float, NormalEquations]:
+    equations = NormalEquations(graph, graph.start, terms)
+    equations.factorise()
+    misfit = equations.residual @ equations.residual + equations.prior_cost
+    misfit -= equations.pull @ equations.solve(equations.pull)
+    return float(misfit + equations.log_determinant() + _log_variance(terms)), equations
+
+
+def _log_variance(terms: list[Terms]) -> float:
+    return sum(item.log_variance for item in terms)
 
 
 def _free(values: Array, shares: Array) -> Array:
