@@ -10,8 +10,7 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from scoring.cases import DATA, ROOT
-
+ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "5226cec"
 _FRAMES = """
 import json, sys, speed, speed_solvers as solvers
@@ -54,16 +53,18 @@ def frame_scores(size: int, seed: int, solver: str) -> list[float]:
     return json.loads(_python(_checkout(), "-c", _FRAMES, size, seed, solver))
 
 
-def command_times() -> Iterator[tuple[str, float, float]]:
-    """Each command's seconds, today and in the release, with start-up."""
+def command_times(rounds: int) -> Iterator[tuple[str, float, float]]:
+    """Each command's fewest seconds, today and in the release, with start-up."""
+    from scoring.cases import DATA  # here, or what it imports would count in our memory
+
     if not DATA.is_dir():
         raise SystemExit(f"there are no recordings in {DATA}; set EKF_SLAM_DATA")
     for name, line in _COMMANDS.items():
         seconds = []
-        for root in (ROOT, _checkout()):
+        for root in (ROOT, _checkout()) * (1 if "team" in name else rounds):  # it takes minutes
             with tempfile.TemporaryDirectory() as out:
                 words = [word.format(data=DATA, out=out) for word in line.split()]
                 started = time.perf_counter()
                 _python(root, "-m", "ekf_slam_ros", *words)
                 seconds.append(time.perf_counter() - started)
-        yield name, seconds[0], seconds[1]
+        yield name, min(seconds[::2]), min(seconds[1::2])

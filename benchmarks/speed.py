@@ -8,6 +8,7 @@ import argparse
 import math
 import multiprocessing
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -80,9 +81,23 @@ def _arguments() -> argparse.Namespace:
     add("sizes", type=int, nargs="*", default=SIZES, metavar="SIZE", help="in landmarks")
     add("--seeds", type=int, nargs="+", default=[0], metavar="N", help="a drive for each")
     add("--solvers", nargs="+", default=[*SOLVERS], choices=[*SOLVERS], help="besides ours")
+    add("--rounds", type=int, default=1, metavar="N", help="run all in turn, and keep the fastest")
     add("--release", action="store_true", help=f"also run the release, {release.RELEASE}")
     add("--commands", action="store_true", help="also time `replay` and `tune` beside it")
     return parser.parse_args()
+
+
+def _one_round(
+    given: argparse.Namespace, size: int, seed: int, drive: Drive, world: World
+) -> Iterator[tuple[str, list[float], Outcome | None]]:
+    for name, (solver, limit) in SOLVERS.items():
+        if size <= limit and name in ("ours", *given.solvers):
+            with multiprocessing.get_context("spawn").Pool(1) as pool:
+                outcome = pool.apply(solver, (world,))
+            yield name, _scores(outcome, drive), outcome
+            if given.release and size and name in ("ours", "ours, no ids"):
+                scores = release.frame_scores(size, seed, solver.__name__)
+                yield name.replace("ours", "the release"), scores, None
 
 
 def main() -> None:
@@ -93,24 +108,24 @@ def main() -> None:
     loop = replace(grid_field(25), route=circle(6.0, 382, 2.0), start=(8.0, 0.0, 0.0))
     for size, seed in product(given.sizes, given.seeds):
         drive = simulate(grid_field(size) if size else loop, seed)
-        world, outcomes = World.of(drive), {}
-        for name, (solver, limit) in SOLVERS.items():
-            if size <= limit and name in ("ours", *given.solvers):
-                with multiprocessing.get_context("spawn").Pool(1) as pool:
-                    outcomes[name] = pool.apply(solver, (world,))
-                _row(size, name, scores := _scores(outcomes[name], drive))
-                results[name] |= {size: scores} if size else {}
-                if given.release and size and name in ("ours", "ours, no ids"):
-                    scores = release.frame_scores(size, seed, solver.__name__)
-                    _row(size, name.replace("ours", "the release"), scores)
-        remarks += (ours := outcomes["ours"]).remarks
+        world, best = World.of(drive), dict[str, tuple[list[float], Outcome | None]]()
+        for _ in range(given.rounds):
+            for name, scores, outcome in _one_round(given, size, seed, drive, world):
+                if name not in best or scores[0] < best[name][0][0]:
+                    best[name] = scores, outcome
+        for name, (scores, _) in best.items():
+            _row(size, name, scores)
+            results[name] |= {size: scores} if size else {}
+        ours = best["ours"][1]
+        assert ours is not None
+        remarks += ours.remarks
         if size <= _BATCH_LIMIT and ours.map:
-            path, best = solvers.batch(world, ours.poses, ours.map)
-            errors = [rms(gaps(path[:, :2], drive.truth[:, 1:3])), _map_error(best, drive)]
+            path, optimum = solvers.batch(world, ours.poses, ours.map)
+            errors = [rms(gaps(path[:, :2], drive.truth[:, 1:3])), _map_error(optimum, drive)]
             _row(size, "GTSAM batch", [*[math.nan] * 4, *errors, math.nan])
     print("", *remarks, sep="\n")
     _plot(results)
-    for name, now, then in release.command_times() if given.commands else ():
+    for name, now, then in release.command_times(given.rounds) if given.commands else ():
         print(f"{name}: {now:.1f} s, and {then:.1f} s in the release", flush=True)
 
 
