@@ -57,14 +57,15 @@ def test_a_starved_node_says_so_and_publishes_every_pose(peer):
     messages = drive_messages(drive)
     peer.start(drive.scenario.parameters() | {"calibrate": False})
     peer.connect(messages)
-    poses, started = peer.heard["/ekf_slam/pose"], time.monotonic()
+    poses, started, due = peer.heard["/ekf_slam/pose"], time.monotonic(), 0
     with held_to(peer.process.pid, 0.08):
         for message in messages:
             peer.idle(started + message.arrival - messages[0].arrival - time.monotonic())
+            # However slow the machine, no queue on the way may overflow: 1.5 s wait at most.
+            peer.wait(lambda due=due: due - len(poses) < 60)
             peer.send(message)
-            sent = message
+            due += message.topic == "/odom"
             if "thins its sensors" in peer.log:
                 break
     assert "/scan: dropped a message (node behind)" in peer.log
-    due = sum(m.topic == "/odom" for m in messages[: messages.index(sent) + 1])
     peer.wait(lambda: len(poses) == due)
