@@ -55,7 +55,8 @@ def test_a_starved_node_says_so_and_publishes_every_pose(peer):
     laser = replace(office.laser, beams=4000, every=1)
     drive = simulate(replace(office, route=office.route[:2], rate=40.0, laser=laser), 0)
     messages = drive_messages(drive)
-    peer.start(drive.scenario.parameters() | {"calibrate": False})
+    # The quota stops the node's DDS threads too, and best effort then loses messages on the way.
+    peer.start(drive.scenario.parameters() | {"calibrate": False, "odometry.reliable": True})
     peer.connect(messages)
     poses, started, due = peer.heard["/ekf_slam/pose"], time.monotonic(), 0
     with held_to(peer.process.pid, 0.08):
