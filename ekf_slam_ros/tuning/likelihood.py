@@ -43,7 +43,7 @@ class Likelihood:
 
     def cost(self, values: Values) -> float:
         graph = Graph(self._model.apply(self._evidence, values), self._guess)
-        return _evaluate(graph, self._terms(graph, values))[0]
+        return _evaluate(graph, graph.terms(graph.start))[0]
 
     def maximise(self, start: Values, names: Sequence[str], steps: int = _MAX_STEPS) -> Fit:
         """Newton's method, with the average information (Gilmour, 1995) for the Hessian."""

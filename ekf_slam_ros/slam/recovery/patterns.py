@@ -181,21 +181,16 @@ class PatternSource(Source):
         is_anywhere &= self._has_lost_sight
         if self._missed:  # what was seen until then is old ground
             since = max(since, self._confirmed + 1e-9)
-        points = (unnamed := local.anonymous()).points
+        points = local.anonymous().points
         if is_anywhere:
             self._unsearched = 0
             points = [*filter(local.may_be_unnamed, self._searchable())]
-        is_old = [item.fused_at < since > item.born for item in points]
-        old = [*compress(points, is_old)]
+        old = [item for item in points if item.fused_at < since > item.born]
         pattern = [n for n in pattern if not (n.landmark and n.landmark.known_at < since)]
         if min(len(old), len(pattern)) < MIN_POINTS:
             return rivals
-        if is_anywhere:
-            places, drift = local.positions(old), None
-        else:
-            starts = unnamed.starts[~unnamed.is_line][np.frombuffer(bytes(is_old), bool)]
-            places = robot.state.mean.take(np.array([starts, starts + 1])).T
-            drift = self._drift(newest, old, places)
+        places = local.positions(old)
+        drift = None if is_anywhere else self._drift(newest, old, places)
         for each in self._lay(pattern, old, places, drift):
             anchor, first = each.pairs[-1][0], self._first_astray(each, points)
             seen = max(item.known_at for item, _ in each.pairs)
