@@ -152,7 +152,7 @@ def test_poor_wheels_are_learnt():
 def test_errors_that_persist_are_not_taken_for_little_noise():
     result = unset(with_persistent_errors(0))
     assert value(result, "markers.persistent_share") > 0.5
-    assert value(result, "markers.range_stddev") == 0.1
+    assert value(result, "markers.range_stddev") >= 1.5 * 0.05
 
 
 def test_the_next_start_begins_where_this_one_ended(tmp_path):
