@@ -16,6 +16,9 @@ from ekf_slam_ros.geometry.pose import wrap
 # Rows that a patch may gain; by then its updates have cost about as much as a new one.
 _GROWTH = 130
 _PATCH_COST, _MAX_CREDIT = 12, 300  # in changes to the state, of which a frame makes about three
+_SUSPENSION = (
+    100  # changes; a laser's scans that are only matched make some tens between two frames
+)
 
 
 class CompressedMap(StochasticMap):
@@ -83,7 +86,7 @@ class CompressedMap(StochasticMap):
 
     def suspend_patches(self) -> None:
         """Does without patches for the next frames."""
-        self._suspended_for = max(self._suspended_for, _PATCH_COST)
+        self._suspended_for = max(self._suspended_for, _SUSPENSION)
         self._catch_up()
 
     def values(self, rows: Indices) -> Array:
