@@ -126,4 +126,6 @@ def _files(path: Path) -> tuple[list[Path], str | None]:
     found = sorted(file for file in path.iterdir() if _STORAGE.fullmatch(file.name))
     if files := [file for file in found if file.with_suffix("") not in found]:
         return files, None
-    raise UserError(f"{path} holds no bag: no .mcap or .db3 file")
+    if len(ros1 := [*path.glob("*.bag")]) == 1:
+        return ros1, None
+    raise UserError(f"{path} holds no bag: no .mcap or .db3 file, nor a single .bag")
