@@ -40,6 +40,7 @@ MAX_USED = 30
 _RETRY_INFLATIONS = Inflation(16.0), Inflation(4.0, 0.3**2, 0.1**2)  # map drift; wheel slip
 _MIN_MATCHES = 3  # fewer may fit by chance
 _MIN_SHARE = 0.6  # of a frame, that must match a loaded map to confirm the pose in it
+_NARROWEST = 0.5  # rad to either side, as a webcam sees
 _MEMORY = 100  # frames
 _CONFIRM_TIME = 0.35  # s; long enough for a walking person to leave the spot
 
@@ -63,6 +64,8 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         self._prefetch, self._surroundings = SubmapPrefetch(robot), Surroundings(robot)
         self._name, self._repeats_errors = name, robot.settings.calibrates(name)
         self._reach = self._mean_count = 0.0
+        self._half_view = _NARROWEST
+        """The largest angle off the middle at which anything was seen."""
         self._frame: PlanarFrame | None = None
         self._selector = ScanSelector(robot)
 
@@ -86,7 +89,10 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         may_see = self._plane.may_see if self._plane.others else None
         nearby = self._surroundings.nearby(self._reach, may_see)
         self._mean_count += (len(sightings) - self._mean_count) / _MEMORY
-        nearby.mean_count = self._mean_count
+        # A scan's features crowd along its walls, so their spacing says more than the view's size.
+        asides = [math.pi] if frame.scan is not None else frame.views[:, 1].tolist()
+        self._half_view = max([self._half_view, *map(abs, asides)])
+        nearby.mean_count = max(self._mean_count, len(sightings)) * math.pi / self._half_view
         return _Matches(frame, sightings, nearby, self._associate(frame, sightings, nearby))
 
     def note_fit(self, matches: _Matches) -> None:

@@ -172,7 +172,7 @@ def _choose(
 
 def _clutter_density(points: Array, nearby: Nearby) -> float:
     """Of sightings that are of no mapped landmark, per square metre."""
-    per_area = max(len(points), nearby.mean_count, 3) / (math.pi * max(nearby.reach, 1.0) ** 2)
+    per_area = max(nearby.mean_count, 3) / (math.pi * max(nearby.reach, 1.0) ** 2)
     if len(points) < 3:
         return per_area
     (gaps := abs(points[:, None] - points)).sort()  # they may crowd in one part of the view

@@ -32,7 +32,7 @@ class Nearby:
     """For each line, the rotation from the base's frame to one whose x axis is its normal."""
     extents: Array
     mean_count: float = 0.0
-    """The running mean of the sightings per frame, from which clutter is estimated."""
+    """The sightings per frame that a view all round would hold. Clutter is estimated from it."""
 
 
 class Surroundings:
