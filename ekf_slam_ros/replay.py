@@ -120,7 +120,8 @@ def replay(
         pipeline.pose_period = pose_period
         pipeline.samples = pipeline.samples if is_live else Samples(_EXAMINED)
     routes, odometry, sensors = _wired(bag, supervisor, paths)
-    if isinstance(settings, LiveSettings) and len(of_type(bag.topics, [ODOMETRY])) > 1:
+    has_others = "" in members and len(of_type(bag.topics, [ODOMETRY])) > 1
+    if isinstance(settings, LiveSettings) and has_others:
         _route_spares(discover(bag, settings.given).spares, routes, supervisor, paths)
 
     total = sum(bag.topics[topic].count for topic in routes)

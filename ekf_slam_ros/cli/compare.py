@@ -25,7 +25,9 @@ from ekf_slam_ros.sim.scenarios import SCENARIOS
 def run(arguments: Namespace) -> None:
     if (path := Path(arguments.source)).exists():
         with open_bag(path) as bag:
-            datum = parse_settings(parameters := parameters_for(bag, arguments)).datum
+            datum = parse_settings(
+                parameters := parameters_for(bag, arguments, takes_teams=False)
+            ).datum
             plane = TangentPlane(*datum) if datum else None
             truth = read_poses(arguments.truth, plane, warn) if arguments.truth else None
             _compare(bag, parameters, truth, arguments)

@@ -14,7 +14,7 @@ from ekf_slam_ros.io.discovery.topics import is_under
 from ekf_slam_ros.io.messages.robot_messages import TF
 
 _REVIEW = 200  # messages between checks of which topics are still undecided
-_MOST = 20_000  # messages of a topic; minutes of driving, at the rates of sensors
+MOST_SAMPLED = 20_000  # messages of a topic; minutes of driving, at the rates of sensors
 _FIRST = 10  # messages searched for a readable one
 
 
@@ -30,7 +30,7 @@ def discover(bag: Bag, given: Mapping[str, Any], has_file: bool = False) -> Disc
 
 def catalogue_of(bag: Bag, given: Mapping[str, Any]) -> Catalogue:
     """Reads each topic for as long as it could change the choice."""
-    catalogue = _listed(bag, given, _namespace(bag, given))
+    catalogue = listed(bag, given, _namespace(bag, given))
     counts, read = Counter[str](), set[str]()
     while (wanted := choice.discover(catalogue).wanted) - read:
         offered = wanted | (catalogue.odometries.keys() & _usable(catalogue))
@@ -55,10 +55,10 @@ def _usable(catalogue: Catalogue) -> Collection[str]:
 def _most(bag: Bag, name: str) -> int:
     """How many messages to read at most. All of TF, where tags may first appear at any time."""
     count = bag.topics[name].count
-    return count if name.endswith("tf") else min(count, _MOST)
+    return count if name.endswith("tf") else min(count, MOST_SAMPLED)
 
 
-def _listed(bag: Bag, given: Mapping[str, Any], namespace: str) -> Catalogue:
+def listed(bag: Bag, given: Mapping[str, Any], namespace: str) -> Catalogue:
     def resolve(name: str) -> str:
         full = name if name.startswith("/") else f"{namespace}/{name}"
         return next((own for own in (full, full[1:], f"/{name}") if own in bag.topics), full)
@@ -76,7 +76,7 @@ def robots_of(bag: Bag) -> list[str]:
 
 def _with_bases(bag: Bag, given: Mapping[str, Any]) -> Catalogue:
     """A catalogue that has one message of each odometry."""
-    catalogue = _listed(bag, given, "")
+    catalogue = listed(bag, given, "")
     for name in [*catalogue.odometries]:
         messages = (message for _, message in islice(bag.messages({name}), _FIRST))
         for message in islice(filter(None, messages), 1):

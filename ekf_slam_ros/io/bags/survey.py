@@ -1,6 +1,5 @@
 """Looks through a bag for what a parameter file must say about the robot that made it."""
 
-import copy
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ import numpy as np
 from ekf_slam_ros.errors import UnusableInputError
 from ekf_slam_ros.io.bags.discovery import discover
 from ekf_slam_ros.io.bags.reader import Bag
+from ekf_slam_ros.io.bags.teams import team_parameters, without_others
 from ekf_slam_ros.io.bags.topics import odometry_input, of_type, tf_topics
 from ekf_slam_ros.io.discovery.choice import Discovery
 from ekf_slam_ros.io.messages import fields
@@ -66,14 +66,16 @@ def survey(bag: Bag) -> Survey:
     """For a team, the first robot's settings are used for all."""
     if len(robots := (found := discover(bag, {})).team) < 2:
         return _survey_robot(bag, found)
-    first, others = copy.copy(bag), tuple(f"{name}/" for name in robots[1:])
-    first.topics = {k: v for k, v in bag.topics.items() if not k.lstrip("/").startswith(others)}
+    first = without_others(bag, robots[0], robots)
     result = _survey_robot(first, discover(first, {}))
     for name in [name for name in result.values if name.endswith("topic")]:
         result.values[name] = result.values[name].removeprefix(f"{robots[0]}/")
     result.values["robots"] = robots
-    result.suggested += [f"{name}.marker_id" for name in robots]
-    result.advice.append("this is a team: set the 'marker_id' under which each robot is seen")
+    found_ids, names = team_parameters(bag, robots), [f"{name}.marker_id" for name in robots]
+    result.values |= {name: found_ids[name] for name in names if name in found_ids}
+    if unknown := [name for name in names if name not in found_ids]:
+        result.suggested += unknown
+        result.advice.append("this is a team: set the 'marker_id' under which each robot is seen")
     return result
 
 

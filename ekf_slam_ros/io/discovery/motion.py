@@ -33,6 +33,11 @@ class Motion:
         return self._last is not None
 
     @property
+    def latest(self) -> list[tuple[float, float, float, float]]:
+        """The last row of `t, x, y, yaw`, if there is one."""
+        return [self._track[-1]] if self._track else []
+
+    @property
     def has_moved(self) -> bool:
         return self.forwards + self.sideways > FAR
 
