@@ -42,6 +42,8 @@ class Quantity:
     """The kinds from which the filter learns it, under a spike-and-slab prior."""
     spike: float = 1e-4
     """The spike's variance over the slab's, `stddev` squared. In effect under a millimetre."""
+    prior_odds: float = 1.0
+    """Of the slab against the spike."""
     by_pose: Callable[[Any, Any, Any], tuple[Any, Any]] | None = None
     """The shift and turn of the base that have the same effect, from the base's velocity and turn
     rate and the sensor's place on it."""
@@ -143,11 +145,32 @@ MOUNT_ROLL, MOUNT_PITCH = TILT = tuple(
     for name, shift in (("mount_roll", lambda rise: -1j * rise), ("mount_pitch", lambda rise: rise))
 )
 
+# A camera that places things by the floor and is pitched by half a degree, a stereo pair whose
+# disparity is half a pixel off, or tags that are blurred as much. Each errs by the range squared.
+RANGE_SCALE_PER_METER = Quantity(
+    "range_scale_per_meter",
+    SENSOR,
+    0.01,
+    jump=0.001,
+    affects=(POINTS,),
+    online=(POINTS,),
+    spike=1e-6,
+    # The lasting errors of the first few far landmarks mimic it, so it needs about 5 deviations.
+    prior_odds=1 / 200,
+    by_range=lambda distance, _off_axis: distance * distance,
+)
+ABOUT_MEAN = {RANGE_CURVATURE: "mean_off_axis", RANGE_SCALE_PER_METER: "mean_range"}
+"""A camera's biases that change the ranges' scale from one sighting to another. The filter takes
+each about the mean of that change, which has this name in a map file."""
+
 SENSOR_BIASES = (
     *(TIME_OFFSET, MOUNT_X, MOUNT_Y, MOUNT_YAW),
     *(RANGE_SCALE, RANGE_CURVATURE, RANGE_OFFSET, BEARING_CURVATURE, *TILT),
+    RANGE_SCALE_PER_METER,
 )
 ONLINE_BIASES = tuple(item for item in SENSOR_BIASES if item.online)
+WITH_STDDEV = TIME_OFFSET, MOUNT_YAW, RANGE_SCALE, RANGE_CURVATURE, *TILT
+"""In the order of a sensor's `calibration_stddev`."""
 
 ANCHOR_OFFSET = Quantity(  # an antenna's delay; a nanosecond is 0.3 m
     "range_offsets",
@@ -183,11 +206,13 @@ def parameter_of(quantity: Quantity) -> str:
     return "mount_correction" if quantity in (MOUNT_X, MOUNT_Y, MOUNT_YAW) else quantity.name
 
 
-def about_axis(changes: Mapping[Hashable, float], mean_off_axis: float) -> dict[Quantity, float]:
-    """The filter's changes to `ONLINE_BIASES`, as changes to their parameters. It takes the
-    curvature about the mean of `off_axis_term`, and a parameter about the sensor's axis."""
+def uncentred(
+    changes: Mapping[Hashable, float], means: Mapping[Quantity, float]
+) -> dict[Quantity, float]:
+    """The filter's changes to `ONLINE_BIASES`, as changes to their parameters, which are not taken
+    `ABOUT_MEAN`."""
     values = {item: changes.get(item, 0.0) for item in ONLINE_BIASES}
-    values[RANGE_SCALE] -= values[RANGE_CURVATURE] * mean_off_axis
+    values[RANGE_SCALE] -= sum(values[item] * mean for item, mean in means.items())
     return values
 
 

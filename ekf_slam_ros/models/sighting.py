@@ -134,10 +134,10 @@ def off_axis_term(cosine: Number) -> Number:
 
 
 def unbiased_range(
-    measured: float, cosine: float, scale: float, curvature: float, offset: float
+    measured: float, cosine: float, scale: float, curvature: float, per_meter: float, offset: float
 ) -> float:
     """The range that a sensor should have reported, at an angle off its axis."""
-    ratio = scale + curvature * off_axis_term(cosine)
+    ratio = scale + curvature * off_axis_term(cosine) + per_meter * measured
     return measured / (ratio if ratio > _MIN_RATIO else _MIN_RATIO) + offset
 
 

@@ -25,6 +25,7 @@ _MAX_PENDING = 200
 _MAX_LAG = 3.0  # m and rad of travel between two errors that are compared
 _LENGTHS = 0.3, 5.0  # of correlation; a much longer error cannot be told from the landmark's place
 _MAX_SHARE = 0.9
+_UNSEEN = 2.0**2  # the slow part is taken to be as large as the rest, and the tails to be heavy
 _WHITE = 0.25  # a correlation that makes a mean's deviation less than a third larger
 
 
@@ -78,14 +79,15 @@ class VarianceComponents:
         found = np.interp(probabilities, mass.cumsum() - mass / 2, self.grid[component][order])
         return list(found.tolist())
 
-    def value(self, may_fall: bool) -> float:
+    def value(self, margin: float = 1.0) -> float:
         """The factor to use, from Gaussian residuals: 1 until that is significantly wrong. Too
         little noise does more harm than too much, so it rises to the most likely value, but falls
-        only to the upper bound. One sample alone, which may be an outlier, changes nothing."""
-        if self._degrees < 2 or (self.squares <= self._degrees and not may_fall):
+        only to the upper bound, times `margin`. One sample alone, which may be an outlier, changes
+        nothing."""
+        if self._degrees < 2 or self._degrees / margin <= self.squares <= self._degrees:
             return 1.0
         low, high = self.quantiles(_TAIL, 1 - _TAIL)
-        return self.squares / self._degrees if low > 1 else max(_FLOOR, min(1.0, high))
+        return self.squares / self._degrees if low > 1 else max(_FLOOR, min(1.0, margin * high))
 
     def stddev(self, quantity: Array) -> float:
         """The posterior deviation of a quantity that is given for each hypothesis."""
@@ -118,6 +120,13 @@ class Persistence:
         ]
         self._lags = [(0.0, 0.0, 0.0)] * 2
         """The number of pairs, their correlation and their mean travel."""
+
+    @property
+    def margin(self) -> float:
+        """The factor by which the errors' variance may exceed what samples of them show. What
+        persists has a slower part, which passes for the landmark's place."""
+        pairs, rho, _ = self._lags[0]
+        return 1.0 if self.is_white else _UNSEEN if pairs and rho < _MAX_SHARE else math.inf
 
     @property
     def is_white(self) -> bool:

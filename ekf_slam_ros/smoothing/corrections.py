@@ -16,6 +16,7 @@ from ekf_slam_ros.models.quantities import (
     RANGE_CURVATURE,
     RANGE_OFFSET,
     RANGE_SCALE,
+    RANGE_SCALE_PER_METER,
     TILT,
     TIME_OFFSET,
     Quantity,
@@ -30,7 +31,8 @@ def corrected(
     """Undoes the `old` correction and applies the `new`. Both are values of `SENSOR_BIASES`, and
     the old may have one for each reading. A range is corrected as
 
-        r = raw / (range_scale + range_curvature * off_axis_term) + range_offset
+        r = raw / (range_scale + range_curvature * off_axis_term + range_scale_per_meter * raw)
+            + range_offset
     """
     change = {item: new[item] - old[item] for item in new}
     turn = change[MOUNT_YAW]
@@ -38,7 +40,9 @@ def corrected(
     if readings.kind in RANGE_SCALE.affects:
         term = off_axis_term(readings.views[:, 0])
         before, after = (own[RANGE_SCALE] + own[RANGE_CURVATURE] * term for own in (old, new))
-        raw = (measured[:, 0] - old[RANGE_OFFSET]) * before
+        scaled = measured[:, 0] - old[RANGE_OFFSET]
+        raw = scaled * before / (1 - old[RANGE_SCALE_PER_METER] * scaled).clip(0.2)
+        after = after + new[RANGE_SCALE_PER_METER] * raw
         ranges = (raw / after.clip(0.2) + new[RANGE_OFFSET]).clip(1e-3)
         lever_arms, measured[:, 0] = lever_arms * ranges / measured[:, 0], ranges
     if readings.kind in BEARING_CURVATURE.affects:

@@ -58,6 +58,9 @@ class Readings:
     """Half a piece of wall's length; the variance that a fix states, or zero."""
     rises: Array | float = 0.0
     """The landmarks' heights above the sensor, for ranges along the slant and for a tilt."""
+    ages: Array | None = None
+    """For fixes, the time by which their error decorrelates. As in the filter, it runs faster for
+    an error that is quicker than stated, and leaps when the receiver changes its state."""
     markers: Array | None = None
     """For sightings of teammates, the marker's pose on the teammate."""
     shifts: Array | float = 0.0

@@ -172,7 +172,7 @@ class Graph:
     def _group(self, readings: Readings) -> _Group:
         nodes = self._node_at(readings.stamps)
         columns = [self.pose_columns[nodes]]
-        clock = (self.stamps if readings.kind == FIXES else self.track.travel)[nodes]
+        clock = self.track.travel[nodes] if readings.ages is None else readings.ages
         if readings.markers is not None:
             others = self._node_at(readings.stamps + readings.shifts)
             columns.append(self.pose_columns[others])

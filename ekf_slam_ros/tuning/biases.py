@@ -16,6 +16,7 @@ from ekf_slam_ros.models.quantities import (
     POINTS,
     RANGE_OFFSET,
     RANGE_SCALE,
+    RANGE_SCALE_PER_METER,
     RANGES,
     SENSOR_BIASES,
     TIME_OFFSET,
@@ -39,6 +40,7 @@ _LENGTHS = (
     *MOUNT[:2],
     RANGE_OFFSET.name,
 )  # need twice that: they mimic each other and a range curvature
+_OF_LENSES = BEARING_CURVATURE, RANGE_SCALE_PER_METER
 _DIFFERENCE_STEP = 1e-6
 
 
@@ -80,8 +82,7 @@ def candidates(evidence: Evidence, speeds: Speeds, scaled: Collection[str]) -> l
             TIME_OFFSET: speeds.vary,
             MOUNT_X: is_compared(item),
             RANGE_SCALE: item.sensor in scaled,
-            BEARING_CURVATURE: abs(item.views[:, 1]).max() < LENS_VIEW,
-        }
+        } | dict.fromkeys(_OF_LENSES, abs(item.views[:, 1]).max() < LENS_VIEW)
         own = [own for own in SENSOR_BIASES if item.kind in own.affects]
         names += [f"{item.sensor}.{one.name}" for one in own if is_observable.get(one, True)]
     return list(dict.fromkeys(names))

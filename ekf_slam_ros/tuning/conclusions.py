@@ -112,7 +112,7 @@ def conclude(
         learnt |= _shared_errors(values, given, robot, own, tuned.unknown)
         if outcome.unscaled and (scale := f"{prefix}odometry.scale") in learnt:
             stddev = min(UNIFORM_SHARE * abs(learnt[scale] - given[scale]), _RANGE_SCALE_STDDEV)
-            learnt[f"{scale}_stddev"] = max(stddev, given[f"{scale}_stddev"])
+            learnt[f"{scale}_stddev"] = max(stddev, values[f"{scale}_stddev"])
         for sensor in own:
             _fold_into_mount(learnt, sensor, robot)
     return _written(tuned, learnt)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ekf_slam_ros.models.quantities import LANDMARK_BIASES, landmark_in
+from ekf_slam_ros.models.quantities import ABOUT_MEAN, LANDMARK_BIASES, landmark_in
 from ekf_slam_ros.settings.definitions import (
     FIX_NOISE,
     LEARNT_BIASES,
@@ -11,11 +11,13 @@ from ekf_slam_ros.settings.definitions import (
     prefix_of,
 )
 from ekf_slam_ros.settings.parsing import parse_settings
+from ekf_slam_ros.slam.state.reported_pose import shared_errors
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.slam.state.storing.learnt import learnt
 from ekf_slam_ros.tuning.noise import Values
 
 _SIGNIFICANT = 4.0  # standard deviations
+_CENTRED = [item.name for item in ABOUT_MEAN]
 _EACH_RUN = (*ODOMETRY_CALIBRATION, "rotation_centre", "sideways_scale", *FIX_NOISE)
 _EACH_RUN += tuple(item.name for item in LANDMARK_BIASES)
 
@@ -24,7 +26,8 @@ def driven_values(robots: Sequence[Robot], ran_with: Values) -> dict[str, float]
     """The noise values that have changed, and the biases that have changed significantly."""
     values = {}
     for robot in robots:
-        found = learnt(robot)
+        found, scale = learnt(robot), f"{prefix_of(robot.name)}odometry.scale_stddev"
+        values[scale] = max(shared_errors(robot)[2], ran_with[scale])
         for name, entry in found.items():
             (block, _, own), value, stddev = name.rpartition("."), entry["value"], entry["stddev"]
             if own == "mount_correction":
@@ -33,7 +36,7 @@ def driven_values(robots: Sequence[Robot], ran_with: Values) -> dict[str, float]
                 continue
             if own not in LEARNT_BIASES or abs(value - ran_with[name]) > _SIGNIFICANT * stddev:
                 values[name] = value
-                if own == "range_curvature" and (scale := f"{block}.range_scale") in found:
+                if own in _CENTRED and (scale := f"{block}.range_scale") in found:
                     values[scale] = found[scale]["value"]  # keeps the mean range the same
     return values
 

@@ -22,7 +22,7 @@ from ekf_slam_ros.smoothing.corrections import corrected
 from ekf_slam_ros.smoothing.evidence import Readings
 from support.numerics import assert_jacobian
 
-STEP = 1e-6
+STEP = 1e-8
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -46,29 +46,29 @@ def test_residuals_and_their_likelihood_are_the_same_evidence():
 
 def test_a_correct_start_is_seldom_left():
     """Each tail holds 0.62%, so 400 runs expect 5, and 13 or more once in 500 seeds."""
-    assert sum(fed(run).value(may_fall=True) != 1 for run in squares(0, 400, 20)) < 13
+    assert sum(fed(run).value() != 1 for run in squares(0, 400, 20)) < 13
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_noise_falls_only_if_allowed_and_stays_above_its_mean(seed):
     estimator = fed(samples := 0.1 * squares(seed, 100))
-    assert estimator.value(may_fall=False) == 1
-    assert 1.2 < estimator.value(may_fall=True) / samples.mean() < 1.6  # the bound is 1.48
-    assert fed(np.zeros(100)).value(may_fall=True) == pytest.approx(0.01)
+    assert estimator.value(margin=np.inf) == 1
+    assert 1.2 < estimator.value() / samples.mean() < 1.6  # the bound is 1.48
+    assert fed(np.zeros(100)).value() == pytest.approx(0.01)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_old_evidence_is_forgotten(seed):
     """After 8 memories e^-8 of it is left. The mean's own deviation is 5%."""
     samples = squares(seed, 2, 3200) * [[100.0], [4.0]]
-    assert fed(samples.ravel()).value(may_fall=False) == pytest.approx(4, rel=0.2)
+    assert fed(samples.ravel()).value(margin=np.inf) == pytest.approx(4, rel=0.2)
 
 
 def test_an_outlier_decides_nothing():
     samples = np.append(squares(0, 200), 1e6)
-    assert fed(samples, in_use=1.0).value(may_fall=False) == 1
-    assert fed(samples).value(may_fall=False) > 1000
-    assert fed([1e6], in_use=1.0).value(may_fall=False) == 1
+    assert fed(samples, in_use=1.0).value(margin=np.inf) == 1
+    assert fed(samples).value(margin=np.inf) > 1000
+    assert fed([1e6], in_use=1.0).value(margin=np.inf) == 1
 
 
 def test_limited_evidence_is_outvoted():
@@ -83,9 +83,9 @@ def test_a_resumed_rise_is_used_and_unlearnt_and_a_fall_is_not_resumed():
     risen, fallen = VarianceComponents(), VarianceComponents()
     risen.resume(4.0)
     fallen.resume(0.1)
-    assert (risen.value(True), fallen.value(True)) == (pytest.approx(4), 1)
+    assert (risen.value(), fallen.value()) == (pytest.approx(4), 1)
     risen.add(300.0, 300)
-    assert risen.value(True) < 1.3
+    assert risen.value() < 1.3
 
 
 @pytest.mark.parametrize("count", [10, 100])

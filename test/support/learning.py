@@ -25,10 +25,18 @@ def with_depth_for_range(drive):
     return drive
 
 
-def with_persistent_errors(seed):
+def with_ranges_bent(drive, per_meter):
+    """As from a camera that places things by the floor, and is pitched."""
+    for frame in drive.frames:
+        rays = frame.poses[:, :3, 3]
+        rays *= 1 + per_meter * np.linalg.norm(rays, axis=1)[:, None]
+    return drive
+
+
+def with_persistent_errors(seed, world=SMALL):
     """Four fifths of the variance changes over 2 m and rad of travel."""
-    white = replace(SMALL.camera, range_stddev=0.05 * 0.2**0.5, bearing_stddev=0.01 * 0.2**0.5)
-    drive, random = simulate(replace(SMALL, camera=white), seed), np.random.default_rng(seed)
+    white = replace(world.camera, range_stddev=0.05 * 0.2**0.5, bearing_stddev=0.01 * 0.2**0.5)
+    drive, random = simulate(replace(world, camera=white), seed), np.random.default_rng(seed)
     kept, errors = math.exp(-0.35 / 2), random.normal(size=(len(drive.landmarks), 2))
     for frame in drive.frames:
         errors = kept * errors + math.sqrt(1 - kept**2) * random.normal(size=errors.shape)
@@ -36,4 +44,4 @@ def with_persistent_errors(seed):
         rays = frame.poses[:, 0, 3] + 1j * frame.poses[:, 1, 3]
         rays *= (1 + along / abs(rays)) * np.exp(1j * aside)
         frame.poses[:, 0, 3], frame.poses[:, 1, 3] = rays.real, rays.imag
-    return replace(drive, scenario=SMALL)
+    return replace(drive, scenario=world)

@@ -146,7 +146,7 @@ class Schedule:
             )
             if expected > 1 and window.kinds is not OF_BEACONS:
                 self._misfits.add(squares, expected, self.variance_factor)
-                self.variance_factor = max(self._misfits.value(may_fall=True), _LEAST_FACTOR)
+                self.variance_factor = max(self._misfits.value(), _LEAST_FACTOR)
         self._windows.keep_only(window, [k for k in window.applied if window.log_odds(k) >= LIKELY])
         self._windows.close(window)
 

@@ -7,12 +7,11 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.quantities import (
     LINES,
     MOUNT_YAW,
+    ONLINE_BIASES,
     POINTS,
-    RANGE_CURVATURE,
-    RANGE_SCALE,
     STEEP_POINTS,
-    TILT,
     TIME_OFFSET,
+    uncentred,
 )
 from ekf_slam_ros.slam.fusion.steps import Reading
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame, flatten
@@ -22,6 +21,7 @@ from ekf_slam_ros.slam.state.robot import Robot
 # From this height and elevation on, a tilt of three degrees moves a point by more than tags are
 # placed to, and a sensor that scans in a plane cannot have seen it.
 _HIGH, _STEEP = 0.5, math.sin(0.35)
+_IN_SETTINGS = tuple(item for item in ONLINE_BIASES if not item.by_pose)
 
 
 def corrected_frame(
@@ -36,21 +36,15 @@ def corrected_frame(
     applied[TIME_OFFSET] = reading.shift
     mount = turned(mount, applied.get(MOUNT_YAW))
     changes: dict[str, Any] = robot.noise[name].values
-    scale, curvature = applied.get(RANGE_SCALE, 0.0), applied.get(RANGE_CURVATURE, 0.0)
-    if scale or curvature:
-        changes = changes | {
-            "range_scale": settings.range_scale + scale - curvature * biases.mean_off_axis,
-            "range_curvature": settings.range_curvature + curvature,
-        }
-    for item in TILT:
-        if tilt := applied.get(item):
-            changes = changes | {item.name: getattr(settings, item.name) + tilt}
+    if any(map(applied.get, _IN_SETTINGS)):
+        learnt = uncentred(applied, biases.means)
+        changes = changes | {i.name: getattr(settings, i.name) + learnt[i] for i in _IN_SETTINGS}
     if any_id:
         changes = changes | {"only_ids": ()}
     frame, skipped = flatten(seen, mount, settings.changed(changes) if changes else settings)
     if not biases.has_seen(STEEP_POINTS) and settings.use_bearing and _is_steep(frame, seen):
         biases.open(STEEP_POINTS)
-    frame.sensor, frame.applied, frame.mean_off_axis = name, applied, biases.mean_off_axis
+    frame.sensor, frame.applied, frame.means = name, applied, biases.means
     biases.note_views(frame, robot.waypoint.travel)
     return frame, skipped
 

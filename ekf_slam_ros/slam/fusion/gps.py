@@ -171,11 +171,10 @@ class GpsFusion(Fusion[_Placed, _Placed]):
         taken = placed.innovation is not None or not robot.map.placed
         if robot.journal is not None:
             stated = 0.0 if fix.covariance is None else fix.covariance.trace() / 2
-            variances = errors.noise.diagonal(), errors.correlated_variances
+            variances = errors.noise.diagonal(), errors.excess * errors.correlated_variances
             is_trusted = taken and errors.jump.pivot is None
-            robot.journal.add_fix(
-                self._name, now, is_trusted, (stated, errors.shift), *where, *variances
-            )
+            numbers = errors.excess * stated, errors.shift, errors.decay
+            robot.journal.add_fix(self._name, now, is_trusted, numbers, *where, *variances)
         if robot.trace is not None:
             robot.trace.fixes.add(now, *where[0], taken)
         if errors.jump.pivot is None and not robot.calibration.is_slipping:

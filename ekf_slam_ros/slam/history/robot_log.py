@@ -19,8 +19,8 @@ from ekf_slam_ros.models.quantities import (
     RANGING_SCALE,
     SENSOR_BIASES,
     TIME_OFFSET,
-    about_axis,
     key_of,
+    uncentred,
 )
 from ekf_slam_ros.settings.definitions import prefix_of
 from ekf_slam_ros.slam.state.journal import Table
@@ -60,7 +60,7 @@ class RobotLog:
         self._noise_change = robot.odometry_noise.change
         self._persistence = {name: own.persistence for name, own in robot.noise.items()}
         self._biases = {
-            name: about_axis(own.values(), own.mean_off_axis) for name, own in robot.biases.items()
+            name: uncentred(own.values(), own.means) for name, own in robot.biases.items()
         }
         self._of_landmarks = {name: own.of_landmarks.priors() for name, own in robot.biases.items()}
         self.given, self.breaks = journal.given_poses[:], journal.breaks[:]
@@ -152,6 +152,7 @@ class RobotLog:
             fixes["antenna"],
             np.zeros((len(fixes), 2)),
             fixes["stated"],
+            ages=fixes["decay"] * self.settings.sensor[sensor].wander_time,
         )
         return self._as_learnt(
             sensor, found, np.outer(fixes["shift"], [item is TIME_OFFSET for item in ONLINE_BIASES])

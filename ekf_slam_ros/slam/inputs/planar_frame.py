@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
@@ -11,6 +11,7 @@ import numpy as np
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import transform_points, wrap
 from ekf_slam_ros.geometry.spatial import headings, turn_of
+from ekf_slam_ros.models.quantities import Quantity
 from ekf_slam_ros.models.sighting import flatten_ray, unbiased_range
 from ekf_slam_ros.perception.scan import Scan
 from ekf_slam_ros.perception.scan_features import LINE, Shape
@@ -48,8 +49,8 @@ class PlanarFrame:
     sensor: str = ""
     applied: dict[Hashable, float] = field(default_factory=dict)
     """The learnt biases that the frame has been corrected for."""
-    mean_off_axis: float = 0.0
-    """The mean `off_axis_term`, about which the range curvature was applied."""
+    means: Mapping[Quantity, float] = field(default_factory=dict)
+    """About which those in `ABOUT_MEAN` were applied."""
     range_corrections: list[float] = field(default_factory=list)
     """What has been subtracted from each range for its landmark's own biases, if anything."""
     rises: list[float] = field(default_factory=list)
@@ -74,7 +75,7 @@ class PlanarFrame:
         origins, measured, variances, points, point_variances = (a[indices] for a in arrays)
         ids, shapes = [self.ids[i] for i in indices], [self.shapes[i] for i in indices]
         columns = origins, measured, variances, points, point_variances, self.views[indices]
-        rest = self.scan, self.sensor_in_base, self.sensor, self.applied, self.mean_off_axis
+        rest = self.scan, self.sensor_in_base, self.sensor, self.applied, self.means
         corrections = [self.range_corrections[i] for i in indices if self.range_corrections]
         rises = [self.rises[i] for i in indices]
         return PlanarFrame(ids, *columns, shapes, *rest, corrections, rises)
@@ -109,7 +110,8 @@ def flatten(
     axis = [xz, yz, zz] if is_optical else [xx, yx, zx]
     shapes = sightings.shapes or [_POINT_SHAPE] * len(sightings.points)
     is_biased, level_axis = settings.is_biased, _level(axis)
-    biases = settings.range_scale, settings.range_curvature, settings.range_offset
+    ratios = settings.range_scale, settings.range_curvature, settings.range_scale_per_meter
+    biases = *ratios, settings.range_offset
     has_filters = settings.fov < math.tau or sightings.may_show_robot
     has_filters = has_filters or bool(settings.only_ids or settings.ignore_ids)
     surely_within = 0.0 if has_filters else min(settings.max_range, _MAX_RANGE)

@@ -13,7 +13,7 @@ from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, difference, inverse, transform_points
 from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY
-from ekf_slam_ros.models.quantities import ONLINE_BIASES, Quantity, about_axis
+from ekf_slam_ros.models.quantities import ONLINE_BIASES, Quantity, uncentred
 from ekf_slam_ros.slam.inputs.odometry.steps import Step
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.inputs.records import LandmarkId
@@ -40,7 +40,7 @@ SIGHTING = np.dtype(
 )
 FIX = np.dtype(
     [
-        *[(name, float) for name in ("stamp", "trusted", "stated", "shift")],
+        *[(name, float) for name in ("stamp", "trusted", "stated", "shift", "decay")],
         *[(name, float, 2) for name in ("position", "antenna", "white", "correlated")],
     ]
 )
@@ -141,7 +141,7 @@ class Journal:
         origins, points = frame.origins.tolist(), frame.points.tolist()
         measured, variances = frame.measured.tolist(), frame.variances.tolist()
         mount, views = frame.sensor_in_base[:2, 3].tolist(), frame.views.tolist()
-        applied = about_axis(frame.applied, frame.mean_off_axis).values()
+        applied = uncentred(frame.applied, frame.means).values()
         for i, taken in zip(sightings, trusted, strict=True):
             seen = mount + origins[i] + points[i] + measured[i] + rest + variances[i] + rest
             table.values.extend((stamp, taken, frame.shapes[i].size, *views[i], *seen, *applied))
@@ -157,11 +157,11 @@ class Journal:
             records["applied"][:, [*ONLINE_BIASES].index(quantity)] += jump
 
     def add_fix(
-        self, sensor: str, stamp: float, trusted: bool, sizes: tuple[float, float], *pairs: Array
+        self, sensor: str, stamp: float, trusted: bool, numbers: Sequence[float], *pairs: Array
     ) -> None:
-        """The sizes and the pairs are those of `FIX`."""
+        """The numbers and the pairs are those of `FIX`."""
         table = self.fixes.setdefault(sensor, Table(FIX))
-        table.values.extend((stamp, trusted, *sizes, *np.concatenate(pairs).tolist()))
+        table.values.extend((stamp, trusted, *numbers, *np.concatenate(pairs).tolist()))
         self.entries += 1
 
     def add_break(self, since: float, now: float, variances: Array) -> None:

@@ -2,6 +2,7 @@
 covariance."""
 
 import cmath
+import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ekf_slam_ros.geometry.arrays import Array, Triple
 from ekf_slam_ros.geometry.pose import as_complex, as_pairs
 from ekf_slam_ros.models.motion import Motion
-from ekf_slam_ros.models.quantities import MOUNT_YAW, RANGE_CURVATURE, TIME_OFFSET
+from ekf_slam_ros.models.quantities import MOUNT_YAW, TIME_OFFSET
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
 from ekf_slam_ros.slam.state.common_errors import common_errors, range_scale_stddev
 from ekf_slam_ros.slam.state.robot import Robot
@@ -94,16 +95,15 @@ def shared_errors(robot: Robot) -> Triple:
 
     Only a sensor's offset from the odometry is observable, so where all sensors differ from the
     odometry, it may be the one at fault. Forward is where the wheels go, unless a pose was given,
-    which may define another forward. Ranges with curvature are taken to be right on average, but
-    may be right on the axis instead. Ranges with no given scale are trusted over the wheels, but
-    may be the ones that are off.
+    which may define another forward. Ranges whose scale varies are taken to be right on average,
+    but may be right on the axis and nearby instead. Ranges with no given scale are trusted over the
+    wheels, but may be the ones that are off.
     """
     opened = [own for own in robot.biases.values() if own.opened]
     late = min([own.size(TIME_OFFSET) for own in opened], default=0.0)
     turned = [
         own.size(MOUNT_YAW) for own in opened if MOUNT_YAW in own.opened and robot.has_given_pose
     ]
-    bent = min([own.size(RANGE_CURVATURE) * own.mean_off_axis for own in opened], default=0.0)
-    stretched = _EITHER * bent
-    stretched = max(stretched, range_scale_stddev(robot, 2.0))
+    bent = [math.hypot(*(own.size(k) * v for k, v in own.means.items())) for own in opened]
+    stretched = max(_EITHER * min(bent, default=0.0), range_scale_stddev(robot, 2.0))
     return UNIFORM_SHARE * late, _EITHER * min(turned, default=0.0), stretched

@@ -85,7 +85,7 @@ def _keep_statistics(robot: Robot, entry: LogEntry) -> None:
 def _learn_odometry_noise(robot: Robot, entry: LogEntry) -> None:
     noise = robot.odometry_noise
     if entry.kind in (POINTS, MOTIONS) and entry.weighted and noise.is_learning and robot.may_learn:
-        noise.observe(entry.weighted, robot.yaw, robot.noise[entry.sensor].is_white)
+        noise.observe(entry.weighted, robot.yaw, robot.noise[entry.sensor].has_walls)
 
 
 def _test_for_slip(robot: Robot, entry: LogEntry) -> None:

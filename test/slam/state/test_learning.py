@@ -27,7 +27,12 @@ from ekf_slam_ros.sim.scenarios import (
 )
 from ekf_slam_ros.slam.inputs.odometry.steady_speed import SteadySpeed
 from ekf_slam_ros.slam.state.storing.learnt import starting_values
-from support.learning import CORRIDORS, with_depth_for_range, with_persistent_errors
+from support.learning import (
+    CORRIDORS,
+    with_depth_for_range,
+    with_persistent_errors,
+    with_ranges_bent,
+)
 from support.runs import SMALL, run, run_messages, true_map_file
 
 DEFAULT_WHEELS = (0.1, 0.03, 0.05, 0.1)
@@ -141,6 +146,21 @@ def test_white_noise_is_learnt(factor):
     assert value(result, "markers.persistent_share") == 0
 
 
+@pytest.mark.parametrize("per_meter", [0.0, -0.015, 0.015])
+def test_ranges_that_err_by_their_square_are_learnt(per_meter):
+    drive = with_ranges_bent(simulate(YARD, 0), per_meter)
+    found = value(unset(drive), "markers.range_scale_per_meter")
+    assert found == pytest.approx(per_meter, rel=0.3, abs=1e-9)
+
+
+def test_good_wheels_are_learnt_beside_a_camera_whose_errors_persist():
+    world = replace(YARD, odometry_noise=(0.01, 0.005, 0.005, 0.01))
+    result = unset(with_persistent_errors(0, world))
+    assert value(result, "markers.persistent_share") > 0.5
+    assert 0.005 <= value(result, "odometry.yaw_per_meter") < 0.03
+    assert 0.01 <= value(result, "odometry.along_per_meter") < 0.06
+
+
 def test_poor_wheels_are_learnt():
     world = replace(YARD, odometry_noise=(0.2, 0.03, 0.05, 0.2))
     results = [unset(simulate(world, seed)) for seed in range(4)]
@@ -195,7 +215,7 @@ def test_a_noise_factor_is_seldom_too_small(true):
         factor = VarianceComponents()
         for square in squares:
             factor.add(square, 1.0)
-        found.append(factor.value(may_fall=True) / true)
+        found.append(factor.value() / true)
     assert 0.75 < np.percentile(found, 5) <= np.percentile(found, 95) < 1.6
 
 

@@ -59,11 +59,12 @@ class Bias:
         return 1 / (max(1 / variance - 1 / self.spike, 0.0) + 1 / self.slab)
 
     def evidence(self, value: float, variance: float) -> tuple[float, float]:
-        """From its posterior under the spike: the log Bayes factor of the slab, and g, by which the
+        """From its posterior under the spike: the log odds of the slab, and g, by which the
         slab would change the state. With c its column of P, x += g c (x_i - mean), P += g c c^T."""
         value, wide = value - self.mean, self.with_slab(variance)
         occam = wide * self.quantity.spike / variance
         log_odds = ((value / variance) ** 2 * (wide - variance) + math.log(occam)) / 2
+        log_odds += math.log(self.quantity.prior_odds)
         if abs(value) * wide / variance < self.spurious:
             log_odds = min(log_odds, 0.0)
         return log_odds, (wide - variance) / variance**2

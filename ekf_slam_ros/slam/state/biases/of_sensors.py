@@ -16,18 +16,19 @@ from ekf_slam_ros.filters.innovation import Linearisation
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array, Indices, Triple
 from ekf_slam_ros.models.quantities import (
+    ABOUT_MEAN,
     LANDMARK,
     MOUNT_YAW,
     ONLINE_BIASES,
     POINTS,
-    RANGE_CURVATURE,
     RANGE_SCALE,
     STEEP_POINTS,
     TILT,
     TIME_OFFSET,
+    WITH_STDDEV,
     Quantity,
-    about_axis,
     parameter_of,
+    uncentred,
 )
 from ekf_slam_ros.models.sighting import off_axis_term
 from ekf_slam_ros.settings.definitions import SensorSettings
@@ -42,7 +43,6 @@ from ekf_slam_ros.slam.state.landmark import Landmark
 
 LENS_VIEW = 1.2  # rad to either side; a sensor that sees wider is no pinhole camera
 
-_MEAN_OFF_AXIS = "mean_off_axis"
 _LINEAR_TURN = 0.15  # rad of heading error from a bias; more cannot be undone in one linear step
 _SCALE_BIAS = RANGE_SCALE.stddev / 10
 _LINEAR_TIME = 0.02  # s within which a robot keeps its speed, so that no stamp need be moved
@@ -63,9 +63,9 @@ class SensorBiases:
         """The kinds of measurement seen so far."""
         self._resumed: dict[Hashable, float] = {}
         """What an earlier run found."""
-        self.mean_off_axis = 0.0
-        """The mean of `off_axis_term`. The curvature is taken about it, so that it leaves the
-        ranges as long on average, and does not compete with the odometry's scale."""
+        self.means = dict.fromkeys(ABOUT_MEAN, 0.0)
+        """Each is taken about its mean, so that it leaves the ranges as long on average, and does
+        not compete with the odometry's scale. Frames keep it, so it is replaced, never changed."""
         self._weight, self._travel, self._frames, self._due = 0.0, -math.inf, 0, 0
         self.unturned_yaw: float | None = None
         """The heading less the integrated held turn rate, at the last measurement."""
@@ -135,8 +135,7 @@ class SensorBiases:
         tried = {item for item in ONLINE_BIASES if self._kinds.intersection(item.online)}
         changes = {k: v for k, v in self._resumed.items() if k not in tried} | self.values()
         kept = self.of_landmarks.to_keep()
-        if changes.get(RANGE_CURVATURE):
-            kept[_MEAN_OFF_AXIS] = self.mean_off_axis
+        kept |= {name: self.means[item] for item, name in ABOUT_MEAN.items() if changes.get(item)}
         values = self._as_parameters(changes).items()
         return kept | {item.name: value for item, value in values if value != self._given(item)}
 
@@ -145,10 +144,10 @@ class SensorBiases:
         for item in ONLINE_BIASES:
             if parameter_of(item) in self._learn and item.name in kept:
                 self._resumed[item] = kept[item.name] - self._given(item)
-        if curvature := self._resumed.get(RANGE_CURVATURE):
-            self.mean_off_axis = kept.get(_MEAN_OFF_AXIS, 0.0)
+        for item in filter(self._resumed.get, ABOUT_MEAN):
+            self.means = self.means | {item: kept.get(ABOUT_MEAN[item], 0.0)}
             if RANGE_SCALE in self._resumed:
-                self._resumed[RANGE_SCALE] += curvature * self.mean_off_axis
+                self._resumed[RANGE_SCALE] += self._resumed[item] * self.means[item]
         self.of_landmarks.resume(kept)
 
     def open(self, kind: str) -> None:
@@ -160,7 +159,7 @@ class SensorBiases:
                 self._close(item)
         if kind in self._kinds:
             return
-        given = dict(zip(ONLINE_BIASES, settings.calibration_stddev or (), strict=False))
+        given = dict(zip(WITH_STDDEV, settings.calibration_stddev or (), strict=False))
         for item in ONLINE_BIASES:
             stddev = given.get(item, item.stddev)
             is_new = kind in item.online and not self._kinds.intersection(item.online)
@@ -260,18 +259,20 @@ class SensorBiases:
             self._state.assign_rows(rows, self._state.values(rows), self._state.marginal(rows))
 
     def note_views(self, frame: PlanarFrame, travel: float) -> None:
-        """Updates `mean_off_axis`. Frames from one spot count as one."""
-        if not ((curvature := self.opened.get(RANGE_CURVATURE)) and frame.ids):
+        """Updates `means`. Frames from one spot count as one."""
+        if not (frame.ids and (lens := [item for item in ABOUT_MEAN if item in self.opened])):
             return
         cosines, scale = frame.views[:, 0].tolist(), self.opened.get(RANGE_SCALE)
         if min(cosines) < math.cos(LENS_VIEW):
-            self._close(RANGE_CURVATURE)
-        elif curvature.mean:  # the loaded map was made with the mean as it is
-            return
+            for item in lens:
+                self._close(item)
         elif scale and scale.is_spike and travel - self._travel > NEW_VIEW:
             self._travel, self._weight = travel, self._weight + len(cosines)
-            gaps = [off_axis_term(cosine) - self.mean_off_axis for cosine in cosines]
-            self.mean_off_axis += sum(gaps) / self._weight
+            ranges, off_axis = frame.measured[:, 0], off_axis_term(frame.views[:, 0])
+            for item in lens:  # a loaded map was made with a resumed one's mean as it is
+                if item.by_range and not self.opened[item].mean:
+                    gaps = item.by_range(ranges, off_axis) / ranges - (mean := self.means[item])
+                    self.means = self.means | {item: mean + float(gaps.sum()) / self._weight}
 
     def pose_jacobian(self, facing: complex, speed: Triple, mount: complex) -> Array:
         """The Jacobian, by the opened biases, of the pose at which an unbiased sensor sees the
@@ -299,21 +300,21 @@ class SensorBiases:
         They are evaluated at the expected range and bearing. At the measured ones, the noise would
         give a parked robot spurious information on the scale and the curvature.
         """
-        acting = [(place, own.by_range) for place, own in enumerate(self.opened) if own.by_range]
+        acting = [(i, own, own.by_range) for i, own in enumerate(self.opened) if own.by_range]
         if not (acting and len(sightings)):
             return
         x, y, terms = frame.sensor_in_base.item(0, 3), frame.sensor_in_base.item(1, 3), []
         points, measured = frame.points.tolist(), frame.measured.tolist()
-        views = frame.views.tolist() if RANGE_CURVATURE in self.opened else None
+        views = frame.views.tolist()
         for index, (along, across) in zip(sightings, residuals.tolist(), strict=True):
-            (u, v), expected, off_axis = points[index], 1 - along / measured[index][0], 0.0
+            (u, v), (cosine, aside) = points[index], views[index]
+            expected = 1 - along / measured[index][0]
             ground = math.hypot(u - x, v - y) * (expected if expected > 0.5 else 0.5)
-            if views:
-                cosine, aside = views[index]
-                off_axis = off_axis_term(cosine + math.cos(aside - across) - math.cos(aside))
-            terms.append((ground, off_axis - self.mean_off_axis))
-        for place, by_range in acting:
-            jacobian[:, place] = [by_range(*own) for own in terms]
+            off_axis = off_axis_term(cosine + math.cos(aside - across) - math.cos(aside))
+            terms.append((ground, off_axis))
+        for place, item, by_range in acting:
+            mean = self.means.get(item, 0.0)
+            jacobian[:, place] = [by_range(r, off_axis) - r * mean for r, off_axis in terms]
 
     def tilt_jacobian(
         self, facing: complex, frame: PlanarFrame, matched: Iterable[tuple[int, Landmark]]
@@ -370,7 +371,7 @@ class SensorBiases:
         return float(getattr(self._settings, quantity.name, 0.0))
 
     def _as_parameters(self, changes: Mapping[Hashable, float]) -> dict[Quantity, float]:
-        values = about_axis(changes, self.mean_off_axis)
+        values = uncentred(changes, self.means)
         return {item: self._given(item) + change for item, change in values.items()}
 
     def _shows_scale(self, variance: float) -> bool:

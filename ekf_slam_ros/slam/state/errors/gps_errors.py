@@ -38,6 +38,7 @@ SMOOTH_TIME = 0.9  # s; receivers smooth over about a second, so closer fixes sa
 # at one spot outlast any wait, and no step between fixes shows a constant, so this share is not
 # learnt.
 _BIAS_SHARE = 1 / 3
+_UNCORRELATED = 10.0  # time constants
 _SCALE_ERROR = 0.015
 _COHERENT_TIME = 10.0  # s over which a heading error keeps pushing the track one way
 
@@ -72,6 +73,8 @@ class GpsErrors:
         self._past = Rollback()
         self._peak = 0.0
         """The stated variance that the Gauss-Markov bias in the state corresponds to."""
+        self.decay = 0.0
+        """Minus the log of the biases' correlation with those at the first fix."""
         self._covered = 0.0
         """The largest `_markov_share` that the state's covariance allows for."""
 
@@ -101,6 +104,11 @@ class GpsErrors:
     def correlated_variances(self) -> Array:
         """Per axis, of the Gauss-Markov and the constant bias together."""
         return (self._markov_share + self._constant_share) * self._stated.diagonal()
+
+    @property
+    def excess(self) -> float:
+        """The biases' variance in the state, over the one that is now stated."""
+        return float(self._peak / self._stated.trace())
 
     @property
     def bias_variance(self) -> float:
@@ -241,7 +249,9 @@ class GpsErrors:
         every flicker of that accuracy would give spurious information on b."""
         state, rows, stated = self._robot.state, self._block.rows, self._stated.trace()
         gained = max(1 - correlation**2, 1 - correlation**2 * self._peak / stated)
-        self._peak = correlation**2 * self._peak + gained * stated
+        kept = correlation**2 * self._peak
+        self._peak, part = kept + gained * stated, self._markov_share / (self._shares[1] or 1.0)
+        self.decay += min(part * math.log(self._peak / (kept + 1e-300)) / 2, _UNCORRELATED)
         fresh = gained * self._markov_share * self._stated
         state.assign(
             self._block.span, correlation * state.values(rows), fresh, correlation * np.eye(2), rows
@@ -252,6 +262,7 @@ class GpsErrors:
         fault."""
         correlated = self._before_fault() if keep_estimate else np.zeros(2)
         self._covered, self._peak = self._markov_share, self._stated.trace()
+        self.decay += _UNCORRELATED
         self._robot.state.assign(self._block.span, correlated, self._covered * self._stated)
         self._bias.draw(self._constant_share * self._stated, keep_estimate)
         self.forget_steps()

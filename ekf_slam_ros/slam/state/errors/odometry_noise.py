@@ -2,7 +2,8 @@
 
 One frame's correction K v cannot tell that noise from the sensor's. But once the odometry's error
 is much larger than that of a pose from one frame, sum(K v) is that error. Its expected variance is
-sum(K S K^T), taken along the heading, across it, and for the heading.
+sum(K S K^T), taken along the heading, across it, and for the heading. A sensor's persistent
+errors only add to the corrections, so they make the estimate err on the safe side.
 """
 
 import math
@@ -29,7 +30,7 @@ class OdometryNoise:
         self._estimators = {name: VarianceComponents() for name in ODOMETRY_NOISE}
         self._travel, self._corrections, self._expected = [0.0] * 4, [0.0] * 3, [0.0] * 3
         """In the present stretches: metres or radians, sum(K v), and its variance."""
-        self._may_fall = False
+        self._margin = 1.0
         self._frames = self._stretches = self._bursts = 0
         self._driven = self._elapsed = self._top_speed = 0.0
         self._conclude()
@@ -79,9 +80,11 @@ class OdometryNoise:
                 travel[2] += distance
                 travel[3] += motion.turning
 
-    def observe(self, innovation: Innovation, yaw: float, is_white: bool) -> None:
-        """Takes a measurement that is about to be fused, and whether its sensor's errors are."""
-        self._may_fall, self._frames = is_white, self._frames + 1
+    def observe(self, innovation: Innovation, yaw: float, of_walls: bool) -> None:
+        """Takes a measurement that is about to be fused. The state has no rows for the persistent
+        errors of walls, and a surplus of process noise stands in for them."""
+        self._margin = math.inf if of_walls else self._margin
+        self._frames += 1
         if self._frames <= 0 or (whitened := innovation.whitened()) is None:
             return
         root, jacobian = whitened[0].dot(innovation.with_pose), innovation.jacobian[:, :3]
@@ -125,7 +128,7 @@ class OdometryNoise:
         if self._top_speed and "yaw_per_meter" in learn:
             limit = max(_LATERAL_ACCELERATION / self._top_speed**1.5, _MIN_YAW_PER_METER)
             starts[2] = min(starts[2], limit)
-        self._factors = [own.value(self._may_fall) if k in learn else 1.0 for k, own in estimators]
+        self._factors = [own.value(self._margin) if k in learn else 1.0 for k, own in estimators]
         self._stddevs = [a * math.sqrt(b) for a, b in zip(starts, self._factors, strict=True)]
         change = tuple(a**2 - b**2 for a, b in zip(self._stddevs, given, strict=True))
         self._change = change if any(change) else None

@@ -42,7 +42,7 @@ class SightingNoise:
         self._sampled_at, self._is_second = -math.inf, False
         self._sampled, self._rest = 0, 0.0
         self.is_white = False
-        """Only then is its noise lowered: what persists has a slower part that no pair shows."""
+        """Whether its noise is lowered with no margin."""
         self._values, self._ratios = dict[str, float](), [1.0] * 4
 
     @property
@@ -52,6 +52,11 @@ class SightingNoise:
             self._learn = self._settings.learn
             self._conclude()
         return self._values
+
+    @property
+    def has_walls(self) -> bool:
+        """Each scan sees another piece of one, so pairs of their errors show nothing."""
+        return self._pose_free[_LINE].count > 0
 
     @property
     def persistence(self) -> tuple[float, float]:
@@ -143,10 +148,10 @@ class SightingNoise:
 
     def _conclude(self) -> None:
         given, values = self._settings, dict[str, float]()
-        has_walls = self._pose_free[_LINE].count > 0  # of which each scan sees another piece
-        self.is_white = white = self._persistence.is_white and not has_walls
+        margin = math.inf if self.has_walls else self._persistence.margin
+        self.is_white = margin == 1
         self._ratios = ratios = [
-            math.sqrt(max(free.value(white), free.count < _ENOUGH and held.value(white)))
+            math.sqrt(max(free.value(margin), free.count < _ENOUGH and held.value(margin)))
             for free, held in zip(self._pose_free, self._pose_held, strict=True)
         ]
         if "range_stddev" in self._learn and ratios[:2] != [1.0, 1.0]:
@@ -161,7 +166,7 @@ class SightingNoise:
             if ratios[part] != 1:
                 values[name] = ratios[part] * getattr(given, name)
         start = found = given.persistent_share, given.persistent_travel
-        if "persistent_share" in self._learn and not has_walls:
+        if "persistent_share" in self._learn and not self.has_walls:
             found = self._persistence.estimate(*(self._resumed_persistence or start))
         if found != start:
             values["persistent_share"], values["persistent_travel"] = found

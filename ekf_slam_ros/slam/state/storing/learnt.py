@@ -9,8 +9,8 @@ import numpy as np
 from ekf_slam_ros.models.quantities import (
     CALIBRATION,
     LANDMARK_BIASES,
-    ONLINE_BIASES,
     TILT,
+    WITH_STDDEV,
     landmark_in,
     parameter_of,
 )
@@ -82,8 +82,8 @@ def starting_values(robot: Robot) -> dict[str, Any]:
     for name, sensor in settings.sensor.items():
         if robot.biases[name].opened:
             given = sensor.calibration_stddev or ()
-            has_tilt = len(given) == len(ONLINE_BIASES) or robot.biases[name].is_tilted
-            items = [item for item in ONLINE_BIASES if has_tilt or item not in TILT]
+            has_tilt = len(given) == len(WITH_STDDEV) or robot.biases[name].is_tilted
+            items = [item for item in WITH_STDDEV if has_tilt or item not in TILT]
             names, usual, jumps = zip(
                 *((parameter_of(item), item.stddev, item.jump) for item in items), strict=True
             )
