@@ -33,11 +33,12 @@ from ekf_slam_ros.tuning.driven import driven_values, frozen
 from ekf_slam_ros.tuning.fitter import Fitter
 from ekf_slam_ros.tuning.noise import Values
 from ekf_slam_ros.tuning.speeds import Speeds
+from ekf_slam_ros.tuning.validation import Baseline
 
 STAGES = 14
 """How many times `tune` calls `tick`."""
 
-_replay = partial(replay, pose_period=1.0)  # no fit reads the published poses
+_replay = partial(replay, record=True, trace=True, pose_period=1.0)
 _TRIAL = {"map.save": "", "filter": "invariant"}
 _MIN_READINGS = 200  # readings
 # M plus rad; errors persist over one or two, and a fit is validated on twelfths of the run.
@@ -61,7 +62,7 @@ def tune(
 ) -> Tuned:
     """First remedies the set-up, as `mended` does given `kept`. No noise value can replace that."""
     bag = FewerScans(bag)
-    first, remedies = mended(partial(_replay, bag, record=True), {**parameters, **_TRIAL}, kept)
+    first, remedies = mended(partial(_replay, bag), {**parameters, **_TRIAL}, kept)
     if faults := [item.text for item in first.findings if item.is_fault and item.level == BAD]:
         raise UserError(f"the set-up is at fault, and no noise would mend that. {' '.join(faults)}")
     tuned = _fit(bag, {**parameters, **remedies}, first, tick)
@@ -84,10 +85,11 @@ def _fit(
     ):
         raise UserError(_nothing_to_learn(driven))
 
-    def regression(tuned: Tuned) -> str:
-        return _regression(
-            driven, _replay(bag, parse_settings(tuned.parameters | {"map.save": ""}))
-        )
+    baseline = Baseline(first)
+
+    def regression(tuned: Tuned, must_gain: bool = False) -> str:
+        result = _replay(bag, parse_settings(tuned.parameters | _TRIAL))
+        return _regression(driven, result) or baseline.objection(result, must_gain)
 
     if not (why := _reason_not_to_fit(drivers, bag, driven.summary["topics"])):
         fitted = trials.fit(values, driven, tick)
@@ -96,8 +98,9 @@ def _fit(
         if fitted is not None and not why:
             return fitted
     tuned = as_driven(parameters, drivers, f"anything beyond what driving learns: {why}")
-    if why := regression(tuned):
-        return Tuned(dict(parameters), unknown=[*tuned.unknown, f"a better start: {why}"])
+    if why := regression(tuned, must_gain=True):
+        why = f"better values than the given ones. With what driving learns, {why}"
+        return Tuned(dict(parameters), unknown=[*tuned.unknown, why])
     return tuned
 
 
@@ -116,7 +119,7 @@ class _Trials:
     def run(self, values: Values, learns: bool = False) -> Result:
         changes = as_parameters(values, self.given, self._settings)
         trial = {**self._parameters, **changes, **self._fixed}
-        return _replay(self._bag, parse_settings(trial if learns else frozen(trial)), record=True)
+        return _replay(self._bag, parse_settings(trial if learns else frozen(trial)))
 
     def fit(self, values: Values, driven: Result, tick: Callable[[], object]) -> Tuned | None:
         """The first run may have mismatched landmarks, so a second, with the fitted values,
@@ -170,7 +173,7 @@ def _regression(before: Result, after: Result) -> str:
     """Why the later run is worse, or "". Without ids, a missed loop maps its landmarks twice."""
     if (used := _used_share(after)) < (usual := _used_share(before)) - _MAX_DROP:
         return f"the values found fit only {used:.0%} of the readings, down from {usual:.0%}"
-    if _named(after) < _named(before):
+    if _DOUBLED * len(_named(after)) < len(_named(before)):
         return "the values found map fewer landmarks"
     if not _named(after) and len(after.map.landmarks) > _DOUBLED * len(before.map.landmarks):
         return "the values found map more landmarks twice"
