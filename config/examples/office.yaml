@@ -1,8 +1,6 @@
-# An indoor robot with a 2-D laser, mapping walls and corners.
+# An indoor robot with a 2-D laser. Its features and its noise need no settings.
 /**:
   ros__parameters:
     sensors: [laser]
     laser:
       topic: scan
-      features: [lines, corners]
-      max_range: 12.0
