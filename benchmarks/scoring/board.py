@@ -9,7 +9,7 @@ from scoring.figures import VERDICTS, Figures
 
 Board = Mapping[str, Figures]
 
-_ERRORS = "path", "map", "gap_to_fixes"
+_ERRORS = "path", "map", "gap_to_fixes", "smoothed_path", "smoothed_map"
 _SHARES = {"wrong": +1, "inside": -1, "placed": -1}
 """With the direction in which each gets worse."""
 _ERROR_TOLERANCE = 0.05, 0.002  # a share of the error, and metres on top
@@ -23,7 +23,20 @@ _TITLES = {
 }
 _LOCALIZED = "localized", "localized_wrongly", "unlocalized_needlessly", "losses_per_minute"
 _KINDS = "Sound", "In between", "Confidently wrong over 5% of the time"
-_HEAD = "Run | Path [m] | Map [m] | Inside | Confidently wrong | Placed | Odometry [m] | Fixes [m]"
+_COLUMNS = {
+    "path": "Path [m]",
+    "stated": "Stated [m]",
+    "smoothed_path": "Smoothed [m]",
+    "map": "Map [m]",
+    "odometry_map": "Map by odometry [m]",
+    "landmarks": "Landmarks",
+    "inside": "Inside",
+    "wrong": "Confidently wrong",
+    "placed": "Placed",
+    "odometry": "Odometry [m]",
+    "fixes": "Fixes [m]",
+}
+_TUNING_TOLERANCE = 0.1, 0.002
 
 
 def pooled(runs: Sequence[Figures]) -> Figures:
@@ -46,8 +59,32 @@ def _kind(run: Figures) -> str:
     return _KINDS[2 if run["wrong"] > 0.05 else 0 if is_sound and is_corrected else 1]
 
 
+def harms(board: Board) -> dict[tuple[str, str], str]:
+    """Where smoothing, `tune` or the sightings make a real recording worse, by row and step."""
+    found = {}
+    for name, row in board.items():
+        plain = board.get(name.replace("tuned/", "plain/"), {})
+        steps = [
+            ("smoothing", "path", row.get("path"), row.get("smoothed_path"), _ERROR_TOLERANCE),
+            ("sightings", "map", row.get("odometry_map"), row.get("map"), _ERROR_TOLERANCE),
+        ]
+        if name.startswith("tuned/") and "faults/" not in name:
+            tolerances = dict.fromkeys(_ERRORS[:3], _TUNING_TOLERANCE) | {"wrong": (0.0, 0.001)}
+            steps += [("tune", k, plain.get(k), row.get(k), own) for k, own in tolerances.items()]
+        for step, key, before, after, tolerance in steps:
+            if before is None or after is None:
+                continue
+            if after - before > np.dot(tolerance, (before, 1)):
+                found[name, f"{step} {key}"] = (
+                    f"{name}: with {step}, {key} goes from {before:.3g} to {after:.3g}"
+                )
+    return found
+
+
 def regressions(board: Board, earlier: Board) -> Iterator[str]:
     """Of the rows that both have. Time is not judged, as it depends on the machine."""
+    known = harms(earlier)
+    yield from (text for key, text in harms(board).items() if key not in known)
     for name in (name for name in board if name in earlier):
         now, then = board[name], earlier[name]
         if VERDICTS.index(now["verdict"]) > VERDICTS.index(then["verdict"]):
@@ -68,8 +105,11 @@ def tables(board: Board) -> str:
     lines = []
     for group, title in _TITLES.items():
         if names := [name for name in board if name.startswith(f"{group}/")]:
-            lines += [f"### {title}", "", f"| {_HEAD} | Verdict | Time [s] |", "|---" * 10 + "|"]
+            head = "Run", *_COLUMNS.values(), "Verdict", "Time [s]"
+            lines += [f"### {title}", "", f"| {' | '.join(head)} |", "|---" * len(head) + "|"]
             lines += [*(_line(name.partition("/")[2], board[name]) for name in names), ""]
+    if harmful := [f"- {text}" for text in harms(board).values()]:
+        lines += ["### Steps that make it worse", "", *harmful, ""]
     lines += _localized_table(board)
     runs = sum((Counter(row.get("runs", {})) for row in board.values()), Counter[str]())
     lines += [
@@ -107,6 +147,8 @@ def _line(name: str, row: Figures) -> str:
         worst = f" ({row[f'worst_{key}']:{form}})" if f"worst_{key}" in row else ""
         return f"{row[key]:{form}}{worst}" if key in row else ""
 
-    path = f"{cell('gap_to_fixes')} †" if "gap_to_fixes" in row else cell("path")
-    cells = map(cell, ("map", "inside", "wrong", "placed", "odometry", "fixes"))
+    path = (
+        f"{cell('gap_to_fixes')} †" if "gap_to_fixes" in row and "path" not in row else cell("path")
+    )
+    cells = map(cell, [*_COLUMNS][1:])
     return f"| `{name}` | {path} | {' | '.join(cells)} | {row['verdict']} | {row['seconds']:.1f} |"

@@ -4,7 +4,7 @@ import os
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -29,17 +29,8 @@ DATA = Path(os.environ.get("EKF_SLAM_DATA", ROOT.parent / "shared" / "data")).re
 _DATUM = TangentPlane(-33.8868, 151.1925)
 """Of a recording's truth, where its parameters give none."""
 
-_EXAMPLES = {
-    "csail_raw": "office",
-    "freiburg079": "office",
-    "lego": "lego",
-    "mrclam6_robot1": "mrclam",
-    "mrclam6_robot2": "mrclam",
-    "mrclam6_robot3": "mrclam",
-    "mrclam6_team": "mrclam_team",
-    "victoria_park": "victoria_park",
-    "woods": "woods",
-}
+_EXAMPLES = "lego", "woods"
+"""The example files that set more than the topics."""
 
 
 @dataclass
@@ -48,6 +39,8 @@ class Truth:
     """Rows of `t, x, y, yaw`, by robot. A heading may be NaN."""
     map: LandmarkMap | None
     datum: TangentPlane
+    is_partial: bool = False
+    """Whether there may be landmarks that the map lacks."""
 
 
 Opened = tuple[Bag, LiveSettings, Truth]
@@ -60,6 +53,9 @@ class Case(Protocol):
 
     @property
     def folder(self) -> str: ...
+
+    @property
+    def is_real(self) -> bool: ...
 
     def open(self) -> AbstractContextManager[Opened]: ...
 
@@ -75,6 +71,10 @@ class Recording:
     def folder(self) -> str:
         return self.row
 
+    @property
+    def is_real(self) -> bool:
+        return self.bag.is_relative_to(DATA) and "faults" not in self.bag.relative_to(DATA).parts
+
     @contextmanager
     def open(self) -> Iterator[Opened]:
         home, before = _home_of(self.bag), Path.cwd()
@@ -86,7 +86,7 @@ class Recording:
                 settings = LiveSettings(given, whole)
                 if self.is_tuned:
                     settings = LiveSettings(tune(bag, whole, kept=given).parameters)
-                yield bag, settings, _truth(home, whole)
+                yield bag, settings, replace(_truth(home, whole), is_partial=self.is_real)
         finally:
             os.chdir(before)
 
@@ -113,6 +113,7 @@ def _truth(home: Path, parameters: dict[str, Any]) -> Truth:
 class Simulation:
     scenario: str
     seed: int
+    is_real = False
 
     @property
     def row(self) -> str:
@@ -142,7 +143,7 @@ def recordings(tuned: bool) -> Iterator[Recording]:
             continue
         yield Recording(f"plain/{name}", bag, params)
         if name in _EXAMPLES:
-            example = ROOT / "config" / "examples" / f"{_EXAMPLES[name]}.yaml"
+            example = ROOT / "config" / "examples" / f"{name}.yaml"
             yield Recording(f"example/{name}", bag, example)
         if tuned:
             yield Recording(f"tuned/{name}", bag, params, is_tuned=True)

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import re
 import sys
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,9 +17,8 @@ from scoring.cases import DATA, ROOT, Case, gazebo_recordings, recordings, simul
 from scoring.figures import VERDICTS, score
 
 RECORD = ROOT / "benchmarks" / "scoreboard.json"
-RESULTS = ROOT / "docs" / "results.md"
+TABLES = RECORD.with_suffix(".md")
 SEEDS = 8
-_TABLES = re.compile(r"(?<=<!-- scoreboard -->\n).*(?=<!-- /scoreboard -->)", re.DOTALL)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -32,7 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--only", nargs="+", default=["*"], metavar="ROW", help="such as 'plain/faults/*'")
     add("--seeds", type=int, default=SEEDS, metavar="N", help="of each scenario")
     add("--first-seed", type=int, default=0, metavar="N")
-    add("--record", action="store_true", help=f"put the rows in {RECORD.name} and {RESULTS.name}")
+    add("--record", action="store_true", help=f"put the rows in {RECORD.name} and {TABLES.name}")
     return parser
 
 
@@ -57,13 +55,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     out.mkdir(parents=True, exist_ok=True)
     board = _scored(cases, out)
     _write(board, out / "scoreboard.json")
-    (out / "scoreboard.md").write_text(tables(board), encoding="utf-8")
     print(tables(board))
     if arguments.record:
         repeatable = {name: row for name, row in board.items() if not name.startswith("gazebo/")}
-        _write(kept := {**(_read(RECORD) if RECORD.exists() else {}), **repeatable}, RECORD)
-        text = _TABLES.sub(lambda _: f"\n{tables(kept)}\n", RESULTS.read_text(encoding="utf-8"))
-        RESULTS.write_text(text, encoding="utf-8")
+        _write({**(_read(RECORD) if RECORD.exists() else {}), **repeatable}, RECORD)
     worse = [*regressions(board, earlier)]
     for line in worse:
         print(f"worse: {line}")
@@ -92,3 +87,4 @@ def _read(path: Path) -> Board:
 def _write(board: Board, path: Path) -> None:
     lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(row)}" for name, row in board.items())
     path.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+    path.with_suffix(".md").write_text(tables(board), encoding="utf-8")

@@ -7,8 +7,8 @@ from ekf_slam_ros.cli.main import main as ekf_slam
 from ekf_slam_ros.report.scores import confidently_wrong
 from ekf_slam_ros.slam.inputs.mounts import Mounts
 from scoring import cases, command
-from scoring.board import pooled, regressions, tables
-from scoring.command import RECORD, RESULTS, main
+from scoring.board import harms, pooled, regressions, tables
+from scoring.command import RECORD, TABLES, main
 
 DEMO = ["--only", "simulated/demo", "--seeds", "1"]
 
@@ -90,5 +90,25 @@ def test_a_spoilt_file_is_refused_before_any_run(text, tmp_path, monkeypatch, ca
     assert "cannot read" in capsys.readouterr().err
 
 
-def test_the_manual_shows_the_recorded_figures():
-    assert tables(json.loads(RECORD.read_text())) in RESULTS.read_text(encoding="utf-8")
+def test_the_tables_show_the_recorded_figures():
+    assert tables(json.loads(RECORD.read_text())) == TABLES.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("row", "change", "step"),
+    [
+        ("plain/a", {"smoothed_path": 1.1}, "smoothing path"),
+        ("plain/a", {"odometry_map": 0.9}, "sightings map"),
+        ("tuned/a", {"path": 1.15}, "tune path"),
+        ("tuned/a", {"map": 1.15}, "tune map"),
+        ("tuned/a", {"wrong": 0.003}, "tune wrong"),
+    ],
+)
+def test_a_step_that_makes_it_worse_is_named_and_fails_unless_known(row, change, step):
+    sound = {"path": 1.0, "smoothed_path": 1.0, "map": 1.0, "wrong": 0.0, "verdict": "good"}
+    before = {"plain/a": sound | {"odometry_map": 2.0}, "tuned/a": sound | {"path": 1.08}}
+    after = before | {row: before[row] | change}
+    assert not harms(before)
+    assert [*harms(after)] == [(row, step)]
+    assert harms(after)[row, step] in regressions(after, before)
+    assert not [*regressions(after, after)]
