@@ -32,7 +32,7 @@ _COMMANDS = {
 
 
 @cache
-def _checkout() -> Path:
+def checkout() -> Path:
     (folder := ROOT / "out" / "speed" / RELEASE).mkdir(parents=True, exist_ok=True)
     (folder / "COLCON_IGNORE").touch()
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
@@ -40,7 +40,7 @@ def _checkout() -> Path:
     return folder
 
 
-def _python(root: Path, *arguments: object) -> str:
+def python(root: Path, *arguments: object) -> str:
     environment = os.environ | {"PYTHONPATH": f"{root}{os.pathsep}{root / 'benchmarks'}"}
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(
@@ -53,7 +53,7 @@ def _python(root: Path, *arguments: object) -> str:
 
 def frame_scores(size: int, seed: int, solver: str) -> list[float]:
     """By the release's own `speed.py`."""
-    return json.loads(_python(_checkout(), "-c", _FRAMES, size, seed, solver))
+    return json.loads(python(checkout(), "-c", _FRAMES, size, seed, solver))
 
 
 def command_times(rounds: int, names: Sequence[str]) -> Iterator[tuple[str, float, float]]:
@@ -67,11 +67,11 @@ def command_times(rounds: int, names: Sequence[str]) -> Iterator[tuple[str, floa
         if names and not any(part in name for part in names):
             continue
         seconds = defaultdict[str, list[float]](list)
-        for root in (ROOT, _checkout()) * (1 if "team" in name else rounds):  # it takes minutes
+        for root in (ROOT, checkout()) * (1 if "team" in name else rounds):  # it takes minutes
             with tempfile.TemporaryDirectory() as out:
                 words = [word.format(data=DATA, out=out) for word in line.split()]
                 started = time.perf_counter()
-                _python(root, "-m", "ekf_slam_ros", *words)
+                python(root, "-m", "ekf_slam_ros", *words)
                 seconds[name].append(time.perf_counter() - started)
                 if (summary := Path(out, "summary.json")).exists():
                     timings = json.loads(summary.read_text(encoding="utf-8"))["timings"]

@@ -75,7 +75,7 @@ def main() -> None:
     given = parser.parse_args()
     solvers = {"ours": (release.ROOT, _OURS)}
     if not given.alone:
-        solvers[release.RELEASE] = release._checkout(), _OURS
+        solvers[release.RELEASE] = release.checkout(), _OURS
         if importlib.util.find_spec("gtsam"):
             solvers["GTSAM batch"] = release.ROOT, _GTSAM
     print("| solver | landmarks | time [s] | over the first | peak before [MB] | peak [MB] |")
@@ -83,7 +83,7 @@ def main() -> None:
     for name, (root, script) in solvers.items():
         first = None
         for size in given.sizes:
-            output = release._python(root, "-c", script, size, given.rounds)
+            output = release.python(root, "-c", script, size, given.rounds)
             count, seconds, before, peak = json.loads(output)
             first = first or seconds
             cells = f"{seconds:.2f} | {seconds / first:.1f} | {before:.0f} | {peak:.0f}"
