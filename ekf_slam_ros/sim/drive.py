@@ -44,6 +44,8 @@ class Drive:
     fixes: Array = field(default_factory=lambda: np.zeros((0, 4)))
     """Rows of `t, east, north, stated deviation`. NaN is sent as latitude and longitude 0."""
     scans: list[tuple[float, Array]] = field(default_factory=list)
+    turn_rates: Array = field(default_factory=lambda: np.zeros(0))
+    """What a gyro reported for the step up to each row."""
     jumps: dict[int, tuple[float, float]] = field(default_factory=dict)
     """By row, a jump in the odometry's position that its speeds do not show."""
 
@@ -81,6 +83,9 @@ def simulate(
         drive.frames = _frames(scenario.camera, truth, landmarks, teammates or {}, camera)
     if scenario.gps:
         drive.fixes = _fixes(scenario.gps, truth, sky)
+    if gyro := scenario.gyro:
+        noise = wheels.normal(gyro.bias, gyro.stddev, len(arcs))
+        drive.turn_rates = arcs[:, 2] * scenario.rate + noise
     if scenario.laser:
         drive.scans = _scans(scenario, scenario.laser, drive, camera)
     return drive

@@ -11,7 +11,7 @@ from ekf_slam_ros.io.messages import message_fields as build
 from ekf_slam_ros.io.messages.anonymous import LASER_SCAN, POSE_ARRAY
 from ekf_slam_ros.io.messages.detectors import MARKER_ARRAY
 from ekf_slam_ros.io.messages.message_fields import Fields
-from ekf_slam_ros.io.messages.robot_messages import FIX, ODOMETRY, TRANSFORMS
+from ekf_slam_ros.io.messages.robot_messages import FIX, IMU, ODOMETRY, TRANSFORMS
 from ekf_slam_ros.sim.drive import Drive, Frame, camera_in_base, integrate
 from ekf_slam_ros.sim.laser import Laser
 
@@ -42,6 +42,8 @@ def drive_messages(drive: Drive) -> list[Message]:
         mounts["gps"] = build.planar_pose((*gps.antenna, 0.0))
     if laser := drive.scenario.laser:
         mounts["laser"] = build.planar_pose(laser.mount)
+    if drive.scenario.gyro:
+        mounts["imu"] = build.planar_pose((0.0, 0.0, 0.0))
     links = [build.transform(nanoseconds(stamps[0]), BASE, *mount) for mount in mounts.items()]
     messages = [Message(stamps[0], "/tf_static", TRANSFORMS, {"transforms": links})]
 
@@ -56,7 +58,19 @@ def drive_messages(drive: Drive) -> list[Message]:
         messages += [scan_message(laser, *scan) for scan in drive.scans]
     if gps:
         messages += [fix_message(gps.datum, *row) for row in drive.fixes.tolist()]
+    middles = drive.truth[:, 0] - 0.5 / drive.scenario.rate
+    messages += map(imu_message, middles[1:].tolist(), drive.turn_rates[1:].tolist())
     return sorted(messages, key=lambda message: message.arrival)
+
+
+def imu_message(stamp: float, turn_rate: float) -> Message:
+    fields = {
+        "header": build.header(nanoseconds(stamp), "imu"),
+        "orientation_covariance": [-1.0] + [0.0] * 8,
+        "angular_velocity": {"z": turn_rate},
+        "linear_acceleration": {"z": 9.81},
+    }
+    return Message(stamp, "/imu/data", IMU, fields)
 
 
 def odometry_message(stamp: float, pose: list[float], speeds: list[float]) -> Message:

@@ -61,6 +61,13 @@ class Gps:
 
 
 @dataclass(frozen=True)
+class Gyro:
+    bias: float = 0.01
+    """In rad/s, as the next."""
+    stddev: float = 0.003
+
+
+@dataclass(frozen=True)
 class Scenario:
     route: Sequence[Leg]
     layout: Layout | None = None
@@ -80,6 +87,7 @@ class Scenario:
     """The noise that the user sets, over the true noise."""
     given: Mapping[str, Any] = field(default_factory=dict)
     """Further parameters that the user sets."""
+    gyro: Gyro | None = None
 
     def parameters(self) -> dict[str, Any]:
         """What this robot's user would set."""
@@ -100,6 +108,7 @@ class Scenario:
         if self.gps:
             values["sensors"].append("gps")
             values["datum"] = list(vars(self.gps.datum).values())
+        values["sensors"] += ["imu"] * bool(self.gyro)
         return values | dict(self.given)
 
 
@@ -183,6 +192,20 @@ def plantation(jitter: float, rows: int = 9, trees: int = 14) -> Scenario:
     return Scenario(route[:-1], planted(rows, trees, jitter), camera)
 
 
+def warehouse(aisles: int, moved: bool = False) -> Scenario:
+    """Aisles 6 m apart, with a tag every 4 m on the racks to both sides. Each run drives up the
+    first and back down the last. Tag 7 may have been moved by 0.8 m."""
+    racks = [(x, 6.0 * aisle + side) for aisle in range(aisles) for side in (3, 7) for x in _BAYS]
+    tags = np.array(racks) + [(1.0 * (index // len(_BAYS) % 2), 0) for index in range(len(racks))]
+    tags[7, 0] += 0.8 * moved
+    along, across = (14.0, 1.5, 0.0), ((6.0 * aisles - 10.0) / 1.5, 1.5, 0.0)
+    corner = 2.1, math.pi / 2.1, math.pi / 4.2
+    camera = Camera(0.03, 0.01, max_range=7.0, fov=1.8, position=(0.3, 0.0, 0.4), optical=True)
+    route = [(1.0, 0.0, 0.0), *[along, corner, across, corner] * 4]
+    return Scenario(route, lambda *_: tags, camera, start=(3.0, 5.0, 0.0))
+
+
+_BAYS = 6.0, 10.0, 14.0, 18.0, 22.0
 _LOOP = Scenario(circle(15.0, laps=3, speed=2.0), beside_path(4.7, 94.0), Camera(max_range=6.0))
 
 SCENARIOS = {
@@ -231,6 +254,17 @@ SCENARIOS = {
         planted(rows=4, trees=8),
         laser=Laser(missed=0.2, clutter=0.2),
     ),
+    "meadow": Scenario(
+        [(3.0, 0.0, 0.0), *alleys(24.0, speed=math.pi / 2)],
+        gps=Gps(white=0.01, wander=0.02, outages=((42.0, 52.0),)),
+        gyro=Gyro(),
+        start=(4.0, -3.0, 0.6),
+        odometry_noise=(0.05, 0.02, 0.05, 0.1),
+        calibration=(1.02, 0.7, 0.0),
+    ),
+    "warehouse": warehouse(2),
+    "warehouse_moved": warehouse(2, moved=True),
+    "warehouse_extended": warehouse(3, moved=True),
     "false_loop": plantation(jitter=0.3),
     "office": Scenario(
         rectangle(10.0, 5.0, laps=2, speed=0.5 * math.pi / 2),
