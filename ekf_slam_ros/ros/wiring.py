@@ -66,14 +66,12 @@ class Wiring:
         node.create_timer(0.1, self._tick, clock=steady)
         node.create_timer(1.0, self._report, clock=steady)
         self._jump_watch = None
-        if settings.robots:
-            robots = RobotMarkers(node, self._poses, settings.map_frame)
-            node.create_timer(0.25, robots.publish, clock=steady)
-            # A lone robot detects a restart from its odometry. In a team, each would only rejoin.
-            if node.get_parameter("use_sim_time").value:
-                back = JumpThreshold(min_forward=None, min_backward=Duration(seconds=-JUMP))
-                clock = node.get_clock()
-                self._jump_watch = clock.create_jump_callback(back, post_callback=self._on_jump)
+        node.create_timer(0.25, RobotMarkers(node, self._poses, supervisor).publish, clock=steady)
+        # A lone robot detects a restart from its odometry. In a team, each would only rejoin.
+        if settings.robots and node.get_parameter("use_sim_time").value:
+            back = JumpThreshold(min_forward=None, min_backward=Duration(seconds=-JUMP))
+            clock = node.get_clock()
+            self._jump_watch = clock.create_jump_callback(back, post_callback=self._on_jump)
         node.show_settings()
         self._publish_statuses()
 

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from geometry_msgs.msg import Point
 from rclpy.node import Node
+from scipy.spatial import cKDTree
 from visualization_msgs.msg import Marker, MarkerArray
 
+from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.ellipse import ellipse_outline
 from ekf_slam_ros.io.messages import message_fields as build
 from ekf_slam_ros.io.messages.message_fields import Fields
@@ -37,6 +39,8 @@ MAX_DETAILED = 3000
 _PER_TICK = 10  # landmarks drawn at once, so that no tick stalls the node
 _TICKS, _TURN_TICKS = BATCH // _PER_TICK, 2  # for a message, of a whole map and of a part
 _DOTS = 200  # per message
+_SAMPLED = 200  # landmarks whose spacing is measured
+_LETTERS = 0.25, 2.0  # m; RViz sizes text in the world's units
 _ESTIMATED = {"r": 0.95, "g": 0.45, "b": 0.1, "a": 1.0}
 _EXACT = {"r": 0.2, "g": 0.75, "b": 0.35, "a": 1.0}
 _WHITE = {"r": 1.0, "g": 1.0, "b": 1.0, "a": 1.0}
@@ -55,7 +59,8 @@ class LandmarkOutput:
         # A zero stamp makes RViz use the latest transform, whatever its fixed frame is.
         self._header = build.header(0, team.settings.map_frame)
         self._ticks = self._next_dots = self._dots_shown = 0
-        self._period = _TICKS
+        self._period, self._size = _TICKS, 1.0
+        """`_size` is the height of a label, which the symbols and lines follow."""
         self._message: list[Any] = []
         self._spare: dict[tuple[str, int], list[Any]] = defaultdict(list)
         """Sent markers by namespace and action. Refilling one costs half of making one."""
@@ -94,6 +99,8 @@ class LandmarkOutput:
         present = {item.number: item for item in detailed if local.is_published(item)}
         self._waiting.extend((key, present.get(key)) for key in {**self._shown, **present})
         self._period = _TICKS if len(present) <= BATCH else _TURN_TICKS
+        points = (item for item in local.open_landmarks() if item.kind != LINE)
+        self._size = _label_size(local.positions([*islice(points, _SAMPLED)]))
 
     def _changed(self) -> list[Landmark]:
         changes, landmarks = self._changes, self._map.landmarks
@@ -122,7 +129,8 @@ class LandmarkOutput:
     def _draw(self, entries: list[tuple[int, Landmark | None]]) -> None:
         alive = {key: item for key, item in entries if item is not None and item.alive}
         mapped = exported(self._map.submaps.atlas, [*alive.values()])
-        drawn = {k: _shapes(item, self._label(item)) for k, item in zip(alive, mapped, strict=True)}
+        shapes = (_shapes(item, self._label(item), self._size) for item in mapped)
+        drawn = dict(zip(alive, shapes, strict=True))
         for key, _ in entries:
             gone = {name: {"action": Marker.DELETE} for name in self._shown.pop(key, [])}
             if key in drawn:
@@ -144,7 +152,8 @@ class LandmarkOutput:
         self._next_dots, self._dots_shown = index + 1, max(self._dots_shown, index + 1)
         chunk = filter(local.is_published, landmarks[index * _DOTS : (index + 1) * _DOTS])
         dots = [Point(x=x, y=y) for x, y in local.positions([*chunk]).tolist()]
-        look = {"type": Marker.POINTS, "scale": {"x": 0.2, "y": 0.2}, "color": _ESTIMATED}
+        scale = dict.fromkeys("xy", 0.4 * self._size)
+        look = {"type": Marker.POINTS, "scale": scale, "color": _ESTIMATED}
         self._add("overview", index, look | {"points": dots})
 
     def _add(self, name: str, key: int, fields: Fields) -> None:
@@ -158,34 +167,46 @@ def _duration(seconds: float) -> str:
     return f"{seconds / unit:.0f} {name}"
 
 
-def _shapes(landmark: MappedLandmark, label: str) -> dict[str, Fields]:
+def _label_size(places: Array) -> float:
+    """A quarter of the landmarks' usual spacing, at which labels seldom meet. It goes in steps, so
+    that a growing map keeps its look."""
+    if len(places) < 2:
+        return 1.0
+    spacing = np.median(cKDTree(places).query(places, 2)[0][:, 1])
+    return float(2 ** (np.round(2 * np.log2(np.clip(spacing / 4, *_LETTERS))) / 2))
+
+
+def _shapes(landmark: MappedLandmark, label: str, unit: float) -> dict[str, Fields]:
     """A landmark's markers, by namespace."""
     x, y, *yaw = landmark.mean.tolist()
     alert = _STATE_COLORS.get(landmark.health.state)
     color = alert or (_EXACT if landmark.covariance is None else _ESTIMATED)
     if landmark.kind == LINE:
         ends = [build.vector(end) for end in end_points(landmark.mean, landmark.extent).tolist()]
-        look = {"type": Marker.LINE_LIST, "scale": {"x": 0.05}, "color": color}
+        look = {"type": Marker.LINE_LIST, "scale": {"x": 0.1}, "color": color}
         return {"lines": look | {"points": ends}}
     pose = build.planar_pose((x, y, yaw[0] if yaw else 0.0))
-    kind, size = (Marker.ARROW, (0.5, 0.1, 0.1)) if yaw else (Marker.SPHERE, (0.2, 0.2, 0.2))
+    kind, size = Marker.SPHERE, (0.5 * unit, 0.5 * unit, 0.5 * unit)
+    if yaw:
+        kind, size = Marker.ARROW, (unit, 0.25 * unit, 0.25 * unit)
     if landmark.kind == CYLINDER:
         kind, size = Marker.CYLINDER, (2 * landmark.radius, 2 * landmark.radius, 0.5)
     shapes = {
         "landmarks": {"type": kind, "pose": pose, "scale": build.vector(size), "color": color}
     }
     if label:
+        above, height = (-0.8, 0.7) if " " in label else (0.9, 1.0)  # a sentence gets its own row
         shapes["labels"] = {
             "type": Marker.TEXT_VIEW_FACING,
-            "pose": {"position": build.vector((x, y + 0.35, 0.35))},
-            "scale": {"z": 0.35},
+            "pose": {"position": build.vector((x, y + above * unit, unit))},
+            "scale": {"z": height * unit},
             "color": alert or _WHITE,
             "text": label,
         }
     if alert and (seen_at := landmark.health.seen_at) is not None:
         shapes["seen_at"] = {
             "type": Marker.LINE_LIST,
-            "scale": {"x": 0.05},
+            "scale": {"x": 0.12 * unit},
             "color": color,
             "points": [Point(x=x, y=y), Point(x=float(seen_at[0]), y=float(seen_at[1]))],
         }
@@ -194,8 +215,8 @@ def _shapes(landmark: MappedLandmark, label: str) -> dict[str, Fields]:
         shapes["ellipses"] = {
             "type": Marker.LINE_STRIP,
             "pose": {"position": build.vector((x, y))},
-            "scale": {"x": 0.02},
-            "color": color,
+            "scale": {"x": 0.06 * unit},
+            "color": color | {"a": 0.5},
             "points": [Point(x=x, y=y) for x, y in outline.tolist()],
         }
     return shapes
