@@ -81,11 +81,11 @@ class LocalizationMonitor:
         share, deviation, tolerance = self._measure(estimate, blocker is not None)
         if blocker is None:
             self._is_within = share <= (_LEAVE if self._is_within else _ENTER)
-        sizes = f"the deviation is {deviation:.2f} m, for a tolerance of {tolerance:.2f} m"
+        sizes = f"may be {2 * deviation:.2f} m off, and 'tolerance' is {tolerance:.2f} m"
         cause, text = blocker or (
-            ("", f"localized: {sizes}")
+            ("", f"localized: the position's deviation is {deviation:.2f} m")
             if self._is_within
-            else (UNCERTAIN, f"too uncertain: {sizes}")
+            else (UNCERTAIN, f"too uncertain: the position {sizes}")
         )
         if cause:
             self._failed_at = now

@@ -30,15 +30,15 @@ _MANY, _MOST = 0.1, 0.5  # shares dropped
 _TOO_WIDE, _TOO_NARROW = 0.3, 1.4  # RMS innovation over its predicted standard deviation
 _MIN_INNOVATIONS = 30  # innovations
 _SERIOUS_EVENTS = {
-    "relocalised": "was relocalised",
-    "map moved": "had its whole map moved by later fixes",
-    "time went back": "started afresh since the clock jumped back",
+    "relocalised": "The robot proved to be elsewhere than estimated, and its pose jumped there",
+    "map moved": "Later GPS fixes moved the whole map",
+    "time went back": "The clock jumped back, and the filter started afresh",
 }
 _HANDLED_EVENTS = {
-    "reopened": "had its covariance inflated to accept rejected sightings",
-    "slip": "slipped",
-    "odometry jump": "had its odometry jump",
-    "clock set back": "had its clock set back",
+    "reopened": "The odometry drifted more than expected, and the sightings corrected it",
+    "slip": "The wheels slipped, and the sensors corrected for it",
+    "odometry jump": "The odometry jumped, and that step was skipped",
+    "clock set back": "The clock was set back, and the pose carried on",
 }
 _TUNE = "unset it, or let `ekf-slam tune` learn it from this bag"
 
@@ -79,8 +79,8 @@ def of_localization(robot: str, monitor: LocalizationMonitor) -> Iterator[Findin
         share = monitor.seconds_uncertain / monitor.seconds_placed
         text = (
             f"{f'Robot {robot}' if robot else 'The robot'} was too uncertain of its position for "
-            f"{share:.0%} of the time: the deviation reached {worst.deviation:.2f} m, for a "
-            f"'tolerance' of {worst.tolerance:.2f} m."
+            f"{share:.0%} of the time: at worst it may have been {2 * worst.deviation:.2f} m off, "
+            f"and 'tolerance' is {worst.tolerance:.2f} m."
         )
         yield Finding(CHECK if share > _MANY else GOOD, "beyond_tolerance", text)
 
@@ -91,6 +91,10 @@ def is_frequent(count: int, duration: float) -> bool:
 
 def sentence(text: str) -> str:
     return text.rstrip(".") + "."
+
+
+def _times(count: int) -> str:
+    return "once" if count == 1 else f"{count} times"
 
 
 def _idle(robot: Robot, topics: Mapping[str, str], health: Health) -> Iterator[Finding]:
@@ -121,7 +125,7 @@ def _noise(robot: Robot) -> Iterator[Finding]:
             text = f"{said}: its noise or the odometry's is set too small; {_TUNE}."
             yield Finding(CHECK, "noise_too_small", text)
         elif ratio < _TOO_WIDE:
-            text = f"{said}: they repeat between frames, or the ellipse is wider than it need be."
+            text = f"{said}, so the ellipse may be wider than it need be."
             yield Finding(GOOD, "noise_too_large", text)
 
 
@@ -163,11 +167,11 @@ def _events(events: Mapping[str, int], duration: float) -> Iterator[Finding]:
     wrong."""
     for kind, words in (_SERIOUS_EVENTS | _HANDLED_EVENTS).items():
         if count := events.get(kind):
-            times = "once" if count == 1 else f"{count} times"
             level = CHECK if kind in _SERIOUS_EVENTS or is_frequent(count, duration) else GOOD
-            yield Finding(level, kind.replace(" ", "_"), f"The robot {words} {times}.")
+            yield Finding(level, kind.replace(" ", "_"), f"{words} ({_times(count)}).")
     if count := events.get("loop closed"):
-        yield Finding(GOOD, "loop_closed", f"Loops closed by the landmarks' pattern: {count}.")
+        text = f"The robot recognised a mapped place, and closed the loop ({_times(count)})."
+        yield Finding(GOOD, "loop_closed", text)
 
 
 def _doubts(periods: list[dict[str, Any]], duration: float, start: float) -> Iterator[Finding]:
@@ -175,7 +179,7 @@ def _doubts(periods: list[dict[str, Any]], duration: float, start: float) -> Ite
     if periods:
         longest = max(periods, key=lambda period: period["end"] - period["start"])
         seconds = sum(period["end"] - period["start"] for period in periods)
-        times = "once" if len(periods) == 1 else f"{len(periods)} times"
+        times = _times(len(periods))
         text = (
             f"The pose was in doubt {times}, for {seconds:.1f} s in all, and longest from "
             f"{longest['start'] - start:.0f} s on: {longest['text']}."

@@ -77,15 +77,15 @@
   }
 
   function drawLandmarks() {
-    until(data.walls).forEach(([, ...ends]) => line([[0, ...ends.slice(0, 2)], [0, ...ends.slice(2)]], "#444", 2));
+    until(data.walls).forEach(([, ...ends]) => line([[0, ...ends.slice(0, 2)], [0, ...ends.slice(2)]], "#444", data.grid ? 1 : 2));
     const visible = until(data.landmarks).filter(([, x, y]) => {
       const [u, v] = toScreen(x, y);
       return u > -20 && v > -20 && u < canvas.clientWidth + 20 && v < canvas.clientHeight + 20;
     });
     const marked = new Set(shown.changes ? until(data.changes).map((row) => row[4]) : []);
     for (const [, x, y, xx, xy, yy, name] of visible) {
-      dot(x, y, visible.length > 1500 ? 1.5 : 4, COLORS.landmarks);
-      if (visible.length <= 1500) ellipse(x, y, [xx, xy, yy], COLORS.landmarks);
+      dot(x, y, visible.length > 1500 ? 1.5 : data.grid ? 2.5 : 4, COLORS.landmarks);
+      if (visible.length <= 40) ellipse(x, y, [xx, xy, yy], COLORS.landmarks + "70");
       if (visible.length <= 80 && !marked.has(name)) pen.fillText(name, ...toScreen(x + 5 / view.scale, y + 5 / view.scale));
     }
   }
@@ -115,7 +115,7 @@
     const rows = until(robot.estimate);
     if (!shown[robot.name || "estimate"] || !rows.length) return;
     line(rows, robot.color, 1.4);
-    const every = Math.ceil(robot.estimate.length / 25);
+    const every = Math.ceil(robot.estimate.length / 8);
     rows.forEach(([, x, y, , ...covariance], n) => n % every || ellipse(x, y, covariance, robot.color + "70"));
     const [, x, y, yaw, ...covariance] = rows.at(-1);
     ellipse(x, y, covariance, robot.color);

@@ -12,6 +12,7 @@ from matplotlib.image import imsave
 from ekf_slam_ros.diagnosis.findings import HEADLINES
 from ekf_slam_ros.occupancy.raster import FREE, OCCUPIED, Grid
 from ekf_slam_ros.report import plots
+from ekf_slam_ros.report.advice import things_to_do
 from ekf_slam_ros.report.contents import Report
 from ekf_slam_ros.report.map_view import map_data
 
@@ -30,6 +31,7 @@ def write_report(path: Path, report: Report, grid: Grid | None = None) -> None:
         report=report,
         summary=report.summary,
         headline=HEADLINES[report.summary["verdict"]],
+        things_to_do=things_to_do(report.summary["findings"]),
         map_data=map_data(report) | {"grid": grid and _grid_data(grid)},
         images={name: _embedded(figure) for name, figure in figures.items() if figure},
     )

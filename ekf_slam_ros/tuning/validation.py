@@ -66,7 +66,9 @@ def _smoothed_paths(result: Result) -> dict[str, Array]:
 def _errors_against(result: Result, references: Mapping[str, Array]) -> Errors:
     """A team's errors are its robots' mean."""
     each = [_errors(run, references[k]) for k, run in result.runs.items() if k in references]
-    return Errors(*np.mean([own for own in each if own] or [Errors(0.0, 0.0, 0.0)], axis=0).tolist())
+    return Errors(
+        *np.mean([own for own in each if own] or [Errors(0.0, 0.0, 0.0)], axis=0).tolist()
+    )
 
 
 def _errors(run: Run, reference: Array) -> Errors | None:

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ekf_slam_ros.report.advice import things_to_do
 from ekf_slam_ros.report.contents import report_of
 from ekf_slam_ros.report.page import write_report
 from ekf_slam_ros.report.truth import against_truth
@@ -60,7 +61,27 @@ def test_a_browser_zooms_and_steps_the_map_and_shows_users_text_as_text(tmp_path
     assert seen["title"].startswith(HOSTILE)
     assert HOSTILE in seen["verdict"]
     assert not seen["overflows"]
-    assert "What changed" not in page.read_text()
+    assert "no moved tag" in page.read_text()
+
+
+def test_it_answers_three_questions_first_and_says_what_to_do(tmp_path):
+    given = {"markers.range_stddev": 0.01, "markers.bearing_stddev": 0.002}
+    write_report(page := tmp_path / "report.html", told(simulate(SMALL, 0), given, truth=False))
+    script = """
+    const texts = (query) => [...document.querySelectorAll(query)].map((item) => item.textContent);
+    return [texts("h2").slice(0, 3), texts("#advice li")];
+    """
+    (questions, steps), _ = evaluate(page, script)
+    assert questions == ["Can I rely on it?", "What changed?", "What should I do?"]
+    assert any("noise" in step for step in steps)
+
+
+def test_a_remedy_is_the_advice_and_what_did_no_harm_gets_none():
+    findings = [
+        {"level": "bad", "cause": "sensor_axes", "remedy": {"markers.optical": True}},
+        {"level": "good", "cause": "doubt", "remedy": None},
+    ]
+    assert things_to_do(findings) == ["Set 'markers.optical: true'."]
 
 
 CHANGES_PROBE = """
@@ -85,7 +106,7 @@ def test_changes_are_listed_and_marked_from_when_they_were_found(tmp_path, monke
     write_report(page := tmp_path / "report.html", told(simulate(SMALL, 0)))
     seen, errors = evaluate(page, CHANGES_PROBE)
     assert (errors, seen["overflows"]) == ([], False)
-    assert (seen["second"], seen["marked"]) == ("What changed", [False, True])
+    assert (seen["second"], seen["marked"]) == ("What changed?", [False, True])
     assert seen["first"] == [
         "20.0\xa0s",
         "1",

@@ -114,7 +114,7 @@ class Responses:
         self._detector.forget(beacon)
         if beacon.exact or not local.may_grow:
             beacon.health.state, beacon.health.seen_at = stored_map.DISPLACED, None
-            self._say("displaced", beacon, least, text + "leaving it out, as it is fixed")
+            self._say("displaced", beacon, least, text + "leaving it out, as it may not be moved")
         else:
             self._say("moved", beacon, least, text + "mapping it anew")
             local.remove_landmarks([beacon])
@@ -145,7 +145,9 @@ class Responses:
             self._keeps_moving(landmark, place, size)
         elif landmark.exact or not local.may_grow:
             landmark.health.state, landmark.health.seen_at = stored_map.DISPLACED, _pair(place)
-            text = f"is {size:.2f} m from where the map has it; leaving it out, as it is fixed"
+            text = (
+                f"is {size:.2f} m from where the map has it; leaving it out, as it may not be moved"
+            )
             self._say("displaced", landmark, size, text)
         elif size > reach and second_place(landmark.id) not in local.by_id and window is None:
             return self._second(landmark, size)

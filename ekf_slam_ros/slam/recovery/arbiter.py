@@ -29,7 +29,7 @@ from ekf_slam_ros.slam.state.placing import move_robot
 from ekf_slam_ros.slam.state.robot import Robot
 
 _EXPLANATIONS = {
-    DRIFT: "may have drifted beyond its covariance",
+    DRIFT: "may have drifted farther than was estimated",
     SLIP: "may have slipped",
     CARRIED: "may have been carried",
     START: "may have started elsewhere",
@@ -195,7 +195,9 @@ class Arbiter:
             hypothesis = started_elsewhere()  # the whole run so far depends on those fixes
         x, y, yaw = rival.pose
         event = "relocalised" if local.placed else "placed"
-        self.health.event(event, f"{evidence} put the robot at x {x:.2f}, y {y:.2f}, yaw {yaw:.2f}")
+        moved = f"moved {math.dist(robot.pose[:2], (x, y)):.1f} m to" if local.placed else "is"
+        where = f"x {x:.2f}, y {y:.2f}, yaw {yaw:.2f}"
+        self.health.event(event, f"{event}: the pose {moved} {where}, to fit {evidence}")
         # Landmarks mapped while GPS constrained the pose have not drifted.
         cut = max(hypothesis.cut, robot.last_fix) if hypothesis.cause == DRIFT else hypothesis.cut
         displaced = [item for item in local.landmarks if item.born >= cut]

@@ -147,7 +147,7 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
             for inflation in _RETRY_INFLATIONS if not is_held else ():
                 second = associate(robot, frame, sightings, nearby, inflation)
                 if second.innovation and len(set(second.matched.values())) >= needed:
-                    text = f"inflated the covariance to fit {len(second.matched)} sightings"
+                    text = f"the odometry has drifted; {len(second.matched)} sightings correct it"
                     self._health.event("reopened", text)
                     reopen(robot, inflation.pose_variances, robot.last_match)
                     robot.calibration.suspect()

@@ -56,7 +56,7 @@ class Attitude:
         if mount is not None and by_gravity is not None and mount[2].dot(by_gravity) < _ALIKE:
             if self._age > _SETTLING:
                 self._health.note(
-                    f"gravity does not fit the mount of '{self._name}'; going by gravity"
+                    f"gravity is not where TF has it for '{self._name}'; going by gravity"
                 )
             mount = None
         if mount is None:  # without a forward axis, the tilt's direction is unknown
