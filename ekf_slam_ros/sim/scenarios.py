@@ -193,10 +193,11 @@ def plantation(jitter: float, rows: int = 9, trees: int = 14) -> Scenario:
 
 
 def warehouse(aisles: int, moved: bool = False) -> Scenario:
-    """Aisles 6 m apart, with a tag every 4 m on the racks to both sides. Each run drives up the
-    first and back down the last. Tag 7 may have been moved by 0.8 m."""
-    racks = [(x, 6.0 * aisle + side) for aisle in range(aisles) for side in (3, 7) for x in _BAYS]
-    tags = np.array(racks) + [(1.0 * (index // len(_BAYS) % 2), 0) for index in range(len(racks))]
+    """Aisles 6 m apart, with a tag every 4 m on the racks and two on each end wall. The robot
+    drives up the first and back down the last. Tag 7 may have been moved by 0.8 m."""
+    racks = [(x + side, 3 + 4 * side) for side in (0, 1) for x in range(6, 23, 4)]
+    ends = [(x, y) for x in (29, -2) for y in (3, 6.5)]
+    tags = np.array([(x, y + 6.0 * aisle) for aisle in range(aisles) for x, y in racks + ends])
     tags[7, 0] += 0.8 * moved
     along, across = (14.0, 1.5, 0.0), ((6.0 * aisles - 10.0) / 1.5, 1.5, 0.0)
     corner = 2.1, math.pi / 2.1, math.pi / 4.2
@@ -205,7 +206,6 @@ def warehouse(aisles: int, moved: bool = False) -> Scenario:
     return Scenario(route, lambda *_: tags, camera, start=(3.0, 5.0, 0.0))
 
 
-_BAYS = 6.0, 10.0, 14.0, 18.0, 22.0
 _LOOP = Scenario(circle(15.0, laps=3, speed=2.0), beside_path(4.7, 94.0), Camera(max_range=6.0))
 
 SCENARIOS = {

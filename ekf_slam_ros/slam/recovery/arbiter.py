@@ -195,7 +195,7 @@ class Arbiter:
             hypothesis = started_elsewhere()  # the whole run so far depends on those fixes
         x, y, yaw = rival.pose
         event = "relocalised" if local.placed else "placed"
-        moved = f"moved {math.dist(robot.pose[:2], (x, y)):.1f} m to" if local.placed else "is"
+        moved = f"moved {math.dist(robot.pose[:2], (x, y)):.1f} m to" if local.placed else "is at"
         where = f"x {x:.2f}, y {y:.2f}, yaw {yaw:.2f}"
         self.health.event(event, f"{event}: the pose {moved} {where}, to fit {evidence}")
         # Landmarks mapped while GPS constrained the pose have not drifted.
