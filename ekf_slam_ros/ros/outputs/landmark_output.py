@@ -46,7 +46,7 @@ _EXACT = {"r": 0.2, "g": 0.75, "b": 0.35, "a": 1.0}
 _WHITE = {"r": 1.0, "g": 1.0, "b": 1.0, "a": 1.0}
 _STATE_COLORS = {
     MOVED: {"r": 0.1, "g": 0.85, "b": 0.9, "a": 1.0},
-    DISPLACED: {"r": 1.0, "g": 0.1, "b": 0.15, "a": 1.0},
+    DISPLACED: {"r": 1.0, "g": 0.3, "b": 0.35, "a": 1.0},
     MOVING: {"r": 0.85, "g": 0.35, "b": 1.0, "a": 1.0},
     MISSING: {"r": 0.6, "g": 0.6, "b": 0.6, "a": 1.0},
 }
@@ -195,7 +195,7 @@ def _shapes(landmark: MappedLandmark, label: str, unit: float) -> dict[str, Fiel
         "landmarks": {"type": kind, "pose": pose, "scale": build.vector(size), "color": color}
     }
     if label:
-        above, height = (-0.8, 0.7) if " " in label else (0.9, 1.0)  # a sentence gets its own row
+        above, height = (-0.9, 0.9) if " " in label else (0.9, 1.0)  # a sentence gets its own row
         shapes["labels"] = {
             "type": Marker.TEXT_VIEW_FACING,
             "pose": {"position": build.vector((x, y + above * unit, unit))},

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from ekf_slam_ros.association.candidates import Candidate, Candidates
 from ekf_slam_ros.association.existence import is_proved
-from ekf_slam_ros.perception.scan_features import CORNER, LINE
+from ekf_slam_ros.perception.scan_features import CORNER, CYLINDER, LINE
 from ekf_slam_ros.slam.fusion.anonymous.corroboration import Corroboration
 from ekf_slam_ros.slam.fusion.anonymous.map_management import MapManager
 from ekf_slam_ros.slam.fusion.anonymous.matching import (
@@ -173,8 +173,14 @@ class AnonymousFusion(Fusion[PlanarFrame, _Matches]):
         """Tracks the unmatched sightings as candidates, and maps those that are confirmed."""
         robot, now, settings = self._robot, self._robot.waypoint, self._robot.settings.map
         (x, y, yaw), seen = robot.pose.tolist(), []
+        beam_stddev = robot.settings.sensor[self._name].beam_stddev
         for index in unmatched:
             shape, variance = frame.shapes[index], frame.point_variances.item(index)
+            if shape.kind == CYLINDER and frame.scan is not None:
+                # The sighting's noise allows for views from other sides. From one, a trunk's centre
+                # repeats to about a beam's noise and spacing, and a walking person's does not.
+                spacing = abs(frame.scan.step) * frame.measured.item(index, 0)
+                variance = min(variance, (2 * beam_stddev) ** 2 + spacing**2)
             normal = yaw + frame.measured.item(index, 2) if shape.kind == LINE else 0.0
             point = complex(x, y) + cmath.rect(1.0, yaw) * complex(*frame.points[index].tolist())
             rest = variance, normal, shape.size, frame.measured.item(index, 0), now
