@@ -150,6 +150,13 @@ class MapManager:
         sure = [i for i, variance in enumerate(nearby.variances.tolist()) if variance <= limit]
         unseen = [i for i in sure if landmarks[i] not in present]
         if frame.scan is not None:
+            # What was there only briefly never gets as precise as a wall, which sets `limit`.
+            rough = 4 * self._robot.settings.sensor[self._name].range_stddev ** 2
+            unseen += [
+                i
+                for i in np.flatnonzero((nearby.variances > limit) & (nearby.variances <= rough))
+                if landmarks[i].kind == CYLINDER and landmarks[i] not in present
+            ]
             height = frame.sensor_in_base.item(2, 3)
             unseen = [i for i in unseen if landmarks[i].is_in_plane(height)]
             return _seen_through(frame, nearby, unseen) if unseen else []
