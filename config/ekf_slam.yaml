@@ -1,5 +1,5 @@
 # Nothing needs setting: inputs are discovered, and noise and offsets are learnt while driving.
-# docs/parameters.md lists everything, and `ekf-slam init BAG --out FILE` writes a file that fits
+# docs/reference/parameters.md lists everything, and `ekf-slam init BAG --out FILE` writes a file that fits
 # your robot.
 /**:
   ros__parameters:

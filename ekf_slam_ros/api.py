@@ -1,4 +1,4 @@
-"""The filter for Python programs without ROS. docs/api.md has an example."""
+"""The filter for Python programs without ROS. docs/reference/api.md has an example."""
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Prints docs/parameters.md, from the definitions in ekf_slam_ros/settings/definitions.py."""
+"""Prints docs/reference/parameters.md, from ekf_slam_ros/settings/definitions.py."""
 
 import math
 
@@ -41,7 +41,7 @@ SECTIONS = {
     "Map": ("map.", MapSettings()),
     "Grid": ("grid.", GridSettings()),
     "Each sensor": ("<name>.", SensorSettings()),
-    "Each robot of a [team](teams.md)": ("<robot>.", RobotSettings()),
+    "Each robot of a [team](../teams.md)": ("<robot>.", RobotSettings()),
 }
 
 

@@ -16,7 +16,7 @@ from support.runs import OUTDOORS
 
 
 def test_the_example_in_the_manual_runs_without_ros(tmp_path):
-    (code,) = re.findall("```python\n(.*?)```", (ROOT / "docs" / "api.md").read_text(), re.S)
+    (code,) = re.findall("```python\n(.*?)```", (ROOT / "docs/reference/api.md").read_text(), re.S)
     assert len(code.splitlines()) == 10
     setup = f"import sys; sys.modules['rclpy'] = None; sys.path.insert(0, {str(ROOT)!r})\n"
     said = subprocess.check_output([sys.executable, "-c", setup + code], cwd=tmp_path, text=True)

@@ -1,4 +1,7 @@
-"""Log odds of rival poses against the filter's, on the same measurements. See docs/maths.md."""
+"""Log odds of rival poses against the filter's, on the same measurements.
+
+See docs/reference/maths.md.
+"""
 
 import math
 from collections.abc import Sequence

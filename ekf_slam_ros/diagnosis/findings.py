@@ -18,7 +18,7 @@ HEADLINES = {
 class Finding:
     level: str
     cause: str
-    """One of those that docs/troubleshooting.md explains."""
+    """One of those that docs/reference/findings.md explains."""
     text: str
     remedy: dict[str, Any] | None = None
     """Parameter values that fix it."""

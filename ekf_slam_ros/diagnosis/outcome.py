@@ -154,7 +154,7 @@ def _drops(health: Health) -> Iterator[Finding]:
                 level = (
                     BAD if harmful > _MOST else CHECK if harmful > _MANY or share > _MOST else GOOD
                 )
-                detail = topic.details.get(reason, "see docs/troubleshooting.md")
+                detail = topic.details.get(reason, "see docs/reference/findings.md")
                 text = f"{share:.0%} of the {what} on {name} were dropped, most as '{reason}': "
                 cause, is_fault = _CAUSES.get(reason, "input_dropped"), reason == "not calibrated"
                 yield Finding(level, cause, text + sentence(detail), is_fault=is_fault)

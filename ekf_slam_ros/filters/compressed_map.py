@@ -1,6 +1,6 @@
 """A stochastic map whose updates touch only the landmarks near the robot, and are still exact.
 
-This is the compressed filter (Guivant and Nebot, 2001). docs/maths.md derives this form of it.
+This is the compressed filter (Guivant and Nebot, 2001). docs/reference/maths.md derives this form.
 """
 
 from functools import partial

@@ -1,4 +1,4 @@
-"""The textbook and the right-invariant EKF. docs/maths.md derives both."""
+"""The textbook and the right-invariant EKF. docs/reference/maths.md derives both."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache

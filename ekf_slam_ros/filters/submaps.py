@@ -1,4 +1,4 @@
-"""Keeps the state small however large the map grows. docs/maths.md explains the method.
+"""Keeps the state small however large the map grows. docs/reference/maths.md explains the method.
 
 Landmarks that have long been unseen leave the state in submaps, and return when they are needed.
 Each closed submap leaves a separator pose in the state. Separators form submaps one level up.

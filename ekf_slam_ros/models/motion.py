@@ -1,4 +1,4 @@
-"""Odometry as a motion model. docs/maths.md derives it.
+"""Odometry as a motion model. docs/reference/maths.md derives it.
 
 The calibration is `[scale, turn scale, yaw drift per metre, drift per second, gyro's scale,
 centre of rotation, sideways scale]`. A reported arc `[forward, left, turn]` is taken to have been

@@ -1,7 +1,7 @@
 """The table of everything that is estimated besides the poses and the landmarks' places.
 
 The filter, the smoother, `tune`, the map file and `learnt` take names, priors and Jacobians from
-here. docs/architecture.md shows how to add a row.
+here. docs/reference/architecture.md shows how to add a row.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""The motion between two laser scans, by point-to-line ICP. docs/maths.md derives its noise."""
+"""The motion between two laser scans, by point-to-line ICP.
+
+docs/reference/maths.md derives its noise.
+"""
 
 import cmath
 import math

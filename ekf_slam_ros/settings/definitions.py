@@ -70,7 +70,7 @@ ALSO_SETS = {
     "persistent_travel": "persistent_share",
 }
 """Setting a key counts as setting its value too, which is then not learnt."""
-_LEARN = "Those of its values that are only a start, and are [learnt](tuning.md) like unset ones"
+_LEARN = "Those of its values that are only a start, and are [learnt](../tuning.md) like unset ones"
 _FEATURES = ("cylinders", "corners", "lines")
 _RELIABLE = "Subscribe reliably. Best effort hears every publisher, but may lose messages"
 
@@ -364,7 +364,7 @@ class Settings:
     )
     tolerance: float | None = _setting(
         None,
-        "The position error that is acceptable, for [`~/localized`](running.md#is-it-localized). "
+        "The position error that is acceptable, for [`~/localized`](node.md#is-it-localized). "
         "Unset: 0.5, or twice the receiver's stated deviation where GPS alone holds the pose",
         "m",
         kind=float,
@@ -373,8 +373,10 @@ class Settings:
         live=True,
         optional=True,
     )
-    autostart: bool = _setting(True, "`false` waits for a [lifecycle manager](nav2.md#lifecycle)")
-    calibrate: bool = _setting(True, "[Learn](tuning.md) errors and noise while driving")
+    autostart: bool = _setting(
+        True, "`false` waits for a [lifecycle manager](../nav2.md#lifecycle)"
+    )
+    calibrate: bool = _setting(True, "[Learn](../tuning.md) errors and noise while driving")
     save_parameters_to: str = _setting("", "File written by `~/save_parameters`")
     gate_probability: float = _setting(
         0.9999, "Share of good measurements the outlier gate passes", low=0.5, high=1, live=True

@@ -208,7 +208,7 @@ def _is_left_out(name: str, given: Mapping[str, Any], settings: Settings) -> boo
 def _unknown(name: str, known: list[str]) -> str:
     same_ending = [other for other in known if other.endswith(f".{name}")]
     close = same_ending or get_close_matches(name.lower(), known, n=1)
-    advice = f"did you mean '{close[0]}'?" if close else "see docs/parameters.md"
+    advice = f"did you mean '{close[0]}'?" if close else "see docs/reference/parameters.md"
     return f"unknown parameter '{name}'; {advice}"
 
 

@@ -228,6 +228,6 @@ def test_the_docs_explain_every_cause():
     sources = [*(ROOT / "ekf_slam_ros" / "diagnosis").glob("*.py")]
     calls = r'(?:fault\(\s*|Finding\([^"]*)"([a-z_]+)"'
     causes = {cause for path in sources for cause in re.findall(calls, path.read_text())}
-    text = (ROOT / "docs" / "troubleshooting.md").read_text()
+    text = (ROOT / "docs" / "reference" / "findings.md").read_text()
     assert len(causes) > 20
     assert not [cause for cause in causes if f"`{cause}`" not in text]

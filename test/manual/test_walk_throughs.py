@@ -29,7 +29,7 @@ def blocks(page, language):
 
 
 def follow(page, peer):
-    """Gives the page's output, and for each drive the last position and whether it was localized."""
+    """The page's output, and for each drive the last position and whether it was localized."""
     from support.live import POSE
 
     poses = peer.listen("/ekf_slam/pose", POSE)

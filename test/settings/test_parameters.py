@@ -86,7 +86,9 @@ def test_written_files_read_back_the_same(tmp_path):
 
 def test_the_reference_is_up_to_date(capsys):
     runpy.run_path(CONFIG.parent / "scripts" / "write_parameter_reference.py", run_name="__main__")
-    assert capsys.readouterr().out == (CONFIG.parent / "docs" / "parameters.md").read_text("utf-8")
+    assert capsys.readouterr().out == (CONFIG.parent / "docs/reference/parameters.md").read_text(
+        "utf-8"
+    )
 
 
 def test_a_file_as_windows_saves_it(tmp_path):

@@ -1,4 +1,4 @@
-"""The map file. docs/maps.md describes the format."""
+"""The map file. docs/reference/formats.md describes the format."""
 
 import io
 import math

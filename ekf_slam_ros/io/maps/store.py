@@ -1,4 +1,4 @@
-"""Carries out `map.save`, and never loses a stored map. docs/saving.md has the rules."""
+"""Carries out `map.save`, and never loses a stored map. docs/reference/saving.md has the rules."""
 
 import hashlib
 import os

@@ -1,4 +1,4 @@
-"""A large map's correlations as one list of numbers. docs/maps.md gives the layout."""
+"""A large map's correlations as one list of numbers. docs/reference/formats.md gives the layout."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""A table of surveyed points. docs/maps.md lists the forms."""
+"""A table of surveyed points. docs/reference/formats.md lists the forms."""
 
 import math
 import re

@@ -1,6 +1,6 @@
 """The table of changes. Each is a jump, at some time, of a few parameters that are usually zero.
 
-docs/architecture.md shows how to add a row.
+docs/reference/architecture.md shows how to add a row.
 """
 
 from collections.abc import Callable

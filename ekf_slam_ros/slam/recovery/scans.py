@@ -1,4 +1,4 @@
-"""Rival poses from how whole laser scans fit a loaded map's grid. See docs/maths.md.
+"""Rival poses from how whole laser scans fit a loaded map's grid. See docs/reference/maths.md.
 
 Each scan is checked at the filter's pose. The grid is searched until a new pose is confirmed, and
 while scans contradict it.

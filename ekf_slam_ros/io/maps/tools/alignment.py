@@ -1,7 +1,7 @@
 """Moves a map onto control points, and bends it as far as its covariance allows.
 
 This is a Kalman update by the points, in which the map's pose has a flat prior and its scale the
-prior in `common_errors`. docs/maps.md says what becomes of each part of the map.
+prior in `common_errors`. docs/reference/map-tools.md says what becomes of each part of the map.
 """
 
 import math
