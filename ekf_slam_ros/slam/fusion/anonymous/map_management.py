@@ -154,8 +154,10 @@ class MapManager:
             rough = 4 * self._robot.settings.sensor[self._name].range_stddev ** 2
             unseen += [
                 i
-                for i in np.flatnonzero((nearby.variances > limit) & (nearby.variances <= rough))
-                if landmarks[i].kind == CYLINDER and landmarks[i] not in present
+                for i, variance in enumerate(nearby.variances.tolist())
+                if limit < variance <= rough
+                and landmarks[i].kind == CYLINDER
+                and landmarks[i] not in present
             ]
             height = frame.sensor_in_base.item(2, 3)
             unseen = [i for i in unseen if landmarks[i].is_in_plane(height)]
