@@ -22,6 +22,7 @@ from ekf_slam_ros.smoothing.track import Track
 _OUTAGES = 24
 _LENGTH = 0.2  # of the run's travel, so that five outages do not overlap
 _MARGIN = 1.05  # half of what a user would notice, as the smoothed path has errors of its own
+_CHANCE = 1 + (_LENGTH / 4) ** 0.5  # one deviation of an RMS over five independent planar errors
 _SAME = 0.002  # m
 
 
@@ -49,7 +50,7 @@ class Baseline:
         before = self._errors
         if live > _MARGIN * before.live + _SAME:
             return f"the pose strays {live:.3g} m from the smoothed path, up from {before.live:.3g}"
-        if blind > _MARGIN * before.blind + _SAME:
+        if blind > _CHANCE * before.blind + _SAME:
             return f"an outage of the sensors ends {blind:.3g} m off, up from {before.blind:.3g}"
         if outside > max(before.outside, 0.05):  # a consistent filter has less than its 5%
             return f"the 95% ellipse misses the smoothed path {outside:.0%} of the time"
