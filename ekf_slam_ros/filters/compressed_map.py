@@ -16,9 +16,7 @@ from ekf_slam_ros.geometry.pose import wrap
 # Rows that a patch may gain; by then its updates have cost about as much as a new one.
 _GROWTH = 130
 _PATCH_COST, _MAX_CREDIT = 12, 300  # in changes to the state, of which a frame makes about three
-_SUSPENSION = (
-    100  # changes; a laser's scans that are only matched make some tens between two frames
-)
+_SUSPENSION = 100  # changes; scans that are only matched make some tens between two frames
 
 
 class CompressedMap(StochasticMap):

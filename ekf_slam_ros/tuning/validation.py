@@ -4,7 +4,7 @@ The likelihood scores the prediction of the next reading. That says little of a 
 the heading and the calibration decide, or of a filter that its noise leads to wrong matches.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -86,19 +86,23 @@ def _errors(run: Run, reference: Array) -> Errors | None:
     travel = np.append(0.0, np.hypot(*np.diff(places, axis=0).T).cumsum())
     starts = np.linspace(0.0, 1 - _LENGTH, _OUTAGES) * travel[-1]
     spans = travel.searchsorted(np.c_[starts, starts + _LENGTH * travel[-1]]).clip(0, len(rows) - 1)
-    ends = [_dead_reckoned(run, log, rows[start], rows[end, 0]) for start, end in spans]
+    ends = [*_dead_reckoned(run, log, rows[spans[:, 0]], rows[spans[:, 1], 0])]
     drifts = np.array(ends)[:, :2] - places[spans[:, 1]]
     return Errors(_rms(rows[:, 1:3] - places), _rms(drifts), float(np.mean(nees > CHI_SQUARE_95)))
 
 
-def _dead_reckoned(run: Run, log: RobotLog, start: Array, until: float) -> Array:
+def _dead_reckoned(run: Run, log: RobotLog, starts: Array, ends: Array) -> Iterator[Array]:
+    """The pose at each end's stamp, from its start's row of the trajectory."""
     calibration, steps = log.calibration.copy(), log.odometry()
-    if run.robot.trace is not None and len(learnt := run.robot.trace.calibration.rows()):
-        calibration[:3] = learnt[max(learnt[:, 0].searchsorted(start[0]) - 1, 0), 1:4]
-    if until <= start[0]:
-        return start[1:4]
-    track = Track(steps, np.array([steps.stamps[0], start[0], until, steps.stamps[-1]]))
-    return compose(start[1:4], track.edges(calibration, steps.variances)[0][1])
+    learnt = np.zeros((0, 4)) if run.robot.trace is None else run.robot.trace.calibration.rows()
+    for start, until in zip(starts, ends, strict=True):
+        if len(learnt):
+            calibration[:3] = learnt[max(learnt[:, 0].searchsorted(start[0]) - 1, 0), 1:4]
+        if until <= start[0]:
+            yield start[1:4]
+            continue
+        track = Track(steps, np.array([steps.stamps[0], start[0], until, steps.stamps[-1]]))
+        yield compose(start[1:4], track.edges(calibration, steps.variances)[0][1])
 
 
 def _rms(errors: Array) -> float:
