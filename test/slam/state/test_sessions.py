@@ -195,10 +195,11 @@ def load_map_of(given):
 def test_a_robot_that_was_moved_fares_as_with_no_last_pose(site, move, path):
     first, given = site
     drive = again(first, 2, route=PARKED, start=tuple(first.truth[-1, 1:] + move))
-    save_map(replace(load_map_of(given), last_poses={}), path)
-    assert np.array_equal(
-        run(drive, given).trajectory, run(drive, {"map.load": str(path)}).trajectory
-    )
+    stored, paths = load_map_of(given), []
+    for own in (stored, replace(stored, last_poses={})):
+        save_map(own, path)
+        paths.append(run(drive, {"map.load": str(path)}).trajectory)
+    assert np.array_equal(*paths)
 
 
 def test_the_last_pose_is_never_taken_without_sightings(site):
