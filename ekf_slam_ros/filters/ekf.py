@@ -1,6 +1,6 @@
 """The textbook and the right-invariant EKF. docs/reference/maths.md derives both."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -10,7 +10,7 @@ from ekf_slam_ros.filters.innovation import Innovation, diagonal
 from ekf_slam_ros.filters.stochastic_map import Block, StochasticMap
 from ekf_slam_ros.geometry.arc import chord
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.geometry.pose import shift_jacobian, wrap
+from ekf_slam_ros.geometry.pose import quarter_turn, wrap
 from ekf_slam_ros.models.motion import Motion
 
 NO_ANGLES = slice(0)
@@ -95,15 +95,16 @@ class InvariantEkf(Ekf):
 
     Positions move along arcs, not straight lines, and the covariance is then carried to the new
     estimate: P becomes S P S^T with S = I + u e^T, where u is each position's move
-    rotated by 90 degrees and e picks the robot's heading. So no sighting ever tells the filter
-    how the whole map is turned.
+    rotated by 90 degrees and e picks the sensor's heading. So no sighting ever tells the filter
+    how the whole map is turned, and no correction how the sensor is turned on the base.
     """
 
     def carry(self, state: StochasticMap, change: Array) -> None:
         state.settle()
         for heading, pairs in state.positions_by_heading():
             change[heading] = wrap(change[heading])
-            change[pairs] = (change[pairs].view(complex) / chord(change[heading])).view(float)
+            turn = change.take(state.sensor_heading(heading)).sum()
+            change[pairs] = (change[pairs].view(complex) / chord(turn)).view(float)
         padded = np.zeros(len(state.padded_rows(0)))
         padded[: len(change)] = change
         self._commit(state, padded[None][:0], padded)
@@ -114,32 +115,30 @@ class InvariantEkf(Ekf):
         groups, count = state.positions_by_heading(), len(root)
         factors = np.zeros((count + 2 * len(groups), len(correction)))
         factors[:count] = root
-        for place, (heading, pairs) in enumerate(groups):
-            moves = correction.take(pairs).view(complex) * chord(correction.item(heading))
+        headings = [state.sensor_heading(heading) for heading, _ in groups]
+        for place, (_, pairs) in enumerate(groups):
+            turn = sum(map(correction.item, headings[place]))
+            moves = correction.take(pairs).view(complex) * chord(turn)
             correction.put(pairs, moves.view(float))
             factors[count + 2 * place].put(pairs, (1j * moves).view(float))
-        for place, (heading, _) in enumerate(groups):
-            column = state.padded_rows(heading) - root[:, heading].dot(root)
-            if len(groups) == 1:
-                half = factors[count] * (column.item(heading) / 2)
-            else:
-                half = np.dot([column.item(other) / 2 for other, _ in groups], factors[count::2])
+        for place, rows in enumerate(headings):
+            ones = _ones(len(rows))
+            column = ones.dot(state.padded_rows(rows)) - root.take(rows, 1).dot(ones).dot(root)
+            half = np.dot([sum(map(column.item, own)) / 2 for own in headings], factors[count::2])
             np.add(column, half, factors[count + 2 * place + 1])
         state.add_form(factors, _signs(count, len(groups)))
         state.shift(correction)
 
 
-def correct_only(
-    whole: StochasticMap, innovation: Innovation, pose: Block, others: Iterable[Block]
-) -> bool:
-    """Corrects the pose and those blocks, and nothing else (Schmidt's filter).
+def correct_only(whole: StochasticMap, innovation: Innovation, blocks: Sequence[Block]) -> bool:
+    """Corrects those blocks, and nothing else (Schmidt's filter).
 
     With F the columns of W^T at these rows, P loses F^T U + U^T F, where U = W^T - F / 2. It is
-    then carried to the new pose, as in `InvariantEkf` and for the same reason.
+    then carried to the new positions, as in `InvariantEkf` and for the same reason.
     """
     if (whitened := innovation.whitened()) is None:
         return False
-    size, wanted = len(innovation.rows), [own.rows for own in (pose, *others)]
+    size, wanted = len(innovation.rows), [own.rows for own in blocks]
     state, rows = whole.around(np.concatenate([innovation.rows, *wanted]))
     root = whitened[0].dot(innovation.jacobian).dot(state.padded_rows(rows[:size]))
     free = np.zeros_like(root)
@@ -149,9 +148,17 @@ def correct_only(
     weights = -np.roll(np.eye(2 * len(root)), len(root), 0)
     state.add_form(np.vstack([free, root - free / 2]), weights)
     state.shift(correction)
-    carry = shift_jacobian(correction[rows[size : size + 3]])
-    whole.assign(pose.span, whole.values(pose.rows), np.zeros((3, 3)), carry, pose.rows)
+    for block in blocks:
+        if block.pivot is not None:
+            carry = np.c_[np.eye(2), quarter_turn(correction[rows[size : size + 2]])]
+            sources = np.array([block.start, block.start + 1, block.pivot.start + 2])
+            span, place = slice(block.start, block.start + 2), whole.values(sources[:2])
+            whole.assign(span, place, np.zeros((2, 2)), carry, sources)
+        size += block.size
     return True
+
+
+_ones = lru_cache(np.ones)
 
 
 @lru_cache(maxsize=256)

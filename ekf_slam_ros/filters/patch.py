@@ -19,6 +19,15 @@ _NEGLIGIBLE = 1e-14  # share of a row's variance
 _ROOM = 4096  # rows that may be added
 
 
+class _PatchState(StochasticMap):
+    def __init__(self, whole: StochasticMap, robot: Block, places: Indices) -> None:
+        super().__init__()
+        self._whole, self._robot, self._places = whole, robot, places
+
+    def sensor_heading(self, heading: int) -> list[int]:
+        return [*map(self._places.item, self._whole.sensor_heading(self._robot.start + 2))]
+
+
 class Patch:
     """`whole` is the full map, `mean` its current mean, and `rest` its non-landmark blocks."""
 
@@ -42,10 +51,10 @@ class Patch:
         self._coefficients, self._rank = np.empty((64, size + 1)), 0
         self._auxiliary = np.zeros((len(self._kinds), 0), dtype=int)
 
-        self.state = StochasticMap()
-        self._robot = self.state.add_robot()
         self.places = np.full(size + _ROOM, -1)
         """For each row of the full map, its row in the patch, or -1."""
+        self.state = _PatchState(whole, robot, self.places)
+        self._robot = self.state.add_robot()
         self.places[robot.span] = self._robot.rows
         self._own = robot.rows
         """The rows of the full map that are in the patch."""

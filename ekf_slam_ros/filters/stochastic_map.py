@@ -55,6 +55,8 @@ class StochasticMap:
         negative."""
         self.is_map_held = False
         """Whether landmarks count in every gain but are never corrected (Schmidt's filter)."""
+        self.mount_yaws: dict[Block, list[Block]] = {}
+        """By robot, the blocks that add to its heading to give its sensor's."""
         self._free = array("q")
         """The rows that belong to no landmark."""
         self._blocks: dict[int, Block] = {}
@@ -117,7 +119,7 @@ class StochasticMap:
         """The covariance of the whole state with these rows."""
         return self._covariance.T.take(rows, 0).T[: self.size]
 
-    def padded_rows(self, rows: Indices | int) -> Array:
+    def padded_rows(self, rows: Indices | list[int] | int) -> Array:
         """As `columns`, transposed, for a map that `around` returned. Zeros pad them to the
         buffer's length, so that whatever is computed from them fits `add_form` without a copy."""
         return self._covariance.T.take(rows, 0)
@@ -338,6 +340,13 @@ class StochasticMap:
                 for robot, rows in self._positions.items()
             ]
         return self._groups
+
+    def sensor_heading(self, heading: int) -> list[int]:
+        """The rows whose sum is the heading of the sensor, given that of its robot."""
+        rows = [heading]
+        for block in self.mount_yaws.get(self._blocks[heading - 2], ()):
+            rows += range(block.start, block.start + block.size)
+        return rows
 
     def _append(self, block: Block) -> None:
         self.reserve(block.size)

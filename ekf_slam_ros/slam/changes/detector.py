@@ -14,22 +14,26 @@ import numpy as np
 from ekf_slam_ros.association.chances import COMMIT, DOUBT, MISREAD, SWITCH
 from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV
 from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.models.quantities import MOUNT_YAW
 from ekf_slam_ros.slam.changes.hypotheses import Hypotheses, Hypothesis, Rejected
 from ekf_slam_ros.slam.changes.kinds import (
     MOVED,
+    OF_LANDMARKS,
     OF_RECEIVERS,
+    OF_SENSORS,
     RESIZED,
     ROLLING,
     SHIFTED,
     ChangeKind,
 )
-from ekf_slam_ros.slam.changes.schedule import LIKELY, SPAN, Schedule
+from ekf_slam_ros.slam.changes.schedule import LIKELY, LONGEST_SLIP, SPAN, Schedule
 from ekf_slam_ros.slam.changes.windows import ODOMETRY, Window, Windows
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.state.landmark import Landmark
 
 _PAUSE, _QUIET_FRAMES = 0.19, 5  # s between reviews; and frames, while nothing is suspected
 _GLITCH = MISREAD.lifetime * (COMMIT + math.log(MISREAD.chance))  # s that a burst may last
+_MODEL_ERROR = 0.25  # of a hypothesis's evidence, which the noise in its Jacobian may cost it
 _TOGETHER = MISREAD.lifetime  # s between sightings that count as simultaneous
 _WITNESS = 2 * SPAN  # s for which odometry carries on what another landmark has shown
 
@@ -59,6 +63,8 @@ class ChangeDetector:
                 window.kinds is not OF_RECEIVERS if subject is None else subject == window.subject
             )
             if window.chances and is_meant:
+                if subject is None and window.kinds is OF_LANDMARKS:
+                    self.schedule.keep_prior(window)
                 self.windows.close(window)
 
     def is_due(self, has_rejected: bool) -> bool:
@@ -91,7 +97,10 @@ class ChangeDetector:
         if not any(own.chances for own in self.windows.all()):
             return []
         hypotheses = Hypotheses(robot, self.windows, self.schedule, rejected)
-        listed, log_odds = hypotheses.listed, hypotheses.evidence.log_odds()
+        listed, (log_odds, squares) = hypotheses.listed, hypotheses.evidence.log_odds_and_squares()
+        for own, square in zip(listed, squares.tolist(), strict=True):
+            if own.kind is MOVED and own.windows:
+                own.windows[0].squares = square
         gains = zip(listed, (log_odds - hypotheses.evidence.log_priors).tolist(), strict=True)
         if any(own.kind is MOVED and gain > -SWITCH / 2 for own, gain in gains):
             hypotheses.add_groups()
@@ -112,18 +121,27 @@ class ChangeDetector:
             for index in np.flatnonzero(log_odds + min(best - rival, 0.0) > LIKELY).tolist():
                 if (own := listed[index]).kind and self._may_act(own, blamed):
                     for window in own.windows if own.kind is not SHIFTED else ():
-                        is_near = window.subject in hypotheses.within_reach
-                        if window.has_evidence or (is_near and own.kind is not ROLLING):
-                            self.windows.apply(window, own.kind)
+                        self._apply(hypotheses, window, own.kind)
             if best - rival >= SWITCH:
                 final += self._decide(hypotheses, chosen, best, rival)
         self._cover(listed, log_odds, bool(suspects))
         for own, odds in zip(listed, log_odds.tolist(), strict=True):
             if own.kind and len(own.windows) == 1:
                 own.windows[0].posteriors[own.kind] = odds
+        final += self._likely_resized({own.subject for own in final})
         for landmark in {*hypotheses.rejected} - {own.subject for own in final}:
             self.schedule.drop_refuted(landmark)
         return final
+
+    def _apply(self, hypotheses: Hypotheses, window: Window, kind: ChangeKind) -> None:
+        """A tag that was only rejected so far starts from the size that would let it through. Its
+        next residual would otherwise be taken for a large error of the pose."""
+        if window.has_evidence or (kind is MOVED and window.subject in hypotheses.within_reach):
+            self.windows.apply(window, kind)
+        elif kind is RESIZED and not window.applied and window.subject in hypotheses.range_errors:
+            self.windows.apply(window, kind)
+            error = np.array([hypotheses.range_errors[window.subject]])
+            self._robot.state.set_mean(window.rows_of(kind), error)
 
     def _decide(
         self, hypotheses: Hypotheses, chosen: Sequence[int], best: float, rival: float
@@ -144,10 +162,14 @@ class ChangeDetector:
                     window = None
                 if lead(about) < (COMMIT if window and own.kind is not SHIFTED else SWITCH):
                     continue
-                if window and isinstance(subject, Landmark) and self._lasted(window) < _GLITCH:
+                if window and self._may_pass(window, own.kind):
                     continue
                 # On a straight, a wrong size looks like rolling. Only that is never tested again.
-                needed = COMMIT if own.kind is ROLLING else SWITCH
+                needed = SWITCH
+                if window and own.kind is ROLLING:
+                    needed = max(COMMIT, _MODEL_ERROR * window.supports[ROLLING])
+                if window is None and lead(hypotheses.changes_of(subject, MOVED)) < SWITCH:
+                    continue
                 if window is None or lead(hypotheses.changes_of(subject, own.kind)) >= needed:
                     yield Found(subject, own.kind, window)
                 elif not self._is_in_view(window):
@@ -156,9 +178,24 @@ class ChangeDetector:
                     self.windows.apply(window, kind := RESIZED if is_resized else own.kind)
                     yield Found(subject, kind, window)
 
+    def _likely_resized(self, decided: Collection[Hashable]) -> Iterator[Found]:
+        """A scale of its own does a sound tag little harm, and its next visits will correct it. So
+        one that is likely is kept when the tag leaves the view."""
+        for window in self.windows.all(OF_LANDMARKS):
+            landmark, is_likely = window.subject, window.posterior(RESIZED) > math.exp(LIKELY)
+            is_likely &= window.log_odds(RESIZED) > 0
+            if is_likely and RESIZED in window.applied and not self._is_in_view(window):
+                assert isinstance(landmark, Landmark)
+                if landmark not in decided and landmark.range_scale == 1:
+                    yield Found(landmark, RESIZED, window)
+
     def _may_act(self, hypothesis: Hypothesis, blamed: set[Hashable]) -> bool:
         """A landmark has moved only against others that the map ties to it. Without one of those
         in view, the fault may be of the pose or the map, by more than a linear test allows for."""
+        if hypothesis.kind in OF_SENSORS:  # it may have been askew all along
+            if self._robot.biases[str(hypothesis.subjects[0])].take_slab_if_likely(MOUNT_YAW):
+                return False
+            return self._knock_log_odds(hypothesis.windows[0]) > LIKELY
         if not isinstance(first := hypothesis.subjects[0], Landmark) or not hypothesis.is_change:
             return hypothesis.is_change
         assert hypothesis.kind is not None
@@ -192,14 +229,26 @@ class ChangeDetector:
         others = (own for own in robot.map.open_landmarks() if own is not landmark)
         return robot.last_fix >= since or any(own.fused_at >= since for own in others)
 
-    def _lasted(self, window: Window) -> float:
-        """For how long its landmark has been seen changed, the rejected sightings included."""
-        landmark = window.subject
-        assert isinstance(landmark, Landmark)
-        alike = (
-            w for w in self.windows.by_subject[landmark] if w.known_before == window.known_before
-        )
-        return max(min(own.age, landmark.known_at - own.onset) for own in alike)
+    def _may_pass(self, window: Window, kind: ChangeKind) -> bool:
+        """Whether it may yet prove to be a passing fault."""
+        subject, robot = window.subject, self._robot
+        if isinstance(subject, Landmark):
+            own = self.windows.by_subject[subject]
+            alike = [w for w in own if w.known_before == window.known_before]
+            lasted = max(min(w.age, subject.known_at - w.onset) for w in alike)
+            return lasted < _GLITCH
+        if kind not in OF_SENSORS:
+            return False
+        is_alone = all(own.subject == subject for own in self.windows.all(OF_SENSORS))
+        # A slip may mimic a lone sensor's knock. As long again without one refutes that.
+        is_brief = is_alone and robot.waypoint.stamp - window.onset < 2 * LONGEST_SLIP
+        return is_brief or self._knock_log_odds(window) < COMMIT
+
+    def _knock_log_odds(self, window: Window) -> float:
+        """Its evidence rests on the odometry and the mount's prior, so it gains nothing from
+        sightings that are better than stated."""
+        factor = min(self.schedule.variance_factor, 1.0)
+        return max(window.log_odds(k) - (1 - factor) * window.supports[k] for k in window.kinds)
 
     def _is_in_view(self, window: Window) -> bool:
         is_recent = self._robot.waypoint.stamp - window.used_at < SPAN

@@ -54,15 +54,20 @@ class Hypotheses:
         self.rejected = rejected.landmarks if rejected else ()
         self.within_reach: set[Hashable] = set()
         """Those of them whose sightings the slab of a move would let through the gate."""
+        self.range_errors: dict[Hashable, float] = {}
+        """For each of them, the share of its measured range that is residual."""
         self._moved: dict[Window, int] = {}
         """The index of each landmark's hypothesis that it has moved."""
         tested = [own for own in windows.all() if own.chances]
         for window in tested:
             if window.kinds is OF_LANDMARKS:
                 self._moved[window] = len(self.listed) + OF_LANDMARKS.index(MOVED)
+            own_windows = windows.by_subject[window.subject]
+            share = len(own_windows) ** -0.5 if window.kinds is OF_LANDMARKS else 1.0
             for kind, chance in zip(window.kinds, window.chances, strict=True):
                 own = Hypothesis(kind, [window.subject], [window])
-                self._add(kind, 1.0, window.tolerance, (own, math.log(chance + 1e-300)))
+                tolerance = share * max(kind.tolerance, window.tolerance)
+                self._add(kind, 1.0, tolerance, (own, math.log(chance + 1e-300)))
                 if len(window.parts_of(kind)) > 1:
                     self._members[-1][1:] = self._members[self._moved[window]][:2]
         rows = np.concatenate([window.block.rows for window in tested])
@@ -110,7 +115,7 @@ class Hypotheses:
         return [
             index
             for index, own in enumerate(self.listed)
-            if subject in own.subjects and own.kind and kind in (None, own.kind)
+            if subject in own.subjects and own.kind and (not kind or kind.name == own.kind.name)
         ]
 
     def as_filtered(self) -> float:
@@ -133,18 +138,20 @@ class Hypotheses:
             self._members.append([*range(first, first + size), *[-1] * (WIDTH - size)])
             self._log_priors.append(log_prior)
         self._units += [scale * own for own in kind.stddev]
-        self._tolerances += [max(kind.tolerance, tolerance) / scale] * size
+        self._tolerances += [tolerance / scale] * size
 
     def _add_rejected(self, rejected: Rejected, schedule: Schedule) -> None:
         """Their jumps may have any size, so each one's prior is as wide as its residual."""
         own = rejected.measurement
         gaps = (own.residual.ravel() / np.hypot(*own.jacobian[:, :2].T)).reshape(-1, 2)
+        measured = gaps[:, 0] + 1 / np.hypot(*own.jacobian[1::2, :2].T)
+        self.range_errors.update(zip(rejected.landmarks, gaps[:, 0] / measured, strict=True))
         for item, log_prior, gap in zip(
             rejected.landmarks, rejected.log_misreads, gaps, strict=True
         ):
             misread = Hypothesis(None, [item], []), log_prior
             moved = Hypothesis(MOVED, [item], []), math.log(schedule.chance(MOVED, item))
-            self._add(MOVED, max(size := math.hypot(*gap), 1.0), 0.0, misread, moved)
+            self._add(MOVED, max(size := math.hypot(*gap), 1.0), MOVED.tolerance, misread, moved)
             self.within_reach |= {item} if size < REACH else set()
 
     def _unfused(self, measurement: Linearisation, rows: Indices) -> tuple[Array, Array] | None:

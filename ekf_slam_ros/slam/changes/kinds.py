@@ -4,7 +4,7 @@ docs/reference/architecture.md shows how to add a row.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ekf_slam_ros.association.chances import CARRY_RATE, MOVE_RATE, MOVED_SINCE_SAVED, SLIP_RATE
 
@@ -40,6 +40,8 @@ class ChangeKind:
     """How far a landmark seems to move, from the ray to it and the time since the onset."""
     by_pose: Callable[[Travel], tuple[tuple[complex, float], ...]] | None = None
     """How far the robot shifts and turns in a step of the odometry."""
+    at_onset: Callable[[complex], tuple[tuple[complex, float], ...]] | None = None
+    """The same at the onset, from where the sensor is on the base."""
 
 
 def _unit(ray: complex) -> complex:
@@ -63,12 +65,14 @@ TOGETHER = 0.2
 ROLLING = ChangeKind(
     "moving", (0.5, 0.5), 0.06, MOVE_RATE, 0.01, by_landmark=lambda _, age: (age, 1j * age)
 )
-# Tags are printed in sizes that differ by a third or so, and each to 2%.
-RESIZED = ChangeKind("size", (0.3,), 0.07, 0.0, 0.01, True, by_landmark=lambda ray, _: (ray,))
+# Tags are printed in sizes that differ by a third or so, and each to 1%.
+RESIZED = ChangeKind("size", (0.3,), 0.04, 0.0, 0.01, True, by_landmark=lambda ray, _: (ray,))
 # A bracket bends by some degrees, about once a day.
 KNOCKED = ChangeKind(
     "knocked", (0.1,), 0.1, 1e-5, 0.0, True, by_landmark=lambda ray, _: (-1j * ray,)
 )
+# The same, before the onset. The heading has followed the sensor, so the robot only seems to crab.
+ASKEW = replace(KNOCKED, at_onset=lambda mount: ((1j * mount, -1.0),))
 # A base station that surveys itself anew is off by a metre or so. Its Jacobian is the identity.
 SHIFTED = ChangeKind("jump", (1.0, 1.0), 0.03, chance=0.03)
 
@@ -104,6 +108,6 @@ OF_LANDMARKS = MOVED, ROLLING, RESIZED
 OF_BEACONS = MOVED, DETOUR
 OF_CONTROL_POINTS = (MOVED,)
 OF_RESIZED = (RESIZED,)
-OF_SENSORS = (KNOCKED,)
+OF_SENSORS = KNOCKED, ASKEW
 OF_RECEIVERS = (SHIFTED,)
 OF_ODOMETRY = BUMPED, SLIPPING, PUSHED

@@ -39,11 +39,16 @@ class Evidence:
 
     def log_odds(self) -> Array:
         """Of each hypothesis alone."""
+        return self.log_odds_and_squares()[0]
+
+    def log_odds_and_squares(self) -> tuple[Array, Array]:
+        """With dᵀ V d, which is χ² distributed if nothing has changed."""
         own, vectors = self.members, self.vector[self.members]
         lower = np.linalg.cholesky(self.information[own[:, :, None], own[:, None]] + np.eye(WIDTH))
         whitened = np.linalg.solve(lower, vectors[:, :, None])
         occam = np.log(np.einsum("kii->ki", lower)).sum(axis=1)
-        return np.asarray(self.log_priors + (whitened**2).sum(axis=(1, 2)) / 2 - occam)
+        squares = (whitened**2).sum(axis=(1, 2))
+        return self.log_priors + squares / 2 - occam, squares
 
     def allowing(self, stddevs: Array) -> "Evidence":
         """With the parameters marginalised over jumps of these deviations."""

@@ -12,6 +12,7 @@ from itertools import islice
 
 from ekf_slam_ros.association.chances import FALSE_ALARM
 from ekf_slam_ros.association.visibility import Visibility, cell_of
+from ekf_slam_ros.geometry.pose import as_complex
 from ekf_slam_ros.slam.inputs.stored_map import MOVED, OK
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
@@ -43,6 +44,7 @@ class Presence:
         self._robot, self._visibility, self._then = robot, Visibility(), robot.waypoint
         self._history: dict[Landmark, _Passes] = {}
         self._passing: dict[Landmark, _Pass] = {}
+        self._around, self._searched_at = list[tuple[Landmark, complex]](), complex(math.nan)
         self._passes, self._missed = [5.0, 5.0], [0.25, 0.25]
         """With a prior of one in twenty."""
 
@@ -53,9 +55,8 @@ class Presence:
         if robot.waypoint.travel - then.travel < _LOOK or robot.doubt:
             return
         self._then, (x, y, yaw), passing = robot.waypoint, robot.pose.tolist(), {}
-        near = [*islice(robot.map.open_around(robot.pose[:2]), _NEAREST)]
-        for landmark, (u, v) in zip(near, robot.map.positions(near).tolist(), strict=True):
-            point = complex(u - x, v - y) * cmath.rect(1.0, -yaw)
+        for landmark, ray in self._nearest(complex(x, y), reach):
+            point = ray * cmath.rect(1.0, -yaw)
             if (
                 abs(point) < reach
                 and landmark.id is not None
@@ -67,6 +68,16 @@ class Presence:
         for landmark, own in ended.items():
             if own.looks >= _PASS and (count := self._end(landmark, own)):
                 yield landmark, count
+
+    def _nearest(self, here: complex, reach: float) -> list[tuple[Landmark, complex]]:
+        """With the ray to each. The map is searched only when the robot has got to another part."""
+        robot = self._robot
+        if not abs(here - self._searched_at) < reach / 2:
+            near = [*islice(robot.map.open_around(robot.pose[:2]), 2 * _NEAREST)]
+            places = as_complex(robot.map.positions(near)).tolist()
+            self._around, self._searched_at = [*zip(near, places, strict=True)], here
+        rays = [(own, place - here) for own, place in self._around if own.alive]
+        return sorted(rays, key=lambda pair: abs(pair[1]))[:_NEAREST]
 
     def _note(self, item: Landmark, own: _Pass, point: complex, yaw: float, is_seen: bool) -> None:
         history, (ring, sector) = self._history.setdefault(item, _Passes()), cell_of(point)

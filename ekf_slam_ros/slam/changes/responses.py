@@ -5,19 +5,20 @@ import math
 import numpy as np
 
 from ekf_slam_ros.association.chances import MOBILE_TIME
-from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.models.quantities import MOUNT_YAW
 from ekf_slam_ros.slam.changes.detector import ChangeDetector, Found
 from ekf_slam_ros.slam.changes.kinds import (
     KNOCKED,
     MOVED,
     OF_RESIZED,
+    OF_SENSORS,
     RESIZED,
     ROLLING,
     SHIFTED,
     range_scale,
 )
-from ekf_slam_ros.slam.changes.schedule import SPAN
+from ekf_slam_ros.slam.changes.schedule import LIKELY, SPAN
 from ekf_slam_ros.slam.changes.windows import Window
 from ekf_slam_ros.slam.inputs import stored_map
 from ekf_slam_ros.slam.inputs.health import Health
@@ -29,6 +30,9 @@ _ROUGH = 0.25  # the share by which a jump's estimate may be off, as its onset i
 _MEAN = 0.1  # the newest sighting's weight in a place, which then has a quarter of its noise
 _SLIDE = 0.5  # of a sensor's reach, by which a tag of another size seems to move as it is passed
 _EVEN = 0.5
+_OTHER_SIZE = 0.13  # of a measured range; the usual sizes of tags differ by a sixth or more
+_SAME_SIZE = 3 * RESIZED.tolerance * RESIZED.stddev[0]
+_SURE = 5.0  # deviations, as the test is often repeated
 _IN_PLACE = 3 * MOVED.tolerance * MOVED.stddev[0]
 
 
@@ -38,6 +42,8 @@ class Responses:
         self._windows = detector.windows
         self._at_rest: dict[Landmark, float] = {}
         """Since when each one that is left out has been seen at one place."""
+        self._unnamed: set[Landmark] = set()
+        """Those with a scale of their own, which may yet prove to be 1."""
         self._unproved: set[Landmark] = set()
         """Those that were taken to roll, and have not left their place. They may have another
         size, or have been blamed for a neighbour, and get another chance at the next visit."""
@@ -46,19 +52,24 @@ class Responses:
         """`place` is where the landmark is seen now, if it is, and `reach` how far sensors see.
         Returns a landmark that this sighting is to initialise, if there is one."""
         subject, window, unplaced = found.subject, found.window, None
-        self._detector.schedule.found[found.kind] += 1
-        self._detector.schedule.wake(MOBILE_TIME)  # changes come together
+        if found.kind is not RESIZED:
+            self._detector.schedule.note(found.kind)
+        rolls = window.posterior(ROLLING) if window and found.kind is RESIZED else 0.0
+        if window and rolls > math.exp(LIKELY) and ROLLING in window.applied:
+            assert isinstance(subject, Landmark)
+            self._robot.map.recall([subject])
+            self._windows.withdraw_for(subject, window, ROLLING)
         if window is not None and found.kind is not ROLLING:
             self._windows.keep_only(window, [found.kind])
-        if window is not None and found.kind is KNOCKED:
-            self._knocked(window)
+        if window is not None and found.kind in OF_SENSORS:
+            self._knocked(window, window.rows_of(found.kind))
         elif window is not None and found.kind is SHIFTED:
             self._windows.apply(window, SHIFTED)
             self._detector.on_shift[subject](self._robot.state.values(window.block.rows))
         else:
             assert isinstance(subject, Landmark)
             self._robot.map.recall([subject])
-            subject.suspicions = ()
+            subject.suspicions = ((ROLLING.name, rolls / (1 + rolls)),)
             unplaced = self._changed(subject, found, place, reach)
         self._detector.forget(subject)
         return unplaced
@@ -108,6 +119,25 @@ class Responses:
         self._say("restored", landmark, size, f"is {where}; using it again")
         return not is_fixed
 
+    def follow_scale(self, landmark: Landmark) -> None:
+        """Takes a tag's scale from the state. Names it, or drops it, once it is known well."""
+        state, window = self._robot.state, self._detector.schedule.scale_of(landmark)
+        error, stddev = state.value(window.block.start), state.marginal(window.block.rows).item()
+        scale, stddev = range_scale(error), max(stddev, 0.0) ** 0.5
+        landmark.range_scale, landmark.range_scale_stddev = scale, stddev * scale**2
+        if landmark not in self._unnamed:
+            return
+        if abs(error) > max(_OTHER_SIZE, _SURE * stddev):
+            self._unnamed.remove(landmark)
+            self._detector.schedule.note(RESIZED)
+            text = f"seems {scale:.2f} times as far as it is, as a tag of another size would; "
+            self._say(RESIZED.name, landmark, scale, text + "correcting its ranges")
+        elif max(abs(error), stddev) < _SAME_SIZE:
+            self._unnamed.remove(landmark)
+            self._windows.withdraw(window, [RESIZED])
+            self._windows.close(window)
+            landmark.range_scale, landmark.range_scale_stddev = 1.0, 0.0
+
     def far_off(self, beacon: Landmark, least: float) -> None:
         """For a beacon whose ranges are too far off to show where it is."""
         local, text = self._robot.map, f"is at least {least:.1f} m from where the map has it; "
@@ -134,16 +164,18 @@ class Responses:
         self, landmark: Landmark, found: Found, place: Array | None, reach: float
     ) -> Landmark | None:
         robot, local, window = self._robot, self._robot.map, found.window
-        old = local.position(landmark)
+        old, is_fixed = local.position(landmark), landmark.exact or not local.may_grow
         jump = robot.state.values(window.rows_of(found.kind)) if window else place - old
         size, is_again = math.hypot(*jump), landmark.mobility(robot.waypoint.stamp) > 0
         place = old + jump if found.kind is MOVED else old if place is None else place
         if window and found.kind is RESIZED and landmark.range_scale == 1:
             self._resized(landmark, window)
+        elif window and found.kind is MOVED and size < _SURE * MOVED.tolerance and not is_fixed:
+            self._move(landmark, window)  # it was mapped badly
         elif found.kind is not MOVED or is_again:
             self._unproved |= {landmark} if not is_again else set()
             self._keeps_moving(landmark, place, size)
-        elif landmark.exact or not local.may_grow:
+        elif is_fixed:
             landmark.health.state, landmark.health.seen_at = stored_map.DISPLACED, _pair(place)
             text = (
                 f"is {size:.2f} m from where the map has it; leaving it out, as it may not be moved"
@@ -167,16 +199,13 @@ class Responses:
 
     def _resized(self, landmark: Landmark, window: Window) -> None:
         state, rows = self._robot.state, window.rows_of(RESIZED)
-        landmark.range_scale = scale = range_scale(state.values(rows).item())
+        landmark.range_scale = range_scale(state.values(rows).item())
         if MOVED in window.parts_of(RESIZED):
             self._move(landmark, window)
         span = self._detector.schedule.scale_of(landmark).block.span
         state.assign(span, state.values(rows), np.zeros((1, 1)), np.ones((1, 1)), rows)
-        text = (
-            f"seems {scale:.2f} times as far as it is, as a tag of another size would; correcting "
-            "its ranges"
-        )
-        self._say(RESIZED.name, landmark, scale, text)
+        self._unnamed.add(landmark)
+        self.follow_scale(landmark)
 
     def _keeps_moving(self, landmark: Landmark, place: Array, size: float) -> None:
         local, key = self._robot.map, str(landmark.id).removesuffix(second_place(""))
@@ -203,13 +232,13 @@ class Responses:
         self._say("duplicate", landmark, size, text)
         return added
 
-    def _knocked(self, window: Window) -> None:
+    def _knocked(self, window: Window, rows: Indices) -> None:
         robot, sensor, state = self._robot, str(window.subject), self._robot.state
-        turn = state.values(window.block.rows).item()
+        turn = state.values(rows).item()
         text = f"'{sensor}' has turned by {math.degrees(turn):.1f} degrees on the robot; "
         if bias := robot.biases[sensor].opened.get(MOUNT_YAW):
             robot.biases[sensor].take_slab(MOUNT_YAW)
-            rows = np.append(bias.block.rows, window.block.rows)
+            rows = np.append(bias.block.rows, rows)
             noise, value = np.array([[(_ROUGH * turn) ** 2]]), state.values(rows).sum(keepdims=True)
             state.assign(bias.block.span, value, noise, np.ones((1, 2)), rows)
             if robot.journal is not None:

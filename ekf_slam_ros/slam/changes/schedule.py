@@ -7,9 +7,10 @@ from operator import attrgetter
 
 import numpy as np
 
-from ekf_slam_ros.association.chances import DOUBT, SLIP_TIME, SWITCH
+from ekf_slam_ros.association.chances import DOUBT, MOBILE_TIME, SLIP_TIME
 from ekf_slam_ros.models.variance_components import VarianceComponents
 from ekf_slam_ros.slam.changes.kinds import (
+    ASKEW,
     MOVED,
     OF_BEACONS,
     OF_CONTROL_POINTS,
@@ -17,11 +18,13 @@ from ekf_slam_ros.slam.changes.kinds import (
     OF_ODOMETRY,
     OF_RESIZED,
     OF_SENSORS,
+    RESIZED,
     ROLLING,
     SLIPPING,
     ChangeKind,
 )
-from ekf_slam_ros.slam.changes.windows import ODOMETRY, Kinds, Window, Windows
+from ekf_slam_ros.slam.changes.windows import ODOMETRY, STANDS_OUT, Kinds, Window, Windows
+from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 
@@ -36,7 +39,7 @@ _ONSETS = 2  # for each subject: the best supported, and a recent one
 _MAX_RESIZED = 16  # tags whose scale is in the state; the others keep a mean and a variance
 _LEAST_FACTOR = 0.25  # the smaller the errors, the heavier their tails
 _MEMORY = 100  # degrees of freedom, which give a variance to a seventh
-_LONGEST_SLIP = -DOUBT * SLIP_TIME  # s; what lasts is an error of the calibration
+LONGEST_SLIP = -DOUBT * SLIP_TIME  # s; what lasts is an error of the calibration
 _STOP = 60.0  # s for which a cart or a vehicle stands
 _PRIOR_WEIGHT = 10  # landmarks that the table's chances count for, against those of this site
 
@@ -44,7 +47,7 @@ _PRIOR_WEIGHT = 10  # landmarks that the table's chances count for, against thos
 class Schedule:
     def __init__(self, robot: Robot, windows: Windows) -> None:
         self._robot, self._windows, self._tested = robot, windows, 0
-        self.found: Counter[ChangeKind] = Counter()
+        self._found: Counter[ChangeKind] = Counter()
         self._is_sparse: bool | None = None
         self._misfits, self._white = VarianceComponents(memory=_MEMORY), set[str]()
         self.is_awake, self._awake_until, self._began = True, -math.inf, dict[str, float]()
@@ -52,10 +55,10 @@ class Schedule:
         """The jumps' estimates scatter by this times their stated variance, where nothing has
         changed. The filter's noise errs on the safe side, which would hide small changes."""
 
-    def watch(self, sensor: str, landmarks: Iterable[Landmark], is_surprised: bool) -> None:
+    def watch(self, frame: PlanarFrame, landmarks: Iterable[Landmark], is_surprised: bool) -> None:
         """Opens and renews windows, before these landmarks' sightings are gated. `is_surprised`
         says that some were just rejected, so that an onset may be about now."""
-        robot, span = self._robot, SPAN / 3 if is_surprised else SPAN
+        robot, sensor, span = self._robot, frame.sensor, SPAN / 3 if is_surprised else SPAN
         if robot.noise[sensor].is_white != (sensor in self._white):  # the filter's noise changes
             self._white ^= {sensor}
             self._misfits, self.variance_factor = VarianceComponents(memory=_MEMORY), 1.0
@@ -64,8 +67,9 @@ class Schedule:
             self._sleep_if_quiet()
         # A knock may show only slowly, as crabbing, so it is always tested. A sensor that is askew
         # from the start has a bias, which is learnt or given.
-        if robot.waypoint.stamp - self._began.setdefault(sensor, robot.waypoint.stamp) > SPAN:
-            self._renew(sensor, OF_SENSORS, span)
+        age = robot.waypoint.stamp - self._began.setdefault(sensor, robot.waypoint.stamp)
+        if age > SPAN and (window := self._renew(sensor, OF_SENSORS, span)):
+            self._windows.begin(window, frame.mount)
         if self.is_awake:
             self.watch_odometry(span)
         for landmark in landmarks:
@@ -76,6 +80,11 @@ class Schedule:
         self._awake_until = max(self._awake_until, self._robot.waypoint.stamp + seconds)
         was_awake, self.is_awake = self.is_awake, True
         return not was_awake
+
+    def note(self, kind: ChangeKind) -> None:
+        """Takes a change that is certain. Changes come together."""
+        self._found[kind] += 1
+        self.wake(MOBILE_TIME)
 
     def watch_odometry(self, span: float) -> None:
         self._windows.drive()
@@ -90,22 +99,20 @@ class Schedule:
             self.scale_of(landmark).used_at = now
         if kinds is OF_LANDMARKS and not landmark.is_met:
             self._meet(landmark)
-        if kinds is OF_LANDMARKS and not self.is_awake:
-            return
         own = [w for w in windows.by_subject.get(landmark, ()) if w.kinds is kinds]
         is_in_view = bool(own) and now - own[-1].used_at < SPAN
         for window in own:
             window.age, window.used_at = window.age + (now - window.used_at) * is_in_view, now
-        if own and now - own[-1].onset < SPAN:
+        if (own and now - own[-1].onset < SPAN) or (kinds is OF_LANDMARKS and not self.is_awake):
             return
         # As in Page's test, a hypothesis that is refuted gives way to a later onset.
-        own.sort(key=lambda w: -math.inf if _is_refuted(w) else w.support)
+        own.sort(key=lambda w: (not _is_refuted(w), w.rank))
         has_stepped = any(not w.has_evidence and w.onset - w.known_before < SPAN for w in own)
-        while own and (len(own) >= _ONSETS or own[0].support < -SWITCH / 2):
+        while own and (len(own) >= _ONSETS or not own[0].rank[0]):
             self.drop(own.pop(0))
         if has_stepped:  # in plain view, which nothing that was undecided before can explain
             landmark.suspicions = ()
-        if not self._make_room():
+        if not self._make_room(not 0 < now - landmark.known_at < SPAN):
             return
         chances = [self.chance(kind, landmark) for kind in kinds]
         windows.open(landmark, kinds, chances).tolerance = tolerance
@@ -150,6 +157,14 @@ class Schedule:
         self._windows.keep_only(window, [k for k in window.applied if window.log_odds(k) >= LIKELY])
         self._windows.close(window)
 
+    def keep_prior(self, window: Window) -> None:
+        """For one whose evidence is void. A tag's size is then as open as it was."""
+        landmark = window.subject
+        assert isinstance(landmark, Landmark)
+        left = dict(landmark.suspicions)
+        left[RESIZED.name] = max(left.get(RESIZED.name, 0.0), window.chance(RESIZED))
+        landmark.suspicions = (*left.items(),)
+
     def drop_refuted(self, landmark: Landmark) -> None:
         """A false slab would go on having the sightings rejected that refute it."""
         for window in [*filter(_is_refuted, self._windows.by_subject.get(landmark, ()))]:
@@ -165,19 +180,22 @@ class Schedule:
     def chance(self, kind: ChangeKind, landmark: Landmark) -> float:
         """That a landmark which is seen now has changed."""
         now, chance = self._robot.waypoint.stamp, kind.rate * SPAN
-        mobile = self.found[ROLLING] / (self._tested + _PRIOR_WEIGHT)  # the share that can roll
+        mobile = self._found[ROLLING] / (self._tested + _PRIOR_WEIGHT)  # the share that can roll
         is_tested = landmark.suspicions or landmark in self._windows.by_subject
         is_new = kind is not MOVED and now - landmark.born < 2 * SPAN and not is_tested
+        is_new |= kind.is_in_sensor and landmark.loaded and not is_tested
         if is_new or (landmark.fused_at == -math.inf and (landmark.loaded or kind is not MOVED)):
             likely = [own for own in self._windows.applied if kind in own.applied and own.chances]
-            found = self.found[kind] + _PRIOR_WEIGHT * kind.chance
+            found = self._found[kind] + _PRIOR_WEIGHT * kind.chance
             found += sum(own.posterior(kind) for own in likely) / 2  # at most even odds
             chance = found / (self._tested + _PRIOR_WEIGHT)
         elif kind is MOVED:
             chance = landmark.move_chance(now) + mobile * (now - landmark.known_at > SPAN)
         elif kind is ROLLING:
             chance += mobile * SPAN / _STOP
-        chance += dict(landmark.suspicions).get(kind.name, 0.0)
+        chance += (suspicions := dict(landmark.suspicions)).get(kind.name, 0.0)
+        if kind is MOVED and now - landmark.known_at > SPAN:
+            chance += suspicions.get(ROLLING.name, 0.0)
         return min(max(chance, landmark.mobility(now)), 0.5)
 
     def _meet(self, landmark: Landmark) -> None:
@@ -185,43 +203,51 @@ class Schedule:
         if landmark.exact and self._has_few_control_points():
             self._windows.open(landmark, OF_CONTROL_POINTS, [MOVED.chance])
 
-    def _make_room(self) -> bool:
+    def _make_room(self, is_new_visit: bool) -> bool:
+        """A window that has support gives way only to a landmark that has just come into view."""
         others = self._windows.all(OF_LANDMARKS) + self._windows.all(OF_BEACONS)
-        now = self._robot.waypoint.stamp
-        unseen = [own for own in others if now - own.used_at > SPAN]
-        weakest = min(unseen, key=attrgetter("support"), default=None)
-        if weakest and (len(others) >= MAX_LANDMARKS or weakest.support < -SWITCH / 2):
+        now, is_full = self._robot.waypoint.stamp, len(others) >= MAX_LANDMARKS
+        idle = [own for own in others if now - own.used_at > SPAN or (is_full and own.age > SPAN)]
+        weakest = min(idle, key=attrgetter("rank"), default=None)
+        if weakest and is_full and weakest.support > 0:
+            weakest = min(others, key=attrgetter("rank")) if is_new_visit else None
+        if weakest and (is_full or not weakest.rank[0]):
             self.drop(weakest)
             return True
-        return len(others) < MAX_LANDMARKS
+        return not is_full
 
     def _sleep_if_quiet(self) -> None:
         """Once the variance factor is learnt, and the evidence is against every change."""
         windows, robot = self._windows, self._robot
         tested = windows.all(OF_LANDMARKS)
-        is_open = any(own.applied or own.support > 0 for own in tested)
+        now = robot.waypoint.stamp
+        is_open = any(
+            (own.applied or own.support > 0) and now - own.used_at < SPAN for own in tested
+        )
         if is_open or robot.doubt or robot.suspects_change or self._misfits.count < _MEMORY / 2:
             self.wake(SPAN / 3)
             return
         self.is_awake = False
         for window in tested + ([] if windows.all(OF_BEACONS) else windows.all(OF_ODOMETRY)):
-            self.drop(window)
+            if window.squares < STANDS_OUT and not window.applied:
+                self.drop(window)
 
-    def _renew(self, subject: Hashable, kinds: Kinds, span: float) -> bool:
+    def _renew(self, subject: Hashable, kinds: Kinds, span: float) -> Window | None:
         own = [window for window in self._windows.by_subject.get(subject, ()) if window.chances]
         now = self._robot.waypoint.stamp
         if own and now - own[-1].onset < span:
-            return False
+            return None
         elapsed = now - own[-1].onset if own else SPAN
         chances = [kind.rate * elapsed for kind in kinds]
         if len(own) >= _ONSETS:
-            is_over = subject is ODOMETRY and now - own[0].onset > _LONGEST_SLIP
+            is_over = subject is ODOMETRY and now - own[0].onset > LONGEST_SLIP
             self.drop(ended := own[0] if is_over else min(own, key=attrgetter("support")))
             if subject is ODOMETRY:  # its faults recur
                 left = map(ended.posterior, kinds)
                 chances = [*map(max, chances, left)]
-        self._windows.open(subject, kinds, [min(chance, 0.5) for chance in chances])
-        return True
+            else:  # as in Shiryaev's test, all earlier onsets count
+                chances[kinds.index(ASKEW)] = sum(map(ended.posterior, kinds))
+        return self._windows.open(subject, kinds, [min(chance, 0.5) for chance in chances])
 
     def _has_few_control_points(self) -> bool:
         """Then they lie far apart, and only the whole map can test one."""

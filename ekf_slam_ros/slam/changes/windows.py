@@ -14,10 +14,12 @@ from itertools import count
 
 import numpy as np
 
-from ekf_slam_ros.filters.innovation import Linearisation
+from ekf_slam_ros.association.chances import SWITCH
+from ekf_slam_ros.filters.ekf import correct_only
+from ekf_slam_ros.filters.innovation import Innovation, Linearisation
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.slam.changes.kinds import MOVED, RESIZED, ChangeKind, Travel
+from ekf_slam_ros.slam.changes.kinds import MOVED, OF_SENSORS, RESIZED, ChangeKind, Travel
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 
@@ -25,6 +27,8 @@ SPIKE = 1e-12
 """ε. It leaves C four digits, and moves nothing by over a micrometre."""
 ODOMETRY = object()
 """The subject of the odometry's windows. A sensor's is its name."""
+
+STANDS_OUT = 4.0  # χ², which two degrees of freedom pass by chance once in seven times
 
 Kinds = tuple[ChangeKind, ...]
 
@@ -53,12 +57,20 @@ class Window:
     """Each kind's log Bayes factor, at the last review."""
     posteriors: dict[ChangeKind, float] = field(default_factory=dict)
     """Each kind's log odds against the likeliest explanation."""
+    squares: float = 0.0
+    """The χ² statistic of its first kind."""
     applied: list[ChangeKind] = field(default_factory=list)
     """The kinds that have the slab."""
 
     @property
     def support(self) -> float:
         return max(self.supports.values(), default=0.0)
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Whether it is worth keeping, and then by how much. A wide prior counts against a small
+        jump long after its estimate stands out, so the odds alone would end its test too soon."""
+        return self.support > -SWITCH / 2 or self.squares > STANDS_OUT, self.support
 
     @property
     def has_evidence(self) -> bool:
@@ -125,6 +137,8 @@ class Windows:
         self._spare[window.kinds].append(window.block)
         self.applied.discard(window)
         del self._robot.rows.jumps[window.block]
+        if window.kinds is OF_SENSORS:
+            self._robot.rows.mount_yaws(window.subject).remove(window.block)
 
     def apply(self, window: Window, kind: ChangeKind) -> None:
         """Changes the state to what it would be, had that jump had the slab from its onset:
@@ -173,6 +187,14 @@ class Windows:
             residual = -robot.state.values(rows)
             robot.filter.constrain(robot.state, rows, residual, [SPIKE] * len(rows))
 
+    def withdraw_for(self, landmark: Landmark, window: Window, kind: ChangeKind) -> None:
+        """As `withdraw`, for that landmark alone. The other rows still allow for the jump."""
+        state, rows = self._robot.state, window.rows_of(kind)
+        one, is_held = np.eye(len(rows)), landmark.exact or state.is_map_held
+        innovation = Innovation.of(state, -state.values(rows)[None], one, rows, SPIKE * one)
+        correct_only(state, innovation, [window.block, *[landmark.block] * (not is_held)])
+        window.applied.remove(kind)
+
     def evidence(self, windows: Sequence[Window], rows: Indices) -> tuple[Array, Array]:
         """C and d of these windows, which have these rows."""
         state, one = self._robot.state, np.eye(len(rows))
@@ -213,6 +235,22 @@ class Windows:
         rows = np.concatenate([robot.block.rows, *(window.block.rows for window in windows)])
         jacobian = np.array(columns).reshape(-1, 3).T
         robot.state.assign(robot.block.span, pose, np.zeros((3, 3)), jacobian, rows)
+
+    def begin(self, window: Window, mount: complex) -> None:
+        """Makes the pose depend on a sensor's new window."""
+        robot, columns = self._robot, [1.0, 0, 0, 0, 1.0, 0, 0, 0, 1.0]
+        robot.rows.mount_yaws(window.subject).append(window.block)
+        if robot.is_exact:
+            return
+        for kind in window.kinds:
+            turned = mount * cmath.rect(1.0, robot.yaw)
+            for shift, yaw in kind.at_onset(turned) if kind.at_onset else [(0j, 0.0)]:
+                columns += shift.real, shift.imag, yaw
+        rows, jacobian = (
+            np.append(robot.block.rows, window.block.rows),
+            np.reshape(columns, (-1, 3)),
+        )
+        robot.state.assign(robot.block.span, robot.pose, np.zeros((3, 3)), jacobian.T, rows)
 
     def shifts(
         self, sensor: str | None, landmarks: Sequence[Landmark | None], rays: Sequence[complex]
@@ -255,9 +293,9 @@ def with_turns(measurement: Linearisation, windows: Sequence[Window]) -> Lineari
     """`with_shifts` for a sensor's windows alone, whose jumps add to every bearing."""
     if not windows:
         return measurement
-    jacobian = np.zeros((len(measurement.jacobian), len(measurement.rows) + len(windows)))
-    jacobian[:, : -len(windows)], jacobian[1::2, -len(windows) :] = measurement.jacobian, -1.0
-    rows = np.concatenate((measurement.rows, [window.block.start for window in windows]))
+    rows = np.concatenate((measurement.rows, *(window.block.rows for window in windows)))
+    jacobian, size = np.zeros((len(measurement.jacobian), len(rows))), len(measurement.rows)
+    jacobian[:, :size], jacobian[1::2, size:] = measurement.jacobian, -1.0
     return Linearisation(measurement.residual, jacobian, rows, measurement.noise)
 
 

@@ -15,7 +15,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import transform_points
 from ekf_slam_ros.slam.changes.detector import ChangeDetector
 from ekf_slam_ros.slam.changes.hypotheses import Rejected
-from ekf_slam_ros.slam.changes.kinds import OF_RESIZED, range_scale
+from ekf_slam_ros.slam.changes.kinds import OF_RESIZED
 from ekf_slam_ros.slam.changes.presence import Presence
 from ekf_slam_ros.slam.changes.responses import Responses
 from ekf_slam_ros.slam.changes.schedule import SPAN
@@ -81,7 +81,7 @@ class MarkerChanges:
             self._reach = max(self._reach, *map(frame.measured[:, 0].item, used))
         if is_new and local.placed:
             self._is_unscreened = True
-            self.detector.schedule.watch(frame.sensor, used.values(), self._has_rejected)
+            self.detector.schedule.watch(frame, used.values(), self._has_rejected)
             if self._windows.applied:
                 self._correct(frame, used)
         return used, left_out
@@ -91,10 +91,11 @@ class MarkerChanges:
     ) -> Linearisation:
         """Ranges and bearings, which also give evidence on changes."""
         measurement = linearise_points(self._robot, frame, sightings, landmarks)
-        if self._is_unscreened and self._wakes(frame.sensor, landmarks, measurement):
+        if self._is_unscreened and self._wakes(frame, landmarks, measurement):
             measurement = linearise_points(self._robot, frame, sightings, landmarks)
-        if self._robot.filter.at_mean and self._windows.by_subject.keys().isdisjoint(landmarks):
-            return with_turns(measurement, self._windows.by_subject.get(frame.sensor, ()))
+        measurement = with_turns(measurement, self._windows.by_subject.get(frame.sensor, ()))
+        if self._windows.by_subject.keys().isdisjoint(landmarks):
+            return measurement
         facing, mount, seen = cmath.rect(1.0, self._robot.yaw), frame.mount, self._seen.tolist()
         rays, gains = [], measurement.jacobian[:, :2].tolist()
         for line, (along, across) in enumerate(measurement.residual.tolist()):
@@ -105,7 +106,7 @@ class MarkerChanges:
                 - across / complex(*gains[2 * line + 1]).conjugate()
             )
             rays.append(ray - residual if abs(residual) < abs(ray) / 2 else ray)
-        return with_shifts(measurement, *self._windows.shifts(frame.sensor, landmarks, rays))
+        return with_shifts(measurement, *self._windows.shifts(None, landmarks, rays))
 
     def review(
         self, frame: PlanarFrame, mapped: dict[int, Landmark], runs: Mapping[int, IdTrack]
@@ -156,12 +157,15 @@ class MarkerChanges:
         ray = (complex(*self._seen[index]) - frame.mount) * cmath.rect(1.0, robot.yaw)
         self._windows.seeded(frame.sensor, landmark, ray)
 
-    def _wakes(self, sensor: str, landmarks: Sequence[Landmark], seen: Linearisation) -> bool:
+    def _wakes(
+        self, frame: PlanarFrame, landmarks: Sequence[Landmark], seen: Linearisation
+    ) -> bool:
         """Starts the test, before a frame with a large residual is fused."""
         robot, schedule, self._is_unscreened = self._robot, self.detector.schedule, False
         is_held = len(landmarks) > 1 and robot.waypoint.stamp - robot.last_match < SPAN
-        if self._triggers[sensor].fires(seen, robot.waypoint.stamp, is_held) and schedule.wake():
-            schedule.watch(sensor, landmarks, False)
+        trigger = self._triggers[frame.sensor]
+        if trigger.fires(seen, robot.waypoint.stamp, is_held) and schedule.wake():
+            schedule.watch(frame, landmarks, False)
             return True
         return False
 
@@ -169,7 +173,8 @@ class MarkerChanges:
         """Takes the estimated jumps out of the sightings."""
         robot, windows, facing = self._robot, self._windows, cmath.rect(1.0, self._robot.yaw)
         for index, seen in enumerate(self._seen.tolist()):
-            landmark = landmarks.get(index)
+            if (landmark := landmarks.get(index)) and windows.of(landmark, OF_RESIZED):
+                self._responses.follow_scale(landmark)
             own = [*windows.by_subject.get(frame.sensor, ()), *windows.by_subject.get(landmark, ())]
             if windows.applied.isdisjoint(own):
                 _move(frame, index, complex(*seen))
@@ -181,10 +186,6 @@ class MarkerChanges:
                 index,
                 complex(*seen) - shifts.dot(robot.state.values(np.array(rows))) / facing,
             )
-            if landmark and (scale := windows.of(landmark, OF_RESIZED)):
-                landmark.range_scale = range_scale(robot.state.value(scale.block.start))
-                variance = robot.state.marginal(scale.block.rows).item()
-                landmark.range_scale_stddev = variance**0.5 * landmark.range_scale**2
 
     def _log_misread(self, index: int, landmark: Landmark, track: IdTrack) -> float:
         """Bursts of misreads are independent, so those at one place multiply."""

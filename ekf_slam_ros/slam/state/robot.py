@@ -90,6 +90,8 @@ class Robot:
         self.epoch = object()
         """Replaced whenever the robot is put elsewhere, which outdates any smoothing under way."""
         rows.restart()
+        if self.is_exact:  # its heading is known, whatever its sensors' are
+            self.state.mount_yaws[self.block] = []
         self.calibration = Calibration(self.state, rows.calibration, settings)
         self.biases = {
             name: SensorBiases(name, rows, settings.sensor[name], self.filter)

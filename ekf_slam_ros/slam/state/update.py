@@ -60,7 +60,7 @@ def update(
     if holds_map:
         # Rows with a spike move nothing, and their evidence is consistent only if all gather it.
         spikes = [block for own in robot.biases.values() for block in own.spikes]
-        return correct_only(state, entry.weighted, robot.block, [*robot.rows.jumps, *spikes])
+        return correct_only(state, entry.weighted, [robot.block, *robot.rows.jumps, *spikes])
     return robot.filter.correct(state, entry.weighted)
 
 

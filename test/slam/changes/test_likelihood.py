@@ -87,7 +87,7 @@ def test_a_partial_update_has_the_joseph_form(seed):
     state.assign_rows(rows, np.zeros(7), prior := root @ root.T)
     jacobian, residual = random.normal(size=(2, 7)), 1e-7 * random.normal(size=(1, 2))
     innovation = Innovation.of(state, residual, jacobian, rows, np.eye(2))
-    assert correct_only(state, innovation, robot.block, [free])
+    assert correct_only(state, innovation, [robot.block, free])
     gain = prior @ jacobian.T @ np.linalg.inv(jacobian @ prior @ jacobian.T + np.eye(2))
     gain[5:] = 0.0
     kept = np.eye(7) - gain @ jacobian

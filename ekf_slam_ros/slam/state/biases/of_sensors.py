@@ -169,6 +169,8 @@ class SensorBiases:
                 is_spike = item not in given or item in (TIME_OFFSET, RANGE_SCALE)
                 block, mean = self._rows.block(self._name, item), self._resumed.get(item, 0.0)
                 self.opened[item] = Bias(item, self._state, block, stddev**2, mean, is_spike)
+                if item is MOUNT_YAW:
+                    self._rows.mount_yaws(self._name).append(block)
         self._kinds.add(kind)
         if kind == POINTS and any(self._resumed.get(item) for item in TILT):
             self.open(STEEP_POINTS)
@@ -251,6 +253,14 @@ class SensorBiases:
         if (bias := self.opened.get(quantity)) and bias.is_spike:
             bias.take_slab(self._filter)
             self._due = 0
+
+    def take_slab_if_likely(self, quantity: Quantity) -> bool:
+        """At even odds, for a bias that would otherwise be taken for a change."""
+        if not ((bias := self.opened.get(quantity)) and bias.is_spike and bias.variance > 0):
+            return False
+        if is_likely := bias.evidence(self._state.value(bias.block.start), bias.variance)[0] > 0:
+            self.take_slab(quantity)
+        return is_likely
 
     def decorrelate(self) -> None:
         """Keeps the biases' marginal, and drops their cross-covariance with the rest of the

@@ -20,6 +20,7 @@ class RobotRows:
         self.jumps: dict[Block, None] = {}
         """Those of the changes that are under test."""
         self._blocks: dict[Hashable, Block] = {}
+        self._mount_yaws: dict[Hashable, list[Block]] = {}
 
     def block(self, owner: Hashable, *quantities: Quantity) -> Block:
         """Consecutive rows for these quantities of that owner. New ones are exactly zero."""
@@ -30,11 +31,20 @@ class RobotRows:
             block = self._blocks[key] = self.state.add(size)
         return block
 
+    def mount_yaws(self, sensor: Hashable) -> list[Block]:
+        """The list of the blocks that turn a sensor on the base. The invariant filter takes its
+        heading from the first sensor that asks."""
+        own = self._mount_yaws.setdefault(sensor, [])
+        self.state.mount_yaws.setdefault(self.pose, own)
+        return own
+
     def clear(self, block: Block) -> None:
         """Marginalises out what these rows held, and makes them exactly zero."""
         self.state.assign(block.span, np.zeros(block.size), np.zeros((block.size, block.size)))
 
     def restart(self) -> None:
         self.jumps.clear()
+        self._mount_yaws.clear()
+        self.state.mount_yaws.pop(self.pose, None)
         for block in (self.pose, *self._blocks.values()):
             self.clear(block)
