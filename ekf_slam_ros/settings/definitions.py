@@ -67,6 +67,7 @@ FIX_NOISE = ("position_stddev", "wander_share")
 ALSO_SETS = {
     "mount": "mount_correction",
     "range_stddev_per_meter": "range_stddev",
+    "lateral_stddev": "bearing_stddev",
     "persistent_travel": "persistent_share",
 }
 """Setting a key counts as setting its value too, which is then not learnt."""
@@ -243,6 +244,7 @@ class SensorSettings:
         0.0, "Error of a bearing, per square of that angle", "1/rad", low=-1, high=1, live=True
     )
     bearing_stddev: float = _noise(0.03, "Bearing deviation", "rad")
+    lateral_stddev: float = _noise(0.0, "Deviation across the ray at zero range", "m")
     yaw_stddev: float = _noise(0.1, "Deviation of a marker's heading", "rad")
     persistent_share: float = _setting(
         0.0,

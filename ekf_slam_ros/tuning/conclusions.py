@@ -147,7 +147,7 @@ def _with_margin(values: Values, start: Values, settings: Settings) -> dict[str,
     return {
         key: _MARGIN * values[key]
         for name in settings.all_sensors
-        for own in ("range_stddev", "range_stddev_per_meter", "bearing_stddev")
+        for own in ("range_stddev", "range_stddev_per_meter", "bearing_stddev", "lateral_stddev")
         if values[f"{name}.persistent_share"] and values[key := f"{name}.{own}"] != start[key]
     }
 

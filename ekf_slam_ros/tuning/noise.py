@@ -62,6 +62,9 @@ class NoiseModel:
             if item.kind in (POINTS, RANGES):
                 name = f"{item.sensor}.range_stddev_per_meter"
                 extras[name] = {name: 0.005}
+            if item.kind == POINTS:
+                name = f"{item.sensor}.lateral_stddev"
+                extras[name] = {name: 0.01}
             name = f"{item.sensor}.persistent_share"
             extras[name] = {name: 0.4, f"{item.sensor}.persistent_travel": 0.5}
         self.basic = list(dict.fromkeys(basic))
@@ -94,7 +97,7 @@ class NoiseModel:
             along = value("range_stddev") + value("range_stddev_per_meter") * ranges
             level = level_share(readings) ** 2
             columns = [level * along**2 + (1 - level) * (ranges * bearing) ** 2]
-            columns += [np.full(len(sizes), bearing**2)] * (kind == POINTS)
+            columns += [bearing**2 + (value("lateral_stddev") / ranges) ** 2] * (kind == POINTS)
         variances = np.column_stack(columns).clip(MIN_VARIANCE)
         shares = np.full(shape, share)
         return replace(readings, variances=variances, shares=shares, persistence=persistence)

@@ -49,7 +49,7 @@ _DOUBLED = 1.02  # times as many landmarks; runs that close the same loops diffe
 _RETRIES = (10.0, 0.1)  # factors on the noise, tried if the share is below `_HEALTHY`
 _NOISES = (
     *ODOMETRY_NOISE,
-    *(f"{name}_stddev" for name in ("range", "bearing", "yaw", "line", "position")),
+    *(f"{name}_stddev" for name in ("range", "bearing", "lateral", "yaw", "line", "position")),
     "range_stddev_per_meter",
 )
 

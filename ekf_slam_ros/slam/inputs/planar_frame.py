@@ -117,7 +117,7 @@ def flatten(
     surely_within = 0.0 if has_filters else min(settings.max_range, _MAX_RANGE)
     at_zero, per_meter = settings.range_stddev, settings.range_stddev_per_meter
     bearing_stddev, bearing_curvature = settings.bearing_stddev, settings.bearing_curvature
-    bearing_variance = max(bearing_stddev**2, MIN_VARIANCE)
+    at_infinity, lateral = max(bearing_stddev**2, MIN_VARIANCE), settings.lateral_stddev
     skipped: dict[str, int] = {}
     kept: list[int] = []
     table: list[float] = []
@@ -149,6 +149,7 @@ def flatten(
         else:
             distance, bearing, back, variance = slant, cmath.phase(level), 0j, stddev * stddev
         variance = variance if variance > MIN_VARIANCE else MIN_VARIANCE
+        bearing_variance = at_infinity + (lateral / slant) ** 2
         across = bearing_variance * distance * distance
         kept.append(index)
         rises.append(math.nan if is_bare else up)

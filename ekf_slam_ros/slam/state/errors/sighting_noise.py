@@ -15,7 +15,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from ekf_slam_ros.filters.innovation import Innovation
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.models.variance_components import Persistence, VarianceComponents
-from ekf_slam_ros.settings.definitions import SIGHTING_NOISE, SensorSettings
+from ekf_slam_ros.settings.definitions import ALSO_SETS, SIGHTING_NOISE, SensorSettings
 
 _MIN_OWN_SHARE = 0.25  # of w's variance that is the sensor's, and not the pose's or the landmark's
 _NEW_VIEW = 0.2  # m and rad of travel between samples
@@ -26,6 +26,7 @@ _LEAST_BASE = 0.2  # of the near ranges' deviation, that is left at zero range
 _USUAL_RANGES = 2.0, 5.0  # m, near and far, until a run has shown its own
 _NEAR, _FAR, _BEARING, _LINE = range(4)
 _PARTS = {"bearing_stddev": _BEARING, "line_stddev": _LINE}
+_UNEQUAL = 4.0  # deviations between near and far bearings' variances, as the test is often repeated
 _Row = tuple[int, float, float]  # its index, its w and its redundancy
 
 
@@ -36,6 +37,10 @@ class SightingNoise:
         self._pose_held = [VarianceComponents() for _ in range(4)]
         self._ranges = [[0.0, 0.0], [0.0, 0.0]]
         """The sum and the weight of the near ones, and of the far."""
+        self._bearings = VarianceComponents(), VarianceComponents()
+        self._inverse_squares = [[0.0, 0.0], [0.0, 0.0]]
+        """The same of the bearings alone, with 1 / range² for the range."""
+        self._resumed_lateral = 0.0
         self._persistence = Persistence()
         self._resumed_persistence: tuple[float, float] | None = None
         self._learnt_persistence: tuple[float, float] | None = None
@@ -68,9 +73,10 @@ class SightingNoise:
         """Values and deviations, by parameter."""
         found, now = dict[str, tuple[float, float]](), vars(self._settings) | self.values
         parts = {"range_stddev": _NEAR, "range_stddev_per_meter": _NEAR, **_PARTS}
+        parts |= {"lateral_stddev": _BEARING} if "lateral_stddev" in self._values else {}
         for name, part in parts.items():
             best = max(self._pose_free[part], self._pose_held[part], key=lambda own: own.count)
-            if best.count and name.removesuffix("_per_meter") in self._learn:
+            if best.count and ALSO_SETS.get(name, name) in self._learn:
                 found[name] = now[name], now[name] * best.relative_stddev
         if "persistent_share" in self._learn:
             both = zip(self.persistence, self._persistence.stddevs(), strict=False)
@@ -91,6 +97,7 @@ class SightingNoise:
         for name, part in _PARTS.items():
             if name in kept and name in self._learn:
                 self._pose_held[part].resume((kept[name] / (getattr(given, name) or 1)) ** 2)
+        self._resumed_lateral = kept.get("lateral_stddev", 0.0)
         if "persistent_share" in kept:
             travel = kept.get("persistent_travel", given.persistent_travel)
             self._resumed_persistence = kept["persistent_share"], travel
@@ -132,11 +139,21 @@ class SightingNoise:
         given, now, (near, far) = self._settings, self._values.get, self._ranges
         base = now("range_stddev", given.range_stddev)
         per_meter = now("range_stddev_per_meter", given.range_stddev_per_meter)
+        bearing = now("bearing_stddev", given.bearing_stddev)
+        lateral = now("lateral_stddev", given.lateral_stddev)
         for row, w, redundancy in rows:
-            if math.isnan(distance := ranges[row // 2]) or row % 2:
-                ratio = self._ratios[part := _BEARING if row % 2 else _LINE]
+            distance = ranges[row // 2]
+            part = _FAR if distance * (near[1] + far[1]) > near[0] + far[0] else _NEAR
+            if math.isnan(distance):
+                ratio = self._ratios[part := _LINE]
+            elif row % 2:
+                ratio = math.hypot(bearing, lateral / distance) / (given.bearing_stddev or 1)
+                if into is self._pose_free:
+                    self._bearings[part].add(redundancy * (ratio * w) ** 2, redundancy, ratio**2)
+                    self._inverse_squares[part][0] += redundancy / distance**2
+                    self._inverse_squares[part][1] += redundancy
+                part = _BEARING
             else:
-                part = _FAR if distance * (near[1] + far[1]) > near[0] + far[0] else _NEAR
                 self._ranges[part][0] += redundancy * distance
                 self._ranges[part][1] += redundancy
                 ratio = (base + per_meter * distance) / (self._given_range(distance) or 1)
@@ -165,12 +182,30 @@ class SightingNoise:
             ratios[part] = ratios[part] if name in self._learn else 1.0
             if ratios[part] != 1:
                 values[name] = ratios[part] * getattr(given, name)
+        if "bearing_stddev" in self._learn:
+            values |= self._lateral(margin)
         start = found = given.persistent_share, given.persistent_travel
         if "persistent_share" in self._learn and not self.has_walls:
             found = self._persistence.estimate(*(self._resumed_persistence or start))
         if found != start:
             values["persistent_share"], values["persistent_travel"] = found
         self._values, self._learnt_persistence = values, (found if found != start else None)
+
+    def _lateral(self, margin: float) -> dict[str, float]:
+        """A landmark's width, or an error of the sensor's place, adds lateral² / range² to a
+        bearing's variance. That is fitted if near bearings scatter more than far ones."""
+        given, (near, far) = self._settings, self._bearings
+        if min(near.count, far.count) < _ENOUGH:
+            return {"lateral_stddev": self._resumed_lateral} if self._resumed_lateral else {}
+        ratio = near.squares / near.count / (far.squares / far.count or 1)
+        if ratio < math.exp(_UNEQUAL * math.sqrt(2 / near.count + 2 / far.count)):
+            return {"lateral_stddev": 0.0} if given.lateral_stddev else {}
+        low = far.value(margin) * given.bearing_stddev**2
+        high = near.value(margin) * given.bearing_stddev**2
+        at_near, at_far = (total / weight for total, weight in self._inverse_squares)
+        slope = max(high - low, 0.0) / max(at_near - at_far, at_far)
+        base = max(low - slope * at_far, low / 4)
+        return {"bearing_stddev": base**0.5, "lateral_stddev": slope**0.5}
 
 
 def _w_statistics(innovation: Innovation, covariance: Array, ranges: Sequence[float]) -> list[_Row]:
