@@ -19,7 +19,7 @@ from ekf_slam_ros.diagnosis.track import Track
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import wrap
 from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY
-from ekf_slam_ros.models.quantities import MOUNT_YAW, ONLINE_BIASES, TIME_OFFSET
+from ekf_slam_ros.models.quantities import MOUNT_YAW, TIME_OFFSET, WITH_STDDEV
 from ekf_slam_ros.settings.definitions import OdometrySettings, SensorSettings
 from ekf_slam_ros.settings.parsing import specs
 from ekf_slam_ros.slam.inputs.mounts import is_optical
@@ -97,7 +97,7 @@ def facing(sensor: Sensor) -> Explanations:
             f"says, {_sizes(sensor, residuals)}"
         )
         remedy = sensor.remedy(mount_correction=[x, y, round(wrap(before + yaw), 2)])
-        stddevs = [item.stddev * (2 if item is MOUNT_YAW else 1) for item in ONLINE_BIASES]
+        stddevs = [item.stddev * (2 if item is MOUNT_YAW else 1) for item in WITH_STDDEV]
         remedy |= sensor.remedy(learn=["mount_correction"], calibration_stddev=stddevs)
         yield residuals, lambda: fault("sensor_yaw", what, remedy, False)
 

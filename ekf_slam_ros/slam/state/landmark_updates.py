@@ -305,6 +305,8 @@ def learn_noise(
         ranges = [
             math.nan if v.kind == LINE else frame.measured.item(k, 0) for k, v in matched.items()
         ]
+        keys = [(landmark, frame.sensor, "place") for landmark in matched.values()]
+        noise.observe_persistent(robot.persistent.moments(keys), ranges)
         noise.observe(measurement.innovation(robot.state), [*matched.values()], ranges, travel)
 
 

@@ -163,16 +163,19 @@ class OdometrySteps:
         if not self._is_jump(arc, duration, speeds) and self._is_possible(
             arc, duration, message, speeds
         ):
+            # After a jump, a step that only continues it may be the rest of the same glitch.
+            missed = math.dist(arc[:2], scaled(speeds[1], duration)[:2]) * (speeds[0] != speeds[1])
             self._valid_velocity = self._velocity
-            return arc, STILL
+            return arc, (missed * missed, 0.0, 0.0)
         self._health.event(
             "odometry jump",
             f"odometry jumped {math.hypot(*arc[:2]):.2f} m and {arc[2]:.2f} rad in "
             f"{duration:.3f} s; skipped that step and kept the pose in the map",
         )
-        velocity = self._valid_velocity if message.twist is None else message.twist.tolist()
-        if np.abs(velocity).max() > self._settings.max_speed:
-            velocity = STILL
+        velocity = speeds[1]
+        if message.twist is not None and abs(message.twist).max() <= self._settings.max_speed:
+            change = _TRACTION * (duration + self._last_duration)  # the twist may share the glitch
+            velocity = message.twist.clip(*np.add.outer((-change, change), velocity)).tolist()
         unseen = max(duration, 0.1)
         moved, turned = max(math.hypot(*velocity[:2]), 0.5), max(abs(velocity[2]), 0.2)
         extra_variance = scaled((moved**2, moved**2, turned**2), unseen**2)

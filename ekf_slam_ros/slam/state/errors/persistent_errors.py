@@ -90,6 +90,17 @@ class PersistentErrors:
         errors = jacobian.dot(self._state.values(np.array(rows)))
         return measurement.extended(rows, jacobian, errors, noise)
 
+    def moments(self, keys: Sequence[Hashable]) -> list[tuple[int, float, float]]:
+        """For both errors of each key that has rows: its index among all the keys' errors, its
+        estimate squared, and the mean of that under the model."""
+        slots = {index: self._slots[key] for index, key in enumerate(keys) if key in self._slots}
+        rows = np.array([own.block.rows for own in slots.values()], int).ravel()
+        decays = np.repeat([own.decay**2 for own in slots.values()], 2)
+        squares = self._state.values(rows) ** 2 * decays if slots else decays
+        shown = 1 - self._state.marginal(rows).diagonal() * decays if slots else decays
+        indices = [2 * index + part for index in slots for part in range(2)]
+        return [*zip(indices, squares.tolist(), shown.tolist(), strict=True)]
+
     def _spare(self, travel: float, reach: float, wanted: Sequence[Hashable]) -> _Slot:
         """The longest unused slot, if its error has decayed or the pool is full. Else a new one."""
         key, oldest = next(iter(self._slots.items()), (None, None))

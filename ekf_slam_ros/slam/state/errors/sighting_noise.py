@@ -35,6 +35,7 @@ class SightingNoise:
         self._settings, self._learn = settings, settings.learn
         self._pose_free = [VarianceComponents() for _ in range(4)]
         self._pose_held = [VarianceComponents() for _ in range(4)]
+        self._persistent = [VarianceComponents() for _ in range(4)]
         self._ranges = [[0.0, 0.0], [0.0, 0.0]]
         """The sum and the weight of the near ones, and of the far."""
         self._bearings = VarianceComponents(), VarianceComponents()
@@ -133,6 +134,13 @@ class SightingNoise:
         if is_second:
             self._conclude()
 
+    def observe_persistent(self, moments: Sequence[_Row], ranges: Sequence[float]) -> None:
+        """Takes the state's estimates of the persistent errors, as `PersistentErrors.moments`. Most
+        of such an error has left the innovations, so those alone would understate it."""
+        rows = [(i, (square / mean) ** 0.5, mean) for i, square, mean in moments if mean > 0.05]
+        if not self._is_second and not self.has_walls:
+            self._add(rows, ranges, self._persistent)
+
     def _add(
         self, rows: list[_Row], ranges: Sequence[float], into: list[VarianceComponents]
     ) -> None:
@@ -171,6 +179,9 @@ class SightingNoise:
             math.sqrt(max(free.value(margin), free.count < _ENOUGH and held.value(margin)))
             for free, held in zip(self._pose_free, self._pose_held, strict=True)
         ]
+        for part, own in enumerate(self._persistent):
+            if (factor := own.value(math.inf)) > 1:
+                ratios[part] = max(ratios[part], factor**0.5)
         if "range_stddev" in self._learn and ratios[:2] != [1.0, 1.0]:
             near, far = (total / (weight or 1) for total, weight in self._ranges)
             low, high = ratios[0] * self._given_range(near), ratios[1] * self._given_range(far)
