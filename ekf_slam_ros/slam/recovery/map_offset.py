@@ -25,6 +25,7 @@ from ekf_slam_ros.slam.state.placing import move_robot
 from ekf_slam_ros.slam.state.robot import Robot
 
 _CONFIDENCE = 0.99  # probability
+_GROSS = 1 - 1e-8  # noise passes the ordinary gate hourly, far more often than fixes jump so little
 _WAVELENGTH = 0.19  # m, of L1
 _FALSE_FIX = 20.0  # s; what earlier fixes count for with no map, as a false fix seldom lasts longer
 _FALSE_FIX_SIZE = 15 * _WAVELENGTH  # m; about the error of the code's solution, where it starts
@@ -84,12 +85,13 @@ class MapOffset:
             if distances(back)[0] <= gate(2, _CONFIDENCE):
                 self._close(None)
                 return True
-        residual = self._errors.innovation(position).residual[0]
+        innovation = self._errors.innovation(position)
+        residual, is_gross = innovation.residual[0], distances(innovation)[0] > gate(2, _GROSS)
         if self._jump.pivot is not None and self._is_unsure:  # the wheels were slipping after all
             self._close(None)
             self._rejections = _Rejections(self._jumped_at, 1, residual, is_step=False)
             return False
-        if has_jumped := self._has_jumped(residual):
+        if has_jumped := self._has_jumped(residual, is_gross):
             self._open(residual)
         return has_jumped
 
@@ -141,13 +143,13 @@ class MapOffset:
             self._drove_at = now.stamp
         return min(elapsed, _LONGEST_STEP) * (now.stamp - self._drove_at < self._correlation_time)
 
-    def _has_jumped(self, residual: Array) -> bool:
+    def _has_jumped(self, residual: Array, is_gross: bool) -> bool:
         """Whether the fixes, rather than the robot, have moved relative to the map."""
         robot, now = self._robot, self._robot.waypoint
         if (run := self._rejections) is None or math.dist(residual, run.residual) > math.hypot(
             *run.residual
         ) / 2:
-            is_step = run is None and self._is_step(residual)
+            is_step = run is None and is_gross and self._is_step(residual)
             run = self._rejections = _Rejections(now.stamp, 0, residual, is_step)
         run.count += 1
         if run.is_step and self.is_rtk:
