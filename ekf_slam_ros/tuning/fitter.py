@@ -233,8 +233,8 @@ class Fitter:
 
     def _keep_scale(self) -> None:
         for sensor in self.unscaled:
-            as_given = biases.corrected(self._whole, self._recorded, self._given)
-            scale = biases.keeping_scale(as_given, sensor, self._given, self.values)
+            as_driven = biases.corrected(self._whole, self._recorded, self._driven)
+            scale = biases.keeping_scale(as_driven, sensor, self._driven, self.values)
             self.values[f"{sensor}.range_scale"] = scale
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.ellipse import CHI_SQUARE_95
-from ekf_slam_ros.geometry.pose import compose, poses_at, transform_points
+from ekf_slam_ros.geometry.pose import as_complex, compose, poses_at, transform_points
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
 from ekf_slam_ros.io.text.trajectory import covariances
 from ekf_slam_ros.replay import Result, Run
@@ -30,9 +30,11 @@ class Errors(NamedTuple):
     live: float
     """The RMS distance [m]."""
     blind: float
-    """That at the end of a stretch that is dead-reckoned from the live pose and calibration."""
+    """That at the end of a stretch that is dead-reckoned with the live calibration."""
     outside: float
     """The share of poses whose 95% ellipse misses the smoothed path."""
+    share: float = 0.0
+    """The live error's correlation time, as a share of the run: one over its independent samples."""
 
 
 class Baseline:
@@ -41,16 +43,20 @@ class Baseline:
     def __init__(self, result: Result) -> None:
         self._paths = _smoothed_paths(result)
         self._errors = _errors_against(result, self._paths)
+        # Noise that was learnt is about right, so a tie goes to it. Noise that was given may be
+        # far off and still do well by luck, if its error is only a draw or two of drift.
+        is_given = not any(run.robot.odometry_noise.learnt() for run in result.runs.values())
+        self._luck = 1 + self._errors.share**0.5 * is_given
 
     def objection(self, result: Result, must_gain: bool) -> str:
         """Why that run is no better, or "". Either smoothed path may be the wrong one, so it is
         held against both, and its smaller errors count."""
         own = _errors_against(result, _smoothed_paths(result))
-        live, blind, outside = map(min, own, _errors_against(result, self._paths))
+        live, blind, outside, _ = map(min, own, _errors_against(result, self._paths))
         before = self._errors
-        if live > _MARGIN * before.live + _SAME:
+        if live > max(_MARGIN, self._luck) * before.live + _SAME:
             return f"the pose strays {live:.3g} m from the smoothed path, up from {before.live:.3g}"
-        if blind > _CHANCE * before.blind + _SAME:
+        if blind > _CHANCE * self._luck * before.blind + _SAME:
             return f"an outage of the sensors ends {blind:.3g} m off, up from {before.blind:.3g}"
         if outside > max(before.outside, 0.05):  # a consistent filter has less than its 5%
             return f"the 95% ellipse misses the smoothed path {outside:.0%} of the time"
@@ -81,14 +87,18 @@ def _errors(run: Run, reference: Array) -> Errors | None:
     places = poses_at(reference, rows[:, 0])[:, :2]
     gaps = (rows[:, 1:3] - places)[:, :, None]
     nees = (gaps * np.linalg.solve(covariances(rows)[:, :2, :2], gaps)).sum(axis=(1, 2))
-    if not run.robot.map.anchored:
-        places = transform_points(rigid_fit(places, rows[:, 1:3]), places)
+    errors, starts = rows[:, 1:3] - places, rows[:, :4]
+    if not run.robot.map.anchored:  # the map's own drift is no part of an outage's
+        errors = rows[:, 1:3] - transform_points(rigid_fit(places, rows[:, 1:3]), places)
+        starts = np.c_[rows[:, 0], poses_at(reference, rows[:, 0])]
     travel = np.append(0.0, np.hypot(*np.diff(places, axis=0).T).cumsum())
-    starts = np.linspace(0.0, 1 - _LENGTH, _OUTAGES) * travel[-1]
-    spans = travel.searchsorted(np.c_[starts, starts + _LENGTH * travel[-1]]).clip(0, len(rows) - 1)
-    ends = [*_dead_reckoned(run, log, rows[spans[:, 0]], rows[spans[:, 1], 0])]
+    shares = np.linspace(0.0, 1 - _LENGTH, _OUTAGES)[:, None] + (0.0, _LENGTH)
+    spans = travel.searchsorted(shares * travel[-1]).clip(0, len(rows) - 1)
+    ends = [*_dead_reckoned(run, log, starts[spans[:, 0]], rows[spans[:, 1], 0])]
     drifts = np.array(ends)[:, :2] - places[spans[:, 1]]
-    return Errors(_rms(rows[:, 1:3] - places), _rms(drifts), float(np.mean(nees > CHI_SQUARE_95)))
+    outside = float(np.mean(nees > CHI_SQUARE_95))
+    power = abs(np.fft.fft(as_complex(errors))) ** 2 + 1e-30
+    return Errors(_rms(errors), _rms(drifts), outside, float(power @ power / power.sum() ** 2))
 
 
 def _dead_reckoned(run: Run, log: RobotLog, starts: Array, ends: Array) -> Iterator[Array]:

@@ -176,8 +176,8 @@ class SensorBiases:
             self.open(STEEP_POINTS)
 
     def watch_scale(self, is_moving: bool, is_correlated: bool) -> None:
-        """Freezes the range scale once its estimate's bias outgrows its deviation. Call before a
-        frame.
+        """Freezes the range scale, less its estimate's bias, once that outgrows its deviation. Call
+        before a frame.
 
         A smaller world has less noise, which biases the scale by about its variance in each frame.
         `is_correlated` says whether the map has kept its cross-covariance with the scale: a submap
@@ -191,8 +191,8 @@ class SensorBiases:
         self._scale_bias += variance
         # A smaller bias is within 2 sigma.
         if self._scale_bias > max(_SCALE_BIAS, 2 * math.sqrt(variance)):
-            self._held_scale = variance
-            self._filter.constrain(self._state, bias.block.rows, np.zeros(1), [bias.spike])
+            self._held_scale, unbiased = variance, np.array([self._scale_bias])
+            self._filter.constrain(self._state, bias.block.rows, unbiased, [bias.spike])
 
     def review(self, pose: Block, spurious_offset: float) -> bool:
         """Compares each row's two priors, if that is due. Call it before a frame is corrected.
