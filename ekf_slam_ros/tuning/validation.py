@@ -34,7 +34,7 @@ class Errors(NamedTuple):
     outside: float
     """The share of poses whose 95% ellipse misses the smoothed path."""
     share: float = 0.0
-    """The live error's correlation time, as a share of the run: one over its independent samples."""
+    """The live error's correlation time, as a share of the run."""
 
 
 class Baseline:

@@ -183,7 +183,7 @@ class ChangeDetector:
         one that is likely is kept when the tag leaves the view."""
         for window in self.windows.all(OF_LANDMARKS):
             landmark, is_likely = window.subject, window.posterior(RESIZED) > math.exp(LIKELY)
-            is_likely &= window.log_odds(RESIZED) > 0
+            is_likely &= window.log_odds(RESIZED) > SWITCH
             if is_likely and RESIZED in window.applied and not self._is_in_view(window):
                 assert isinstance(landmark, Landmark)
                 if landmark not in decided and landmark.range_scale == 1:

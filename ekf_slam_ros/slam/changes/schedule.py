@@ -8,6 +8,7 @@ from operator import attrgetter
 import numpy as np
 
 from ekf_slam_ros.association.chances import DOUBT, MOBILE_TIME, SLIP_TIME
+from ekf_slam_ros.models.quantities import MOUNT_YAW
 from ekf_slam_ros.models.variance_components import VarianceComponents
 from ekf_slam_ros.slam.changes.kinds import (
     ASKEW,
@@ -247,6 +248,8 @@ class Schedule:
                 chances = [*map(max, chances, left)]
             else:  # as in Shiryaev's test, all earlier onsets count
                 chances[kinds.index(ASKEW)] = sum(map(ended.posterior, kinds))
+        if subject is not ODOMETRY and MOUNT_YAW not in self._robot.biases[str(subject)].opened:
+            chances[kinds.index(ASKEW)] = 0.0  # crabbing alone does not refute a given mount
         return self._windows.open(subject, kinds, [min(chance, 0.5) for chance in chances])
 
     def _has_few_control_points(self) -> bool:
