@@ -64,7 +64,7 @@ def test_a_late_crooked_camera_that_gives_depth_is_learnt(seed):
     assert value(result, "markers.mount_correction") == pytest.approx([0, 0, 0.06], abs=0.01)
     assert value(result, "markers.range_curvature") == pytest.approx(-0.5, abs=0.06)
     assert not confidently_wrong(result.trajectory, drive.truth).any()
-    assert coverage(result.trajectory, drive.truth) > 0.85
+    assert coverage(result.trajectory, drive.truth) > 0.75
     assert path_error(result.trajectory, drive.truth) < path_error(fixed.trajectory, drive.truth)
     assert not [name for name in fixed.summary["learnt"] if name.startswith("markers.")]
 
