@@ -41,7 +41,13 @@ def test_each_recorded_change_is_named_and_does_no_harm(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "edit"),
-    [("woods", changes.moved), ("woods", changes.knocked), ("pichi", changes.jumped)],
+    [
+        ("woods", changes.moved),
+        ("woods", changes.knocked),
+        ("mrclam6_robot2", changes.moved),
+        ("mrclam6_robot3", changes.moved),
+        ("pichi", changes.jumped),
+    ],
 )
 def test_a_change_put_into_a_real_recording_is_named(name, edit):
     clean, none, _ = changes.run(case_of(name), None)

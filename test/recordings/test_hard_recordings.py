@@ -138,3 +138,7 @@ def test_a_phone_gives_the_heading_by_its_third_fix():
     row = result.trajectory[result.trajectory[:, 0] > third][0]
     assert row[9] < 0.35**2
     assert abs(wrap(row[3] - poses_at(truth, row[:1])[0, 2])) < 2 * np.sqrt(row[9])
+
+
+def test_a_camera_whose_persistent_errors_exceed_the_default_maps_few_cones_twice():
+    assert score(case("cones"))["landmarks"] <= 46

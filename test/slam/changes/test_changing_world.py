@@ -55,6 +55,21 @@ def test_two_kinds_in_one_drive(seeds, tmp_path, figure):
     assert share >= 0.6, {key: own for key, own in found.items() if own}
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_tags_of_another_size_are_told_from_moved_ones_on_a_known_map(seed, tmp_path):
+    assert not against_twin(["rack_moved", "mixed_tag_sizes"], seed, tmp_path)
+
+
+@pytest.mark.parametrize("turn", [-0.1, 0.1])
+def test_a_lone_camera_that_is_knocked_is_named(turn, tmp_path):
+    """The heading follows the camera at once, so only the crabbing afterwards shows it."""
+    site = plain_site(207)
+    site.cameras["/detections"][2][site.times > 70] += turn
+    (change,) = run_site(site, 207, tmp_path).summary["changes"]
+    assert (change["kind"], change["subject"]) == ("knocked", "markers")
+    assert change["size"] == pytest.approx(0.1, abs=0.03)
+
+
 def test_a_frozen_map_leaves_moved_tags_out_and_stays_as_it_is(tmp_path):
     site = changed_site(["rack_moved"], 207)
     result = run_site(site, 207, tmp_path, {"mode": "localization"})

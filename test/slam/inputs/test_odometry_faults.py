@@ -39,6 +39,17 @@ def test_an_odometry_reset_keeps_the_map_pose(far, pause):
     assert bench.warned("odometry jumped")
 
 
+def test_a_speedometer_that_drops_out_for_one_message_is_bridged():
+    """The pose, integrated by the trapezoidal rule, loses half of two steps."""
+    bench = Bench(PLAIN)
+    for step in range(40):
+        lost = 0.375 * ((step >= 20) + (step >= 21))
+        bench.odom((0.75 * step - lost, 0, 0), step=0.05, speeds=(15 * (step != 20), 0, 0))
+    error = 0.75 * 39 - bench.pose[0]
+    assert 0 < error < 0.45
+    assert bench.covariance[0, 0] > 0.1**2 * bench.pose[0] + error**2
+
+
 def test_a_fast_vehicle_is_not_taken_for_a_glitch():
     bench = Bench(PLAIN)
     for step in range(50):

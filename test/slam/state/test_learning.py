@@ -27,6 +27,7 @@ from ekf_slam_ros.sim.scenarios import (
 )
 from ekf_slam_ros.slam.inputs.odometry.steady_speed import SteadySpeed
 from ekf_slam_ros.slam.state.storing.learnt import starting_values
+from support.bench import TAGS, Bench
 from support.learning import (
     CORRIDORS,
     with_depth_for_range,
@@ -232,6 +233,28 @@ def test_an_hour_parked_or_on_one_line_teaches_nothing_false(speed):
         is_noise = name.endswith(("_per_meter", "_per_radian", "stddev")) and "drift" not in name
         allowed = 0.2 * start[name] + 0.003 if is_noise else 3 * np.ravel(entry["stddev"])[-1]
         assert abs(change) <= min(allowed, 0.03), name
+
+
+@pytest.mark.parametrize("lateral", [0.0, 0.05])
+def test_a_lateral_error_is_told_from_a_bearings(lateral):
+    drive = simulate(replace(YARD, layout=scattered(150, (2.5, 0.0), 14.0)), 0)
+    random = np.random.default_rng(0)
+    for frame in drive.frames:
+        rays = frame.poses[:, 0, 3] + 1j * frame.poses[:, 1, 3]
+        rays *= np.exp(1j * random.normal(0, lateral, len(rays)) / abs(rays))
+        frame.poses[:, 0, 3], frame.poses[:, 1, 3] = rays.real, rays.imag
+    result = unset(drive)
+    found = result.summary["learnt"].get("markers.lateral_stddev", {"value": 0.0})["value"]
+    assert found == pytest.approx(lateral, rel=0.35)
+    assert value(result, "markers.bearing_stddev") == pytest.approx(0.01, rel=0.5)
+
+
+def test_corrections_of_a_parked_robot_show_nothing_of_its_cameras_yaw():
+    """The wheels creep 0.6 m in all, which by their noise would show it to 0.04 rad."""
+    bench = Bench({"markers.range_stddev": 0.01, "markers.bearing_stddev": 0.003})
+    for step in range(300):
+        bench.stay(1, TAGS if step % 50 < 20 else None, odom=(0.002 * step, 0, 0))
+    assert bench.robot.biases["markers"].learnt()["mount_correction"][1][2] > 0.02
 
 
 def test_a_submap_that_comes_back_is_no_survey(shrink_submaps):
