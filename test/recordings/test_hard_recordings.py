@@ -140,5 +140,5 @@ def test_a_phone_gives_the_heading_by_its_third_fix():
     assert abs(wrap(row[3] - poses_at(truth, row[:1])[0, 2])) < 2 * np.sqrt(row[9])
 
 
-def test_a_camera_whose_persistent_errors_exceed_the_default_maps_few_cones_twice():
-    assert score(case("cones"))["landmarks"] <= 46
+def test_a_camera_whose_persistent_errors_exceed_the_default_maps_few_cones_twice(tmp_path):
+    assert score(case("cones"), tmp_path)["landmarks"] <= 46

@@ -62,7 +62,7 @@ class Hypotheses:
         for window in tested:
             if window.kinds is OF_LANDMARKS:
                 self._moved[window] = len(self.listed) + OF_LANDMARKS.index(MOVED)
-            own_windows = windows.by_subject[window.subject]
+            own_windows = windows.by_subject[window.subject]  # a landmark's share its errors
             share = len(own_windows) ** -0.5 if window.kinds is OF_LANDMARKS else 1.0
             for kind, chance in zip(window.kinds, window.chances, strict=True):
                 own = Hypothesis(kind, [window.subject], [window])

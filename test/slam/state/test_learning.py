@@ -249,12 +249,14 @@ def test_a_lateral_error_is_told_from_a_bearings(lateral):
     assert value(result, "markers.bearing_stddev") == pytest.approx(0.01, rel=0.5)
 
 
-def test_corrections_of_a_parked_robot_show_nothing_of_its_cameras_yaw():
-    """The wheels creep 0.6 m in all, which by their noise would show it to 0.04 rad."""
+def test_corrections_of_a_parked_robot_feign_no_evidence_on_its_cameras_yaw():
+    """The wheels creep 6 m. Had the robot driven that, their noise would allow 0.012 rad."""
     bench = Bench({"markers.range_stddev": 0.01, "markers.bearing_stddev": 0.003})
-    for step in range(300):
-        bench.stay(1, TAGS if step % 50 < 20 else None, odom=(0.002 * step, 0, 0))
-    assert bench.robot.biases["markers"].learnt()["mount_correction"][1][2] > 0.02
+    for step, jitter in enumerate(np.random.default_rng(0).normal(0, 1e-4, (600, 3))):
+        bench.odom((0.01 * step, 0, 0))
+        if step % 50 < 20:
+            bench.see(TAGS, jitter)
+    assert bench.robot.biases["markers"].learnt()["mount_correction"][1][2] > 0.012
 
 
 def test_a_submap_that_comes_back_is_no_survey(shrink_submaps):
