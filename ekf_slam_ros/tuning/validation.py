@@ -15,6 +15,7 @@ from ekf_slam_ros.geometry.pose import as_complex, compose, poses_at, transform_
 from ekf_slam_ros.geometry.rigid_fit import rigid_fit
 from ekf_slam_ros.io.text.trajectory import covariances
 from ekf_slam_ros.replay import Result, Run
+from ekf_slam_ros.settings.definitions import ODOMETRY_NOISE
 from ekf_slam_ros.slam.history.robot_log import RobotLog
 from ekf_slam_ros.slam.inputs.records import UNKNOWN_VARIANCE
 from ekf_slam_ros.smoothing.track import Track
@@ -45,7 +46,8 @@ class Baseline:
         self._errors = _errors_against(result, self._paths)
         # Noise that was learnt is about right, so a tie goes to it. Noise that was given may be
         # far off and still do well by luck, if its error is only a draw or two of drift.
-        is_given = not any(run.robot.odometry_noise.learnt() for run in result.runs.values())
+        learnt = (run.robot.settings.odometry.learn for run in result.runs.values())
+        is_given = all({*ODOMETRY_NOISE}.isdisjoint(own) for own in learnt)
         self._luck = 1 + self._errors.share**0.5 * is_given
 
     def objection(self, result: Result, must_gain: bool) -> str:
