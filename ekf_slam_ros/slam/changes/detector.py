@@ -182,12 +182,13 @@ class ChangeDetector:
         """A scale of its own does a sound tag little harm, and its next visits will correct it. So
         one that is likely is kept when the tag leaves the view."""
         for window in self.windows.all(OF_LANDMARKS):
-            landmark, is_likely = window.subject, window.posterior(RESIZED) > math.exp(LIKELY)
-            is_likely &= window.log_odds(RESIZED) > SWITCH
-            if is_likely and RESIZED in window.applied and not self._is_in_view(window):
-                assert isinstance(landmark, Landmark)
-                if landmark not in decided and landmark.range_scale == 1:
-                    yield Found(landmark, RESIZED, window)
+            landmark = window.subject
+            if RESIZED not in window.applied or landmark in decided or self._is_in_view(window):
+                continue
+            assert isinstance(landmark, Landmark)
+            is_likely = window.posterior(RESIZED) > math.exp(LIKELY)
+            if is_likely and window.log_odds(RESIZED) > SWITCH and landmark.range_scale == 1:
+                yield Found(landmark, RESIZED, window)
 
     def _may_act(self, hypothesis: Hypothesis, blamed: set[Hashable]) -> bool:
         """A landmark has moved only against others that the map ties to it. Without one of those

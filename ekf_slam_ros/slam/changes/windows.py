@@ -242,8 +242,8 @@ class Windows:
         robot.rows.mount_yaws(window.subject).append(window.block)
         if robot.is_exact:
             return
+        turned = mount * cmath.rect(1.0, robot.yaw)
         for kind in window.kinds:
-            turned = mount * cmath.rect(1.0, robot.yaw)
             for shift, yaw in kind.at_onset(turned) if kind.at_onset else [(0j, 0.0)]:
                 columns += shift.real, shift.imag, yaw
         rows, jacobian = (

@@ -157,14 +157,16 @@ class OdometrySteps:
         assert message.pose is not None
         arc = pose_to_arc(between(self.child_in_odom, message.pose))
         speeds = [self._velocity, self._valid_velocity, STILL]
+        follows_jump = self._velocity != self._valid_velocity
         self._velocity = arc[0] / duration, arc[1] / duration, arc[2] / duration
         if message.twist is not None:
             speeds.append(message.twist.tolist())
         if not self._is_jump(arc, duration, speeds) and self._is_possible(
             arc, duration, message, speeds
         ):
-            # After a jump, a step that only continues it may be the rest of the same glitch.
-            missed = math.dist(arc[:2], scaled(speeds[1], duration)[:2]) * (speeds[0] != speeds[1])
+            missed = 0.0
+            if follows_jump:  # a step that only continues it may be the rest of the same glitch
+                missed = math.dist(arc[:2], scaled(self._valid_velocity, duration)[:2])
             self._valid_velocity = self._velocity
             return arc, (missed * missed, 0.0, 0.0)
         self._health.event(
@@ -172,7 +174,7 @@ class OdometrySteps:
             f"odometry jumped {math.hypot(*arc[:2]):.2f} m and {arc[2]:.2f} rad in "
             f"{duration:.3f} s; skipped that step and kept the pose in the map",
         )
-        velocity = speeds[1]
+        velocity = self._valid_velocity
         if message.twist is not None and abs(message.twist).max() <= self._settings.max_speed:
             change = _TRACTION * (duration + self._last_duration)  # the twist may share the glitch
             velocity = message.twist.clip(*np.add.outer((-change, change), velocity)).tolist()

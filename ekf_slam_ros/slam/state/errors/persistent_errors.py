@@ -94,10 +94,12 @@ class PersistentErrors:
         """For both errors of each key that has rows: its index among all the keys' errors, its
         estimate squared, and the mean of that under the model."""
         slots = {index: self._slots[key] for index, key in enumerate(keys) if key in self._slots}
-        rows = np.array([own.block.rows for own in slots.values()], int).ravel()
+        if not slots:
+            return []
+        rows = np.concatenate([own.block.rows for own in slots.values()])
         decays = np.repeat([own.decay**2 for own in slots.values()], 2)
-        squares = self._state.values(rows) ** 2 * decays if slots else decays
-        shown = 1 - self._state.marginal(rows).diagonal() * decays if slots else decays
+        squares = self._state.values(rows) ** 2 * decays
+        shown = 1 - self._state.marginal(rows).diagonal() * decays
         indices = [2 * index + part for index in slots for part in range(2)]
         return [*zip(indices, squares.tolist(), shown.tolist(), strict=True)]
 
