@@ -65,6 +65,8 @@ def test_a_late_crooked_camera_that_gives_depth_is_learnt(seed):
     assert value(result, "markers.mount_correction") == pytest.approx([0, 0, 0.06], abs=0.01)
     assert value(result, "markers.range_curvature") == pytest.approx(-0.5, abs=0.06)
     assert not confidently_wrong(result.trajectory, drive.truth).any()
+    # One run is one sample, whose share has a deviation of up to 0.22 about 0.95. The next test
+    # holds the mean of twenty to 0.85.
     assert coverage(result.trajectory, drive.truth) > 0.75
     assert path_error(result.trajectory, drive.truth) < path_error(fixed.trajectory, drive.truth)
     assert not [name for name in fixed.summary["learnt"] if name.startswith("markers.")]
@@ -250,7 +252,10 @@ def test_a_lateral_error_is_told_from_a_bearings(lateral):
 
 
 def test_corrections_of_a_parked_robot_feign_no_evidence_on_its_cameras_yaw():
-    """The wheels creep 6 m. Had the robot driven that, their noise would allow 0.012 rad."""
+    """The wheels creep 6 m. Had the robot driven that, their noise would allow 0.012 rad.
+
+    Turning with the base's heading, the filter claims 0.009. A creep of 0.6 m does not show that.
+    """
     bench = Bench({"markers.range_stddev": 0.01, "markers.bearing_stddev": 0.003})
     for step, jitter in enumerate(np.random.default_rng(0).normal(0, 1e-4, (600, 3))):
         bench.odom((0.01 * step, 0, 0))
