@@ -256,7 +256,7 @@ def fuse_sightings(
     kind = HEADINGS if part != "place" else POINTS if measurement.residual.shape[1] == 2 else RANGES
     biases = robot.biases[sensor]
     may_learn = biases.opened and not biases.frozen and kind != HEADINGS
-    if may_learn and robot.note_correction(correction_size(measurement)):
+    if may_learn and robot.note_correction(correction_size(robot, measurement)):
         measurement = biases.as_if_known(measurement)
     if kind != HEADINGS:
         _note_sightings(landmarks, measurement, robot.waypoint.stamp)
@@ -281,17 +281,28 @@ def _note_sightings(landmarks: Sequence[Hashable], measurement: Linearisation, n
             item.note_sighting(now, errors[0] ** 2 + across)
 
 
-def correction_size(measurement: Linearisation) -> float:
+def correction_size(robot: Robot, measurement: Linearisation) -> float:
     """How far the update may move the robot relative to its landmarks. Far from the start, a small
-    correction rotates both by metres, and that does not count."""
+    correction rotates both by metres, and that does not count. Nor does what a change explains."""
     if measurement.largest_shift is None:
-        worst, residuals = 0.0, measurement.residual.ravel().tolist()
+        worst, residuals = 0.0, _unexplained(robot, measurement).tolist()
         for residual, (x, y) in zip(residuals, measurement.jacobian[:, :2].tolist(), strict=True):
             # The angle of a line does not depend on the position.
             if (gain := x * x + y * y) and residual * residual > worst * gain:
                 worst = residual * residual / gain
         measurement.largest_shift = math.sqrt(worst)
     return measurement.largest_shift
+
+
+def _unexplained(robot: Robot, measurement: Linearisation) -> Array:
+    """The residual, less what the update puts into the jumps that are under test."""
+    residual = measurement.residual.ravel()
+    if not isinstance(measurement, Innovation) or (whitened := measurement.whitened()) is None:
+        return residual
+    jumps = {row for block in robot.rows.jumps for row in block.rows.tolist()}
+    is_jump = [row in jumps for row in measurement.rows.tolist()]
+    step = whitened[1].dot(whitened[0]).dot(measurement.cross_covariance)
+    return np.asarray(residual - measurement.jacobian.dot(step * is_jump))
 
 
 def learn_noise(
