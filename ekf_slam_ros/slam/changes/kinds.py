@@ -67,6 +67,8 @@ ROLLING = ChangeKind(
 )
 # Tags are printed in sizes that differ by a third or so, and each to 1%.
 RESIZED = ChangeKind("size", (0.3,), 0.04, 0.0, 0.01, True, by_landmark=lambda ray, _: (ray,))
+OTHER_SIZE = 0.13
+"""The least share of a measured range that counts. The usual sizes differ by a sixth or more."""
 # A bracket bends by some degrees, about once a day.
 KNOCKED = ChangeKind(
     "knocked", (0.1,), 0.1, 1e-5, 0.0, True, by_landmark=lambda ray, _: (-1j * ray,)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ekf_slam_ros.association.chances import MOBILE_TIME
 from ekf_slam_ros.geometry.arrays import Array, Indices
+from ekf_slam_ros.geometry.pose import as_pairs
 from ekf_slam_ros.models.quantities import MOUNT_YAW
 from ekf_slam_ros.slam.changes.detector import ChangeDetector, Found
 from ekf_slam_ros.slam.changes.kinds import (
@@ -13,12 +14,14 @@ from ekf_slam_ros.slam.changes.kinds import (
     MOVED,
     OF_RESIZED,
     OF_SENSORS,
+    OTHER_SIZE,
     RESIZED,
     ROLLING,
     SHIFTED,
     range_scale,
 )
 from ekf_slam_ros.slam.changes.schedule import LIKELY, SPAN
+from ekf_slam_ros.slam.changes.size_fit import SizeFit
 from ekf_slam_ros.slam.changes.windows import Window
 from ekf_slam_ros.slam.inputs import stored_map
 from ekf_slam_ros.slam.inputs.health import Health
@@ -28,9 +31,7 @@ from ekf_slam_ros.slam.state.robot import Robot
 
 _ROUGH = 0.25  # the share by which a jump's estimate may be off, as its onset is known only roughly
 _MEAN = 0.1  # the newest sighting's weight in a place, which then has a quarter of its noise
-_SLIDE = 0.5  # of a sensor's reach, by which a tag of another size seems to move as it is passed
 _EVEN = 0.5
-_OTHER_SIZE = 0.13  # of a measured range; the usual sizes of tags differ by a sixth or more
 _SAME_SIZE = 3 * RESIZED.tolerance * RESIZED.stddev[0]
 _SURE = 5.0  # deviations, as the test is often repeated
 _IN_PLACE = 3 * MOVED.tolerance * MOVED.stddev[0]
@@ -42,6 +43,7 @@ class Responses:
         self._windows = detector.windows
         self._at_rest: dict[Landmark, float] = {}
         """Since when each one that is left out has been seen at one place."""
+        self._fits: dict[Landmark, SizeFit] = {}
         self._unnamed: set[Landmark] = set()
         """Those with a scale of their own, which may yet prove to be 1."""
         self._unproved: set[Landmark] = set()
@@ -87,17 +89,20 @@ class Responses:
         second.health.state, second.moved_at = stored_map.MOVED, robot.waypoint.stamp
         self._say("moved", second, size, f"has moved {size:.2f} m; removed its old place")
 
-    def follow(self, landmark: Landmark, place: Array, blur: float, reach: float) -> bool:
+    def follow(self, landmark: Landmark, sensor: complex, ray: complex, blur: float) -> bool:
         """Notes where a landmark that is left out is seen, give or take `blur`. True if it has
         come to rest, and is to be mapped there."""
         local, health, now = self._robot.map, landmark.health, self._robot.waypoint.stamp
         unseen, health.last_seen = now - health.last_seen, now
+        fit = self._fits.setdefault(landmark, SizeFit())
+        had_scale, fits = fit.scale != 1, fit.add(sensor, ray, blur)
+        place = as_pairs(np.array(sensor + ray / fit.scale))
         is_fixed, last = landmark.exact or not local.may_grow, np.array(health.seen_at or place)
         if math.dist(last, place) > blur or landmark not in self._at_rest:
             self._at_rest[landmark] = now
-        if math.dist(place, local.position(landmark)) > _SLIDE * reach:
+        if not fits and unseen > SPAN:
             self._unproved.discard(landmark)
-        is_retried = landmark in self._unproved and unseen > SPAN
+        is_retried = fits and unseen > SPAN and (landmark in self._unproved or had_scale)
         health.seen_at = _pair(
             last + (place - last) * (_MEAN if self._at_rest[landmark] < now else 1)
         )
@@ -109,12 +114,15 @@ class Responses:
         if is_fixed and (size > _IN_PLACE or now - self._at_rest[landmark] < SPAN):
             health.state = stored_map.DISPLACED
             return False
-        del self._at_rest[landmark]
+        del self._at_rest[landmark], self._fits[landmark]
         health.state, health.seen_at = stored_map.OK if is_fixed else stored_map.MOVED, None
         landmark.moved_at = -math.inf if is_fixed else now
         if is_retried:
-            self._unproved.remove(landmark)
-            landmark.suspicions = (ROLLING.name, _EVEN), (RESIZED.name, _EVEN)
+            self._unproved.discard(landmark)
+            landmark.suspicions = (ROLLING.name, _EVEN), (RESIZED.name, _EVEN * (fit.scale == 1))
+        if fit.scale != 1:
+            landmark.range_scale, landmark.range_scale_stddev = fit.scale, fit.stddev
+            self._unnamed.add(landmark)
         where = "where the map has it" if is_fixed else f"at rest, {size:.2f} m from its old place"
         self._say("restored", landmark, size, f"is {where}; using it again")
         return not is_fixed
@@ -127,7 +135,7 @@ class Responses:
         landmark.range_scale, landmark.range_scale_stddev = scale, stddev * scale**2
         if landmark not in self._unnamed:
             return
-        if abs(error) > max(_OTHER_SIZE, _SURE * stddev):
+        if abs(error) > max(OTHER_SIZE, _SURE * stddev):
             self._unnamed.remove(landmark)
             self._detector.schedule.note(RESIZED)
             text = f"seems {scale:.2f} times as far as it is, as a tag of another size would; "

@@ -122,7 +122,8 @@ class Windows:
         robot.rows.jumps[block] = None
         window = Window(subject, kinds, block, now, chances, now)
         window.known_before = subject.known_at if isinstance(subject, Landmark) else now
-        window.was_mapped = isinstance(subject, Landmark) and bool(chances) and not subject.loaded
+        if isinstance(subject, Landmark) and chances:
+            window.was_mapped = max(subject.born, subject.moved_at) > -math.inf and not subject.exact
         self.by_subject.setdefault(subject, []).append(window)
         if not chances:
             window.applied += kinds

@@ -134,9 +134,7 @@ class MarkerChanges:
                 self._source.dismiss(found.subject)
             if unplaced is not None and index is not None:
                 frame.ids[index] = unplaced.id
-                self.detector.schedule.watch_landmark(unplaced)
-                self._correct(frame, {index: unplaced})
-                self.seed(frame, index, unplaced)
+                self._remap(frame, index, unplaced)
                 remapped.append(index)
         return remapped
 
@@ -145,8 +143,11 @@ class MarkerChanges:
         robot = self._robot
         if robot.map.placed and not robot.doubt:
             robot.map.recall([landmark])
-            if self._responses.follow(landmark, self._place(index), self._blur(index), self._reach):
-                self.seed(frame, index, landmark)
+            facing = cmath.rect(1.0, robot.yaw)
+            sensor = complex(*robot.pose[:2]) + frame.mount * facing
+            ray = (complex(*self._seen[index]) - frame.mount) * facing
+            if self._responses.follow(landmark, sensor, ray, self._blur(index)):
+                self._remap(frame, index, landmark)
                 return USED
         return landmark.health.state if landmark.health.state in LEFT_OUT else "unconfirmed"
 
@@ -156,6 +157,11 @@ class MarkerChanges:
         self.detector.schedule.watch_landmark(landmark)
         ray = (complex(*self._seen[index]) - frame.mount) * cmath.rect(1.0, robot.yaw)
         self._windows.seeded(frame.sensor, landmark, ray)
+
+    def _remap(self, frame: PlanarFrame, index: int, landmark: Landmark) -> None:
+        self.detector.schedule.watch_landmark(landmark)
+        self._correct(frame, {index: landmark})
+        self.seed(frame, index, landmark)
 
     def _wakes(
         self, frame: PlanarFrame, landmarks: Sequence[Landmark], seen: Linearisation
