@@ -43,7 +43,8 @@ class SizeFit:
 
     def _solve(self) -> None:
         sensors, rays, weights = np.array(self._seen).T
-        self._sensor, self._ray = (complex(weights @ own / weights.sum()) for own in (sensors, rays))
+        shares = weights / weights.sum()
+        self._sensor, self._ray = complex(shares @ sensors), complex(shares @ rays)
         away, prior = sensors - self._sensor, RESIZED.stddev[0] ** -2
         information = prior + (weights @ abs(away) ** 2).real
         slope = (prior - (weights @ (away.conj() * (rays - self._ray))).real) / information

@@ -123,7 +123,8 @@ class Windows:
         window = Window(subject, kinds, block, now, chances, now)
         window.known_before = subject.known_at if isinstance(subject, Landmark) else now
         if isinstance(subject, Landmark) and chances:
-            window.was_mapped = max(subject.born, subject.moved_at) > -math.inf and not subject.exact
+            is_of_this_run = max(subject.born, subject.moved_at) > -math.inf
+            window.was_mapped = is_of_this_run and not subject.exact
         self.by_subject.setdefault(subject, []).append(window)
         if not chances:
             window.applied += kinds

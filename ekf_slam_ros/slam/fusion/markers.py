@@ -122,7 +122,8 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
         if innovation and self._source.admitted:
             changes.detector.forget()  # the drift that was found would count as evidence
             innovation = anew()
-        if innovation and not robot.doubt and robot.note_correction(correction_size(robot, innovation)):
+        size = correction_size(robot, innovation) if innovation and not robot.doubt else 0.0
+        if robot.note_correction(size):
             changes.detector.forget()  # as would the error of its linearisation
             innovation = approach(robot, anew(), anew)
         elif innovation:

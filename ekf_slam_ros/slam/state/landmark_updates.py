@@ -30,7 +30,7 @@ from ekf_slam_ros.perception.scan_features import CYLINDER, LINE
 from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.inputs.planar_frame import MIN_VARIANCE, PlanarFrame
 from ekf_slam_ros.slam.state.landmark import Landmark
-from ekf_slam_ros.slam.state.robot import Robot
+from ekf_slam_ros.slam.state.robot import LARGE_CORRECTION, Robot
 from ekf_slam_ros.slam.state.update import update
 
 CURVED = 0.3  # share of the range; beyond it a residual is no longer linear in range and bearing
@@ -285,13 +285,20 @@ def correction_size(robot: Robot, measurement: Linearisation) -> float:
     """How far the update may move the robot relative to its landmarks. Far from the start, a small
     correction rotates both by metres, and that does not count. Nor does what a change explains."""
     if measurement.largest_shift is None:
-        worst, residuals = 0.0, _unexplained(robot, measurement).tolist()
-        for residual, (x, y) in zip(residuals, measurement.jacobian[:, :2].tolist(), strict=True):
-            # The angle of a line does not depend on the position.
-            if (gain := x * x + y * y) and residual * residual > worst * gain:
-                worst = residual * residual / gain
-        measurement.largest_shift = math.sqrt(worst)
+        size = _largest_shift(measurement.residual.ravel(), measurement.jacobian)
+        if size > LARGE_CORRECTION:
+            size = _largest_shift(_unexplained(robot, measurement), measurement.jacobian)
+        measurement.largest_shift = size
     return measurement.largest_shift
+
+
+def _largest_shift(residuals: Array, jacobian: Array) -> float:
+    worst = 0.0
+    for residual, (x, y) in zip(residuals.tolist(), jacobian[:, :2].tolist(), strict=True):
+        # The angle of a line does not depend on the position.
+        if (gain := x * x + y * y) and residual * residual > worst * gain:
+            worst = residual * residual / gain
+    return math.sqrt(worst)
 
 
 def _unexplained(robot: Robot, measurement: Linearisation) -> Array:

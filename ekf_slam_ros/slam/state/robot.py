@@ -26,7 +26,7 @@ from ekf_slam_ros.slam.state.errors.slip_detector import SlipDetector
 from ekf_slam_ros.slam.state.journal import Journal
 from ekf_slam_ros.slam.state.local_map import LocalMap
 
-_LARGE_CORRECTION = 2.0  # m; rotated by 0.1 rad, it errs by more than a sighting's noise
+LARGE_CORRECTION = 2.0  # m; rotated by 0.1 rad, it errs by more than a sighting's noise
 _SETTLING = 50  # frames
 _ALIGNMENT_TIME = 10.0  # s of track that is aligned with fixes or landmarks at a time
 
@@ -173,11 +173,11 @@ class Robot:
     def note_correction(self, distance: float) -> bool:
         """True for a large correction. Its linearisation error would be attributed to the biases,
         so they are decorrelated, and frozen while the map settles."""
-        if distance > _LARGE_CORRECTION:
+        if distance > LARGE_CORRECTION:
             for own in self.biases.values():
                 own.frozen = _SETTLING
                 own.decorrelate()
-        return distance > _LARGE_CORRECTION
+        return distance > LARGE_CORRECTION
 
     def rotate_time_correlation(self, sensor: str, held_turn: float) -> None:
         """Rotates the pose's cross-covariance with a time offset. Call it before a fix or a range.
