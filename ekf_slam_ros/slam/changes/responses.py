@@ -8,7 +8,8 @@ from ekf_slam_ros.association.chances import MOBILE_TIME
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import as_pairs
 from ekf_slam_ros.models.quantities import MOUNT_YAW
-from ekf_slam_ros.slam.changes.detector import ChangeDetector, Found
+from ekf_slam_ros.slam.changes.decisions import Found
+from ekf_slam_ros.slam.changes.detector import ChangeDetector
 from ekf_slam_ros.slam.changes.kinds import (
     KNOCKED,
     MOVED,
