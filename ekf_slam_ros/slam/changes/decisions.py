@@ -30,6 +30,7 @@ _GLITCH = MISREAD.lifetime * (COMMIT + math.log(MISREAD.chance))  # s that a bur
 _MODEL_ERROR = 0.25  # of a hypothesis's evidence, which the noise in its Jacobian may cost it
 _TOGETHER = MISREAD.lifetime  # s between sightings that count as simultaneous
 _WITNESS = 2 * SPAN  # s for which odometry carries on what another landmark has shown
+_PASS = 3 * SPAN  # s in which a robot that drives has seen a landmark from another side
 
 
 @dataclass(slots=True)
@@ -139,13 +140,21 @@ class DecisionRules:
             own = self._windows.by_subject[subject]
             alike = [w for w in own if w.known_before == window.known_before]
             lasted = max(min(w.age, subject.known_at - w.onset) for w in alike)
-            return lasted < _GLITCH
+            return lasted < (_PASS if self._may_be_confused(window, kind) else _GLITCH)
         if kind not in OF_SENSORS:
             return False
         is_alone = all(own.subject == subject for own in self._windows.all(OF_SENSORS))
         # A slip may mimic a lone sensor's knock. As long again without one refutes that.
         is_brief = is_alone and robot.waypoint.stamp - window.onset < 2 * LONGEST_SLIP
         return is_brief or self._knock_log_odds(window) < COMMIT
+
+    def _may_be_confused(self, window: Window, kind: ChangeKind) -> bool:
+        """From one side, a loaded tag of another size looks like one that has moved along the line
+        of sight. Only its first visit tests both, so that goes on until one is refuted."""
+        if kind not in (MOVED, RESIZED) or window.known_before > -math.inf:
+            return False
+        other = window.posteriors.get(RESIZED if kind is MOVED else MOVED, -math.inf)
+        return -COMMIT < other < 0 and self.is_in_view(window)
 
     def _knock_log_odds(self, window: Window) -> float:
         """Its evidence rests on the odometry and the mount's prior, so it gains nothing from

@@ -105,12 +105,12 @@ class ChangeDetector:
                 if (own := listed[index]).kind and self._rules.may_act(own, blamed):
                     for window in own.windows if own.kind is not SHIFTED else ():
                         self._apply(hypotheses, window, own.kind)
-            if best - rival >= SWITCH:
-                final += self._rules.decide(hypotheses, chosen, best, rival)
-        self._cover(listed, log_odds, bool(suspects))
         for own, odds in zip(listed, log_odds.tolist(), strict=True):
             if own.kind and len(own.windows) == 1:
                 own.windows[0].posteriors[own.kind] = odds
+        if suspects and best - rival >= SWITCH:
+            final += self._rules.decide(hypotheses, chosen, best, rival)
+        self._cover(listed, log_odds, bool(suspects))
         final += self._rules.likely_resized({own.subject for own in final})
         for landmark in {*hypotheses.rejected} - {own.subject for own in final}:
             self.schedule.drop_refuted(landmark)

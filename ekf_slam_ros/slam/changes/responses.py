@@ -62,8 +62,9 @@ class Responses:
             assert isinstance(subject, Landmark)
             self._robot.map.recall([subject])
             self._windows.withdraw_for(subject, window, ROLLING)
+        is_both = self._has_moved_and_other_size(found)
         if window is not None and found.kind is not ROLLING:
-            self._windows.keep_only(window, [found.kind])
+            self._windows.keep_only(window, (MOVED, RESIZED) if is_both else [found.kind])
         if window is not None and found.kind in OF_SENSORS:
             self._knocked(window, window.rows_of(found.kind))
         elif window is not None and found.kind is SHIFTED:
@@ -73,6 +74,9 @@ class Responses:
             assert isinstance(subject, Landmark)
             self._robot.map.recall([subject])
             subject.suspicions = ((ROLLING.name, rolls / (1 + rolls)),)
+            if window and is_both:
+                self._resized(subject, window)
+                found = Found(subject, MOVED, window)
             unplaced = self._changed(subject, found, place, reach)
         self._detector.forget(subject)
         return unplaced
@@ -168,6 +172,16 @@ class Responses:
         elif local.may_grow and not (beacon.exact or beacon.mobility(self._robot.waypoint.stamp)):
             local.remove_landmarks([beacon])
         return is_back or not beacon.alive
+
+    def _has_moved_and_other_size(self, found: Found) -> bool:
+        """For a tag that this run has not mapped. The size need only be likely, as it is tested
+        further."""
+        tag, window = found.subject, found.window
+        if not (window and isinstance(tag, Landmark)) or window.was_mapped or tag.range_scale != 1:
+            return False
+        is_applied = found.kind is not ROLLING and {MOVED, RESIZED} <= {*window.applied}
+        has_moved = found.kind is MOVED or window.posterior(MOVED) == 1
+        return is_applied and has_moved and window.posterior(RESIZED) > math.exp(LIKELY)
 
     def _changed(
         self, landmark: Landmark, found: Found, place: Array | None, reach: float

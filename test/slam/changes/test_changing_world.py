@@ -60,6 +60,16 @@ def test_tags_of_another_size_are_told_from_moved_ones_on_a_known_map(seed, tmp_
     assert not against_twin(["rack_moved", "mixed_tag_sizes"], seed, tmp_path)
 
 
+@pytest.mark.parametrize("seed", [103, 108, 112])
+def test_a_tag_of_another_size_that_has_also_moved_is_kept(seed, tmp_path):
+    assert not against_twin(["rack_moved", "mixed_tag_sizes"], seed, tmp_path)
+
+
+@pytest.mark.parametrize("seed", [107, 111])
+def test_a_cart_s_large_residual_is_not_taken_for_a_loop_closure(seed, tmp_path):
+    assert not against_twin(["tags_on_carts"], seed, tmp_path)
+
+
 @pytest.mark.parametrize("turn", [-0.1, 0.1])
 def test_a_lone_camera_that_is_knocked_is_named(turn, tmp_path):
     """The heading follows the camera at once, so only the crabbing afterwards shows it."""
