@@ -118,7 +118,7 @@ class Windows:
         robot, size = self._robot, sum(len(kind.stddev) for kind in kinds)
         spare, now = self._spare.setdefault(kinds, []), robot.waypoint.stamp
         block = spare.pop() if spare else robot.rows.take((Window, next(self._numbers), size), size)
-        robot.state.assign(block.span, np.zeros(size), SPIKE * np.eye(size))
+        robot.state.add_variance(block.rows, [SPIKE] * size)
         robot.rows.jumps[block] = None
         window = Window(subject, kinds, block, now, chances, now)
         window.known_before = subject.known_at if isinstance(subject, Landmark) else now
@@ -132,7 +132,9 @@ class Windows:
         return window
 
     def close(self, window: Window) -> None:
-        """Marginalises its rows out."""
+        """Marginalises its rows out. They are left at zero, so that a patch needs no auxiliary rows
+        for them."""
+        self._robot.rows.clear(window.block)
         (others := self.by_subject[window.subject]).remove(window)
         if not others:
             del self.by_subject[window.subject]
