@@ -19,6 +19,7 @@ from ekf_slam_ros.sim.team import simulate_team, team_messages
 from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
 from ekf_slam_ros.slam.history.smoother import feed_back, solve
 from ekf_slam_ros.slam.inputs.health import Health
+from ekf_slam_ros.slam.inputs.stored_map import LEFT_OUT, LandmarkMap
 from ekf_slam_ros.slam.state.placing import place
 from ekf_slam_ros.supervision.supervisor import Supervisor
 from support.runs import SMALL, run
@@ -44,6 +45,10 @@ class Live:
             for handle in self.routes[topic]:
                 handle(message)
 
+    def error_of_landmarks_in_use(self, drive):
+        used = [i for i in self.team.export_map().landmarks if i.health.state not in LEFT_OUT]
+        return map_error(LandmarkMap(used), drive.true_map(), fit=False)
+
     def take(self):
         return FactorBuilder(self.team.world, *self.robots)
 
@@ -63,9 +68,9 @@ def test_feeding_back_mends_a_bent_map_though_the_filter_went_on(figure, monkeyp
         live.feed(1700)
         builder = live.take()
         live.feed(40)
-        before.append(map_error(live.team.export_map(), drive.true_map(), fit=False))
+        before.append(live.error_of_landmarks_in_use(drive))
         live.optimise(builder)
-        after.append(map_error(live.team.export_map(), drive.true_map(), fit=False))
+        after.append(live.error_of_landmarks_in_use(drive))
         live.feed()
         untouched = run(drive, {"filter": "ekf"}).summary["events"]
         assert live.team.health.events.total() <= sum(untouched.values())
