@@ -66,9 +66,9 @@ class Readings:
     shifts: Array | float = 0.0
     """From the stamps to the same moments in the teammates' runs."""
     biases: Indices | None = None
-    """For each reading, the numbers of its landmark's biases in `Evidence.biases`."""
+    """For each reading, the numbers of its biases in `Evidence.biases`."""
     bias_jacobians: Array | None = None
-    """Of its first value, by those."""
+    """Of each reading, by those."""
 
     def select(self, rows: Indices | Mask) -> "Readings":
         parts = vars(self).items()
@@ -91,10 +91,11 @@ class Belief:
 
 @dataclass
 class BiasPrior:
-    """One landmark's bias for one sensor."""
+    """A constant error of some of a sensor's readings, such as those of one landmark."""
 
     sensor: str
     key: str
+    """Empty if its estimate is of no further use."""
     applied: float
     """The value for which the readings have been corrected."""
     mean: float

@@ -84,8 +84,8 @@ def _whiteners(covariances: Array) -> Array:
 def reading_terms(
     readings: Readings, values: Array, columns: Indices, nodes: Indices, straight: bool
 ) -> Terms:
-    """The columns are those of the pose, the landmark or the teammate's pose, any biases b of
-    the landmark, and any e in
+    """The columns are those of the pose, the landmark or the teammate's pose, any biases b, and
+    any e in
 
         z = h(x) + B b + sqrt(s R) e + sqrt((1 - s) R) w
 
@@ -97,9 +97,9 @@ def reading_terms(
     linearise = _landmark_residuals if is_static else _teammate_residuals
     residuals, jacobians = linearise(readings, at[:, :3], at[:, 3:first_error], straight)
     if (by_biases := readings.bias_jacobians) is not None:
-        biases = slice(first_error, first_error := first_error + by_biases.shape[1])
-        residuals = residuals - (by_biases * at[:, biases]).sum(axis=1, keepdims=True)
-        jacobians = np.concatenate([jacobians, by_biases[:, None]], axis=2)
+        biases = slice(first_error, first_error := first_error + by_biases.shape[2])
+        residuals = residuals - np.einsum("kij,kj->ki", by_biases, at[:, biases])
+        jacobians = np.concatenate([jacobians, by_biases], axis=2)
     if columns.shape[1] > first_error:
         persistent_stddevs = np.sqrt(readings.variances * readings.shares)
         residuals = residuals - persistent_stddevs * at[:, first_error:]

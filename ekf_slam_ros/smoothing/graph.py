@@ -162,7 +162,7 @@ class Graph:
             {
                 (item.sensor, item.key): item.applied + values.item(column)
                 for item, column in zip(self.evidence.biases, self._bias_columns, strict=True)
-                if item.variance
+                if item.variance and item.key
             },
         )
 

@@ -228,9 +228,9 @@ class Outcome:
     named: set
 
 
-def outcome(site, result):
+def outcome(site, result, path=None):
     """With a prior map or GPS in their frame, and else after a rigid fit."""
-    rows, truth = result.trajectory, site.drive.truth
+    rows, truth = result.trajectory if path is None else path, site.drive.truth
     rows, fit = rows[rows[:, 4] < UNKNOWN_VARIANCE], not (site.prior or result.map.datum)
     rows = rows[rows[:, 0] > START_TIME + 10 * bool(result.map.datum)]
     errors = [0.0]

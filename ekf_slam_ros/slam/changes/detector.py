@@ -36,8 +36,9 @@ class ChangeDetector:
         self._rules = DecisionRules(arbiter.robot, self.windows, self.schedule)
         self._reviewed_at, self._frames = -math.inf, 0
         self._epoch = arbiter.robot.epoch
-        self.on_shift: dict[Hashable, Callable[[Array], None]] = {}
-        """By receiver, what takes over once its fixes are found to be shifted."""
+        self.on_shift: dict[Hashable, Callable[[Array, float], None]] = {}
+        """By receiver, what takes over once its fixes are found to be shifted: by how much, and
+        since when."""
 
     def forget(self, subject: Hashable = None) -> None:
         """Ends that subject's hypotheses, or else all but a receiver's, which has one onset."""

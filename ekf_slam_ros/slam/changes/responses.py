@@ -31,6 +31,7 @@ from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 
 _ROUGH = 0.25  # the share by which a jump's estimate may be off, as its onset is known only roughly
+_ROUGH_ONSET = 3 * SPAN  # s; an onset comes late if the first sightings after it were rejected
 _MEAN = 0.1  # the newest sighting's weight in a place, which then has a quarter of its noise
 _EVEN = 0.5
 _SAME_SIZE = 3 * RESIZED.tolerance * RESIZED.stddev[0]
@@ -69,7 +70,8 @@ class Responses:
             self._knocked(window, window.rows_of(found.kind))
         elif window is not None and found.kind is SHIFTED:
             self._windows.apply(window, SHIFTED)
-            self._detector.on_shift[subject](self._robot.state.values(window.block.rows))
+            shift = self._robot.state.values(window.block.rows)
+            self._detector.on_shift[subject](shift, window.onset)
         else:
             assert isinstance(subject, Landmark)
             self._robot.map.recall([subject])
@@ -121,7 +123,7 @@ class Responses:
             return False
         del self._at_rest[landmark], self._fits[landmark]
         health.state, health.seen_at = stored_map.OK if is_fixed else stored_map.MOVED, None
-        landmark.moved_at = -math.inf if is_fixed else now
+        landmark.moved_at, landmark.restored_at = -math.inf if is_fixed else now, now
         if is_retried:
             self._unproved.discard(landmark)
             landmark.suspicions = (ROLLING.name, _EVEN), (RESIZED.name, _EVEN * (fit.scale == 1))
@@ -168,6 +170,7 @@ class Responses:
         local = self._robot.map
         if is_back:
             beacon.health.state, beacon.health.seen_at = stored_map.OK, None
+            beacon.restored_at = self._robot.waypoint.stamp
             self._say("restored", beacon, 0.0, "is where the map has it; using it again")
         elif local.may_grow and not (beacon.exact or beacon.mobility(self._robot.waypoint.stamp)):
             local.remove_landmarks([beacon])
@@ -264,12 +267,13 @@ class Responses:
             rows = np.append(bias.block.rows, rows)
             noise, value = np.array([[(_ROUGH * turn) ** 2]]), state.values(rows).sum(keepdims=True)
             state.assign(bias.block.span, value, noise, np.ones((1, 2)), rows)
-            if robot.journal is not None:
-                robot.journal.add_to_applied(sensor, MOUNT_YAW, turn)
             text += "learning its mount anew"
         else:  # the window stays, as the only row for the turn
             window.chances = ()
             text += f"correcting for that in this run, as '{sensor}.mount_correction' is given"
+        if robot.journal is not None:
+            before, after = (turn, 0.0) if bias else (0.0, -turn)
+            robot.journal.add_knock(sensor, window.onset, _ROUGH_ONSET, before, after)
         self._health.change(robot.waypoint.stamp, KNOCKED.name, sensor, abs(turn), text)
 
     def _say(self, kind: str, landmark: Landmark, size: float, text: str) -> None:

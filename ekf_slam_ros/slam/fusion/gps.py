@@ -173,7 +173,7 @@ class GpsFusion(Fusion[_Placed, _Placed]):
             stated = 0.0 if fix.covariance is None else fix.covariance.trace() / 2
             variances = errors.noise.diagonal(), errors.excess * errors.correlated_variances
             is_trusted = taken and errors.jump.pivot is None
-            numbers = errors.excess * stated, errors.shift, errors.decay
+            numbers = errors.excess * stated, errors.shift, errors.decay, self._offset.number
             robot.journal.add_fix(self._name, now, is_trusted, numbers, *where, *variances)
         if robot.trace is not None:
             robot.trace.fixes.add(now, *where[0], taken)

@@ -56,7 +56,7 @@ class MarkerChanges:
         self._frame: PlanarFrame | None = None
         self._seen = np.zeros((0, 2))
         """That frame's points as they were measured."""
-        self._reach, self._has_rejected = 0.0, False
+        self._reach, self._has_rejected, self._is_corrected = 0.0, False, False
         self._triggers, self._is_unscreened = defaultdict[str, Trigger](Trigger), False
 
     def identify(self, frame: PlanarFrame) -> tuple[dict[int, Landmark], dict[int, Landmark]]:
@@ -64,7 +64,7 @@ class MarkerChanges:
         places, a sighting gets the nearer one's id. The frame is corrected for what has changed."""
         local, used, left_out = self._robot.map, dict[int, Landmark](), dict[int, Landmark]()
         if is_new := frame is not self._frame:
-            self._frame, self._seen = frame, frame.points.copy()
+            self._frame, self._seen, self._is_corrected = frame, frame.points.copy(), False
         for index, key in enumerate(frame.ids):
             if key is None or (landmark := local.by_id.get(key)) is None:
                 continue
@@ -151,6 +151,17 @@ class MarkerChanges:
                 return USED
         return landmark.health.state if landmark.health.state in LEFT_OUT else "unconfirmed"
 
+    def restore(self, frame: PlanarFrame) -> None:
+        """Undoes the corrections of a frame that has been fused. The smoother makes its own, with
+        what is known by then. Only a knock that the sensor's mount cannot take stays corrected."""
+        if frame is self._frame and self._is_corrected:
+            windows = self._windows.by_subject.get(frame.sensor, ())
+            certain = (own.block.rows for own in windows if not own.chances)
+            turn = sum(self._robot.state.values(rows).sum() for rows in certain)
+            for index, seen in enumerate(self._seen.tolist()):
+                ray = (complex(*seen) - frame.mount) * cmath.rect(1.0, turn)
+                _move(frame, index, frame.mount + ray)
+
     def seed(self, frame: PlanarFrame, index: int, landmark: Landmark) -> None:
         robot = self._robot
         seed_landmark(robot, landmark, frame, index)
@@ -177,6 +188,7 @@ class MarkerChanges:
 
     def _correct(self, frame: PlanarFrame, landmarks: Mapping[int, Landmark]) -> None:
         """Takes the estimated jumps out of the sightings."""
+        self._is_corrected = True
         robot, windows, facing = self._robot, self._windows, cmath.rect(1.0, self._robot.yaw)
         for index, seen in enumerate(self._seen.tolist()):
             if (landmark := landmarks.get(index)) and windows.of(landmark, OF_RESIZED):

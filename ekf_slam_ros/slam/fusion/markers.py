@@ -157,6 +157,7 @@ class MarkerFusion(Fusion[PlanarFrame, _Matches]):
                 outcomes[index] = "unconfirmed"
             else:
                 outcomes[index] = self._mapping.add(frame, index, tracks.get(index))
+        changes.restore(frame)
         return record_named(self._robot, frame, outcomes)
 
     def _runs(self, matches: _Matches) -> dict[int, IdTrack]:

@@ -99,13 +99,14 @@ class FactorBuilder:
 
     @cached_property
     def _sighted(self) -> dict[tuple[RobotLog, str], list[Landmark | None]]:
-        """Each sighting's landmark after all merges, or None if that was removed or moved since."""
+        """Each sighting's landmark after all merges, or None if that was removed, moved or left out
+        since."""
 
         def resolved(label: Landmark | LandmarkId, stamp: float) -> Landmark | None:
             landmark = label if isinstance(label, Landmark) else self._by_id.get(label)
             while landmark is not None and landmark not in self.means:
                 landmark = landmark.merged_into
-            return landmark if landmark is not None and stamp >= landmark.moved_at else None
+            return landmark if landmark is not None and stamp >= landmark.in_place_since else None
 
         return {
             (log, name): list(map(resolved, labels, records["stamp"].tolist()))
@@ -124,7 +125,7 @@ class FactorBuilder:
         return Steps(ends, arcs, variances, steady, gyro, self._borders, self._period)
 
     def _readings(self, log: RobotLog, biases: list[BiasPrior]) -> Iterator[Readings]:
-        ids = [item.id for item in self.landmarks]
+        landmarks = [*self.landmarks]
         is_line = np.array([item.kind == LINE for item in self.landmarks], bool)
         is_posed = np.array([len(self.means[item]) == 3 for item in self.landmarks], bool)
         for name, (records, _) in log.sightings.items():
@@ -132,11 +133,11 @@ class FactorBuilder:
             numbers = np.array([self.landmarks.get(i, -1) if i else -1 for i in sighted], int)
             records, numbers = records[numbers >= 0], numbers[numbers >= 0]
             yield from log.readings(
-                name, records, numbers, is_line[numbers], is_posed[numbers], ids, biases
+                name, records, numbers, is_line[numbers], is_posed[numbers], landmarks, biases
             )
         for name in log.teammate_sightings:
             yield from self._of_teammates(log, name)
-        yield from (log.fix_readings(name) for name in log.fixes if self.placed)
+        yield from (log.fix_readings(name, biases) for name in log.fixes if self.placed)
 
     def _of_teammates(self, log: RobotLog, sensor: str) -> Iterator[Readings]:
         (records, labels), others = log.teammate_sightings[sensor], self.logs

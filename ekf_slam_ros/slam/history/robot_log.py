@@ -23,6 +23,7 @@ from ekf_slam_ros.models.quantities import (
     uncentred,
 )
 from ekf_slam_ros.settings.definitions import prefix_of
+from ekf_slam_ros.slam.history.change_variables import with_jumps, with_knocks, with_tag_sizes
 from ekf_slam_ros.slam.state.journal import Table
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
@@ -92,11 +93,11 @@ class RobotLog:
         numbers: Indices,
         is_line: Mask,
         is_posed: Mask,
-        ids: Sequence[object] = (),
+        landmarks: Sequence[Landmark] = (),
         biases: list[BiasPrior] | None = None,
     ) -> Iterator[Readings]:
-        """The sightings as readings, by kind. `numbers` index what each one saw. `ids` are the
-        landmarks' ids, by number, and their biases are appended to `biases`."""
+        """The sightings as readings, by kind. `numbers` index what each one saw, in
+        `landmarks` if given. Their biases are appended to `biases`."""
         settings, (share, reach) = self.settings.sensor[sensor], self._persistence[sensor]
         headed = is_posed & ~is_line & np.isfinite(records["measured"][:, 2])
         groups = [(POINTS, ~is_line, [0, 1]), (HEADINGS, headed, [2])]
@@ -111,7 +112,7 @@ class RobotLog:
                 own = (
                     {}
                     if biases is None
-                    else self._with_biases(sensor, measured, numbers[rows], ids, biases)
+                    else self._with_biases(sensor, measured, numbers[rows], landmarks, biases)
                 )
                 measured /= 1 + self._excess[sensor]
                 if len(later := variances[len(variances) // 2 :]):  # once the noise was learnt
@@ -133,9 +134,15 @@ class RobotLog:
                 chosen["rise"] if "rise" in (chosen.dtype.names or ()) else 0.0,
                 **own,
             )
-            yield self._as_learnt(sensor, found, chosen["applied"])
+            if kind != RANGES and biases is not None:
+                found = with_knocks(found, chosen["jump"], biases)
+            found = self._as_learnt(sensor, found, chosen["applied"])
+            if kind == POINTS and biases is not None:
+                found = with_tag_sizes(found, [own.range_scale for own in landmarks], biases)
+            yield found
 
-    def fix_readings(self, sensor: str) -> Readings:
+    def fix_readings(self, sensor: str, biases: list[BiasPrior]) -> Readings:
+        """The offsets of those that have jumped are appended to `biases`."""
         fixes = self.fixes[sensor]
         variances = fixes["white"] + fixes["correlated"]
         found = Readings(
@@ -154,6 +161,7 @@ class RobotLog:
             fixes["stated"],
             ages=fixes["decay"] * self.settings.sensor[sensor].wander_time,
         )
+        found = with_jumps(found, fixes["jump"], biases)
         return self._as_learnt(
             sensor, found, np.outer(fixes["shift"], [item is TIME_OFFSET for item in ONLINE_BIASES])
         )
@@ -163,7 +171,7 @@ class RobotLog:
         sensor: str,
         ranges: Array,
         numbers: Indices,
-        ids: Sequence[object],
+        landmarks: Sequence[Landmark],
         biases: list[BiasPrior],
     ) -> dict[str, Any]:
         """Corrects the ranges for their landmarks' biases as they are known now. Gives the fields
@@ -171,7 +179,8 @@ class RobotLog:
         seen, places = np.unique(numbers, return_inverse=True)
         given, known, priors = self.settings.sensor[sensor], self._of_landmarks[sensor], []
         for number, item in product(seen.tolist(), LANDMARK_BIASES):
-            key, value = key_of(item, ids[number]), given.of_landmark(item, ids[number])
+            name = landmarks[number].id
+            key, value = key_of(item, name), given.of_landmark(item, name)
             priors.append(
                 BiasPrior(prefix_of(self.name) + sensor, key, *known.get(key, (value, value, 0.0)))
             )
@@ -185,7 +194,8 @@ class RobotLog:
             return {}
         first = len(biases)
         biases += priors
-        return {"biases": first + columns, "bias_jacobians": jacobians / (1 + self._excess[sensor])}
+        jacobians /= 1 + self._excess[sensor]
+        return {"biases": first + columns, "bias_jacobians": jacobians[:, None]}
 
     def _as_learnt(self, sensor: str, readings: Readings, applied: Array) -> Readings:
         """The readings, corrected by the biases' final estimates instead of those `applied`

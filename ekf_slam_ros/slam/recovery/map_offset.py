@@ -7,6 +7,7 @@ it distorts neither path nor map, until the fixes return or outweigh those that 
 import math
 from collections import deque
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ekf_slam_ros.slam.inputs.health import Health
 from ekf_slam_ros.slam.state.errors.gps_errors import SMOOTH_TIME, GpsErrors
 from ekf_slam_ros.slam.state.errors.gps_offsets import shared_offset
 from ekf_slam_ros.slam.state.georeference import Georeference
-from ekf_slam_ros.slam.state.journal import FIX, turn_over
+from ekf_slam_ros.slam.state.journal import turn_over
 from ekf_slam_ros.slam.state.placing import move_robot
 from ekf_slam_ros.slam.state.robot import Robot
 
@@ -60,6 +61,8 @@ class MapOffset:
         """The stamps of the latest fixes, and the antenna's velocity along the base's axes."""
         self.is_receiver = True
         """False for another localiser, whose jumps are as likely corrections as faults."""
+        self.number, self._numbers = 0, count(1)
+        """Tells the smoother which fixes share one jump. It is 0 while there is none."""
         self._jumped_at, self._has_met_map, self._is_said = 0.0, False, False
 
     def note(self, position: Array, fits: bool) -> bool:
@@ -103,10 +106,11 @@ class MapOffset:
             if residual @ residual > gate(2, _CONFIDENCE) * self._errors.variance:
                 self._open(residual)
 
-    def shifted(self, shift: Array) -> None:
+    def shifted(self, shift: Array, onset: float) -> None:
         """The test for changes has found that the fixes lie so far from the map."""
         self._rejections = _Rejections(self._robot.waypoint.stamp, 0, shift, is_step=True)
         self._open(shift)
+        self._number_fixes(onset)
 
     @property
     def is_rtk(self) -> bool:
@@ -199,10 +203,20 @@ class MapOffset:
             georeference.dissent = georeference.support
         self._jump.open(place, residual, float(residual @ residual) + errors.variance, is_shift)
         errors.forget_steps()
+        self.number, now = next(self._numbers), self._robot.waypoint.stamp
+        since = self._rejections.since if self._rejections else now
+        is_unchecked = self._robot.map.loaded and not self._has_met_map and self.number == 1
+        self._number_fixes(-math.inf if is_unchecked else since)
         self._rejections, self._last_fused = None, self._robot.waypoint
+
+    def _number_fixes(self, since: float) -> None:
+        if self._robot.journal is not None:
+            fixes = self._robot.journal.fixes_of(self._name)
+            fixes["jump"][fixes["stamp"] >= since] = self.number
 
     def _close(self, place: Array | None) -> None:
         self._jump.close(place)
+        self.number = 0
         self._errors.forget_steps()
         self._robot.map.georeference.dissent = 0.0
 
@@ -268,5 +282,8 @@ class MapOffset:
             turn_over(local)
             turn_over(local)
         elif robot.journal is not None:
-            fixes = np.frombuffer(robot.journal.fixes[self._name].values, FIX)
+            fixes = robot.journal.fixes_of(self._name)
             fixes["trusted"] = fixes["stamp"] >= self._jumped_at
+            fixes["jump"][fixes["jump"] == 0] = next(self._numbers)  # it is they that were off
+            fixes["jump"][fixes["jump"] == self.number] = 0
+        self.number = 0

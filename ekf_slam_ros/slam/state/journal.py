@@ -13,7 +13,7 @@ from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import compose, difference, inverse, transform_points
 from ekf_slam_ros.geometry.spatial import OPTICAL_IN_BODY
-from ekf_slam_ros.models.quantities import ONLINE_BIASES, Quantity, uncentred
+from ekf_slam_ros.models.quantities import MOUNT_YAW, ONLINE_BIASES, uncentred
 from ekf_slam_ros.slam.inputs.odometry.steps import Step
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.inputs.records import LandmarkId
@@ -36,14 +36,17 @@ SIGHTING = np.dtype(
         *[(name, float, 3) for name in ("measured", "variance")],
         ("applied", float, len(ONLINE_BIASES)),
         ("range_correction", float),
+        ("jump", float),
     ]
 )
+"""Sightings with the same `jump` share one unknown turn of their sensor, unless it is zero."""
 FIX = np.dtype(
     [
-        *[(name, float) for name in ("stamp", "trusted", "stated", "shift", "decay")],
+        *[(name, float) for name in ("stamp", "trusted", "stated", "shift", "decay", "jump")],
         *[(name, float, 2) for name in ("position", "antenna", "white", "correlated")],
     ]
 )
+"""Fixes with the same `jump` share one unknown offset, unless it is zero."""
 _POSE = np.dtype([("stamp", float), ("pose", float, 3)])
 _MOMENT = 1e-3  # s
 
@@ -145,16 +148,27 @@ class Journal:
         for i, taken in zip(sightings, trusted, strict=True):
             seen = mount + origins[i] + points[i] + measured[i] + rest + variances[i] + rest
             table.values.extend((stamp, taken, frame.shapes[i].size, *views[i], *seen, *applied))
-            table.values.append(frame.range_corrections[i] if frame.range_corrections else 0.0)
+            table.values.extend((frame.range_corrections[i] if frame.range_corrections else 0, 0))
         table.labels += of
         self.entries += len(of)
 
-    def add_to_applied(self, sensor: str, quantity: Quantity, jump: float) -> None:
-        """The smoother has one value of a bias. After a jump, the earlier sightings count as
-        already corrected by that."""
+    def add_knock(
+        self, sensor: str, onset: float, within: float, before: float, after: float
+    ) -> None:
+        """The smoother corrects all sightings for the mount's last yaw. Those before and after the
+        onset count as already corrected by these angles, and those `within` some seconds of it as
+        likely outliers."""
         if table := self.sightings.get(sensor):
             records = np.frombuffer(table.values, SIGHTING)
-            records["applied"][:, [*ONLINE_BIASES].index(quantity)] += jump
+            is_before = records["stamp"] < onset
+            applied = records["applied"][:, [*ONLINE_BIASES].index(MOUNT_YAW)]
+            applied += np.where(is_before, before, after)
+            records["jump"][is_before & (records["jump"] == 0)] = records["jump"].max() + 1
+            records["trusted"][abs(records["stamp"] - onset) < within] = False
+
+    def fixes_of(self, sensor: str) -> Array:
+        """To be changed in place, before the next is added."""
+        return np.frombuffer((self.fixes.get(sensor) or Table(FIX)).values, FIX)
 
     def add_fix(
         self, sensor: str, stamp: float, trusted: bool, numbers: Sequence[float], *pairs: Array

@@ -14,7 +14,7 @@ from ekf_slam_ros.association.existence import CEILING, CONFIRM, DETECTION, ESTA
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.perception.scan_features import POINT
 from ekf_slam_ros.slam.inputs.records import LandmarkId
-from ekf_slam_ros.slam.inputs.stored_map import MISSING, OK, LandmarkHealth
+from ekf_slam_ros.slam.inputs.stored_map import LEFT_OUT, MISSING, OK, LandmarkHealth
 
 SAME_PLANE = 0.1
 """Metres within which two lasers see the same things. A mount that is level to a degree moves the
@@ -42,6 +42,8 @@ class Landmark:
     fused_at: float = -math.inf
     moved_at: float = -math.inf
     """When it was last found to have moved, and mapped anew."""
+    restored_at: float = -math.inf
+    """When it was last taken into use again, after it had been left out."""
     suspicions: tuple[tuple[str, float], ...] = ()
     """The odds of each kind of change, by name, that its last test left."""
     is_met: bool = False
@@ -85,6 +87,11 @@ class Landmark:
     def known_at(self) -> float:
         """When it was last mapped or fused."""
         return max(self.born, self.fused_at)
+
+    @property
+    def in_place_since(self) -> float:
+        """The stamp from which its sightings are of its present place in the map."""
+        return math.inf if self.health.state in LEFT_OUT else max(self.moved_at, self.restored_at)
 
     @property
     def reach(self) -> float:

@@ -70,6 +70,35 @@ def test_a_cart_s_large_residual_is_not_taken_for_a_loop_closure(seed, tmp_path)
     assert not against_twin(["tags_on_carts"], seed, tmp_path)
 
 
+def smoothing_gains(name, seed, folder):
+    """The smoothed path's error over the live one's, and by how much the map's has grown."""
+    site = changed_site([name], seed)
+    result = run_site(site, seed, folder, record=True)
+    live = outcome(site, result)
+    result.smooth()
+    save_map(result.map, folder / "smoothed.yaml")
+    assert len(load_map(folder / "smoothed.yaml").landmarks) == len(result.map.landmarks)
+    (run,) = result.runs.values()
+    smoothed = outcome(site, result, run.smoothed)
+    return smoothed.path / live.path, smoothed.map - live.map
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_smoothing_keeps_what_was_found(name, tmp_path):
+    path, grown = smoothing_gains(name, 5, tmp_path)
+    assert path < 1
+    assert grown < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CHANGES)
+def test_smoothing_keeps_what_was_found_on_fresh_seeds(name, seeds, tmp_path, figure):
+    paths, grown = np.transpose([smoothing_gains(name, seed, tmp_path) for seed in seeds(10)])
+    assert figure(f"{name}: smoothed over live path error, median", np.median(paths)) < 0.9
+    assert figure(f"{name}: smoothed over live path error, worst", max(paths)) < 1.5
+    assert max(grown) < 0.05
+
+
 @pytest.mark.parametrize("turn", [-0.1, 0.1])
 def test_a_lone_camera_that_is_knocked_is_named(turn, tmp_path):
     """The heading follows the camera at once, so only the crabbing afterwards shows it."""

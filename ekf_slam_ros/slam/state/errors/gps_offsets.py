@@ -11,7 +11,6 @@ from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import rotation
 from ekf_slam_ros.models.gps import jumped
 from ekf_slam_ros.models.quantities import FIX_BIAS, FIX_DRIFT, FIX_JUMP, LEVER_ARM, Quantity
-from ekf_slam_ros.slam.state.journal import FIX
 from ekf_slam_ros.slam.state.robot import Robot
 
 _SAMPLED = 24  # landmarks, at most
@@ -153,8 +152,8 @@ class LeverArm(_Rows):
         self.estimate = self.estimate + gain * gap
         self.variance = max((1 - gain) * self.variance, _FINEST**2)
         state.assign(self._span, self.values - gain * turn @ gap, 0 * one, one, self.rows)
-        if robot.journal is not None and (table := robot.journal.fixes.get(self._name)):
-            np.frombuffer(table.values, FIX)["antenna"] += gain * gap  # for the smoother
+        if robot.journal is not None:
+            robot.journal.fixes_of(self._name)["antenna"] += gain * gap  # for the smoother
 
 
 class Jump(_Rows):
