@@ -90,6 +90,11 @@ class StochasticMap:
     def spare_rows(self) -> int:
         return sum(size * len(starts) for (size, _), starts in self._spare.items())
 
+    def position_rows(self) -> Indices:
+        """The row of each position's x, without the released ones."""
+        spare = {start for starts in self._spare.values() for start in starts}
+        return np.array([b.start for b in self.blocks if b.pivot and b.start not in spare])
+
     def block_at(self, row: int) -> Block:
         while row not in self._blocks:
             row -= 1

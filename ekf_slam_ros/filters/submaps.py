@@ -20,6 +20,7 @@ EXACT, LOADED, MAPPED = range(3)
 
 _IN_USE = 20  # frames after a block's last use in which it is not closed
 _SEPARATOR_PERIOD = 10  # frames between checks of the number of separators
+_ALL = 3  # times `max_open` rows, whose covariance takes 120 MB and a second to transform
 _MAX_SPARE = 0.12  # share of unused rows that triggers compaction; doubled while work is deferred
 
 
@@ -162,6 +163,14 @@ class Submaps:
         self._state.assign_rows(_rows(submap.members), mean, noise, jacobian, sources)
         self._open[submap] = None
         self._count([] if submap.level else submap.members, +1)
+
+    def open_all(self) -> bool:
+        """Unless the state would grow too large. `tidy` closes them again."""
+        size = self._state.size + sum(block.size for block in self.closed)
+        if self.closed and size > _ALL * self.max_open:
+            return False
+        self.recall([*self.closed])
+        return True
 
     def within_reach(self) -> list[Submap]:
         """Submaps whose position is known without opening another: their separator is open or

@@ -1,9 +1,11 @@
 """Merges duplicate landmarks by an equality constraint, which keeps the information of both."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ekf_slam_ros.filters.bending import Tree
 from ekf_slam_ros.filters.innovation import Innovation, stack_jacobians
 from ekf_slam_ros.geometry.pose import quarter_turn, wrap
 from ekf_slam_ros.models.line import end_points, expect_lines, tangent
@@ -12,6 +14,8 @@ from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 
 _RELINEARISATIONS = 4  # closing a long loop turns part of the map too far for one linear step
+_LINEAR_TURN = 0.1  # rad; a tangent then errs by half a percent of the distance
+_BEND = 0.4  # rad in one step, over which the gain holds to a tenth
 _FAR = 25.0  # squared residual over its noise variance, above which to relinearise
 
 Pairs = Sequence[tuple[Landmark, Landmark]]
@@ -43,10 +47,29 @@ def sameness(robot: Robot, pairs: Pairs, variance: float) -> Innovation:
 
 def approach(robot: Robot, innovation: Innovation, anew: Callable[[], Innovation]) -> Innovation:
     """Updates the mean alone and relinearises until the residual is small, and returns that."""
+    innovation = _bend(robot, innovation, anew)
     for _ in range(_RELINEARISATIONS):
         if (innovation.residual.ravel() ** 2 < _FAR * innovation.noise.diagonal()).all():
             break
         robot.filter.correct(robot.state, innovation, mean_only=True)
+        innovation = anew()
+    return innovation
+
+
+def _bend(robot: Robot, innovation: Innovation, anew: Callable[[], Innovation]) -> Innovation:
+    """As `approach`, until the heading's correction is small enough to be linear."""
+    state, heading, tree = robot.state, robot.block.start + 2, None
+    for _ in range(0 if state.is_map_held else math.ceil(math.tau / _BEND)):
+        if (whitened := innovation.whitened()) is None:
+            break
+        weights = whitened[1].dot(whitened[0]).dot(innovation.jacobian)
+        turn = abs(state.marginal(np.append(heading, innovation.rows))[0, 1:].dot(weights))
+        if not turn > _LINEAR_TURN:
+            break
+        if tree is None and not robot.map.submaps.open_all():  # their conditionals would not bend
+            break
+        tree, share = tree or Tree(state), min(_BEND / turn, 1.0)
+        tree.bend(robot.filter, share * state.columns(innovation.rows).dot(weights), heading)
         innovation = anew()
     return innovation
 

@@ -61,6 +61,7 @@ class Live:
 
 def test_feeding_back_mends_a_bent_map_though_the_filter_went_on(figure, monkeypatch):
     monkeypatch.setattr("ekf_slam_ros.slam.state.merging._RELINEARISATIONS", 0)  # or none bends
+    monkeypatch.setattr("ekf_slam_ros.slam.state.merging._LINEAR_TURN", np.inf)
     before, after = [], []
     for seed in range(4):
         drive = simulate(SCENARIOS["long_step"], seed)

@@ -22,6 +22,7 @@ from ekf_slam_ros.sim.scenarios import (
     Camera,
     Gps,
     Scenario,
+    beside_path,
     grid_field,
     scattered,
 )
@@ -293,6 +294,16 @@ def test_a_range_scale_that_nothing_shows_does_not_creep():
         drive.frames
     )
     assert abs(creep) * 30 * 86400 * 30 < 1e-3
+
+
+@pytest.mark.parametrize(("spacing", "seed"), [(0.9, 1002), (0.5, 1014)])
+def test_a_loop_that_closes_a_radian_off_keeps_its_shape(spacing, seed):
+    """The second has submaps. A linear step leaves them 16 and 10 m off."""
+    world = replace(CORRIDORS, layout=beside_path(spacing, 502.0), calibration=(1.02, 0.97, 0.0))
+    drive = simulate(with_camera(world, late=0.1), seed)
+    mapped = unset(drive).map
+    assert map_error(mapped, drive.true_map()) < 6
+    assert map_error(mapped, drive.true_map(), fit=False) < 15
 
 
 @pytest.mark.slow
