@@ -9,6 +9,8 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 ODOMETRY, SENSOR, LANDMARK = "odometry", "sensor", "landmark"
 """Owners. A landmark's quantity has one value for each id and each sensor that sees it."""
 
@@ -159,6 +161,21 @@ RANGE_SCALE_PER_METER = Quantity(
     prior_odds=1 / 200,
     by_range=lambda distance, _off_axis: distance * distance,
 )
+# A focal length from a data sheet, or from before the lens was focused. The camera then sees every
+# turn too large or too small, and the error would go into the odometry's turn scale.
+BEARING_SCALE = Quantity(
+    "bearing_scale",
+    SENSOR,
+    0.03,
+    1.0,
+    jump=0.003,
+    affects=(POINTS,),
+    online=(POINTS,),
+    spike=1e-6,
+    by_bearing=lambda aside: np.sin(2 * aside) / 2,
+)
+OF_LENSES = RANGE_CURVATURE, RANGE_SCALE_PER_METER, BEARING_SCALE
+"""Those of `ONLINE_BIASES` that only a camera has."""
 ABOUT_MEAN = {RANGE_CURVATURE: "mean_off_axis", RANGE_SCALE_PER_METER: "mean_range"}
 """A camera's biases that change the ranges' scale from one sighting to another. The filter takes
 each about the mean of that change, which has this name in a map file."""
@@ -166,7 +183,7 @@ each about the mean of that change, which has this name in a map file."""
 SENSOR_BIASES = (
     *(TIME_OFFSET, MOUNT_X, MOUNT_Y, MOUNT_YAW),
     *(RANGE_SCALE, RANGE_CURVATURE, RANGE_OFFSET, BEARING_CURVATURE, *TILT),
-    RANGE_SCALE_PER_METER,
+    *(RANGE_SCALE_PER_METER, BEARING_SCALE),
 )
 ONLINE_BIASES = tuple(item for item in SENSOR_BIASES if item.online)
 WITH_STDDEV = TIME_OFFSET, MOUNT_YAW, RANGE_SCALE, RANGE_CURVATURE, *TILT

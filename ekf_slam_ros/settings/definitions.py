@@ -240,6 +240,13 @@ class SensorSettings:
     range_scale_per_meter: float = _setting(
         0.0, "Change of that ratio with the measured range", "1/m", low=-1, high=1, live=True
     )
+    bearing_scale: float = _setting(
+        1.0,
+        "Measured over true tangent of the angle off the middle: true over assumed focal length",
+        low=0.2,
+        high=5,
+        live=True,
+    )
     bearing_curvature: float = _setting(
         0.0, "Error of a bearing, per square of that angle", "1/rad", low=-1, high=1, live=True
     )
@@ -321,7 +328,7 @@ class SensorSettings:
     @property
     def is_biased(self) -> bool:
         curved = self.range_curvature or self.bearing_curvature or self.range_scale_per_meter
-        return bool(curved or self.range_offset or self.range_scale != 1)
+        return bool(curved or self.range_offset or self.range_scale != 1 or self.bearing_scale != 1)
 
     def of_landmark(self, quantity: Quantity, landmark: object) -> float:
         """The given value of one of `LANDMARK_BIASES`."""

@@ -9,6 +9,7 @@ import numpy as np
 from ekf_slam_ros.geometry.pose import as_complex, as_pairs
 from ekf_slam_ros.models.quantities import (
     BEARING_CURVATURE,
+    BEARING_SCALE,
     MOUNT_X,
     MOUNT_Y,
     MOUNT_YAW,
@@ -46,7 +47,11 @@ def corrected(
         ranges = (raw / after.clip(0.2) + new[RANGE_OFFSET]).clip(1e-3)
         lever_arms, measured[:, 0] = lever_arms * ranges / measured[:, 0], ranges
     if readings.kind in BEARING_CURVATURE.affects:
-        turn = turn - change[BEARING_CURVATURE] * readings.views[:, 1] ** 2
+        aside = readings.views[:, 1]
+        then, now = (
+            np.arctan2(np.sin(aside), own[BEARING_SCALE] * np.cos(aside)) for own in (old, new)
+        )
+        turn = turn + now - then - change[BEARING_CURVATURE] * aside**2
     if readings.kind in MOUNT_YAW.affects:
         measured[:, -1] += turn
     mounts = readings.mounts + np.array([change[MOUNT_X], change[MOUNT_Y]])

@@ -9,6 +9,7 @@ from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import as_complex, as_pairs
 from ekf_slam_ros.models.quantities import (
     BEARING_CURVATURE,
+    BEARING_SCALE,
     FIXES,
     MOUNT_X,
     MOUNT_Y,
@@ -40,7 +41,7 @@ _LENGTHS = (
     *MOUNT[:2],
     RANGE_OFFSET.name,
 )  # need twice that: they mimic each other and a range curvature
-_OF_LENSES = BEARING_CURVATURE, RANGE_SCALE_PER_METER
+_OF_LENSES = BEARING_CURVATURE, BEARING_SCALE, RANGE_SCALE_PER_METER
 _DIFFERENCE_STEP = 1e-6
 
 

@@ -9,7 +9,7 @@ from promises.interface import RELEASES, dotted, newest_only, outcome, replay, t
 from ekf_slam_ros import Slam, UserError
 
 LEARNT_SINCE = ("range_offsets", "sideways_scale", "mount_roll", "mount_pitch")
-LEARNT_SINCE += ("range_scale_per_meter",)
+LEARNT_SINCE += ("range_scale_per_meter", "bearing_scale")
 """No released file can have set these, so they are learnt, as all that is unset is."""
 
 

@@ -33,6 +33,16 @@ def with_ranges_bent(drive, per_meter):
     return drive
 
 
+def with_focal_length_off(drive, ratio):
+    """The true one over the assumed one. The ranges stay right, as a depth camera's do."""
+    for frame in drive.frames:
+        rays = frame.poses[:, :3, 3]
+        ranges = np.linalg.norm(rays, axis=1, keepdims=True)
+        rays[:, 0] /= ratio
+        rays *= ranges / np.linalg.norm(rays, axis=1, keepdims=True)
+    return drive
+
+
 def with_persistent_errors(seed, world=SMALL):
     """Four fifths of the variance changes over 2 m and rad of travel."""
     white = replace(world.camera, range_stddev=0.05 * 0.2**0.5, bearing_stddev=0.01 * 0.2**0.5)

@@ -117,6 +117,7 @@ def flatten(
     surely_within = 0.0 if has_filters else min(settings.max_range, _MAX_RANGE)
     at_zero, per_meter = settings.range_stddev, settings.range_stddev_per_meter
     bearing_stddev, bearing_curvature = settings.bearing_stddev, settings.bearing_curvature
+    bearing_scale = settings.bearing_scale
     at_infinity, lateral = max(bearing_stddev**2, MIN_VARIANCE), settings.lateral_stddev
     skipped: dict[str, int] = {}
     kept: list[int] = []
@@ -131,7 +132,8 @@ def flatten(
             if is_biased and shapes[index].kind != LINE:
                 stretch = unbiased_range(slant, cosine, *biases) / slant
                 stretch = stretch if stretch > 0 else 0.0
-                level *= cmath.rect(stretch, -bearing_curvature * aside * aside)
+                turn = math.atan2(math.sin(aside), bearing_scale * math.cos(aside)) - aside
+                level *= cmath.rect(stretch, turn - bearing_curvature * aside * aside)
                 up, slant = up * stretch, slant * stretch
         ray, point = (level.real, level.imag, up), (x + level.real, y + level.imag)
         if not _MIN_RANGE <= slant < surely_within and (

@@ -15,7 +15,7 @@ from ekf_slam_ros.filters.innovation import (
     stack_jacobians,
 )
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.geometry.pose import quarter_turn, wrap
+from ekf_slam_ros.geometry.pose import quarter_turn, rotation, wrap
 from ekf_slam_ros.models.line import expect_lines, place_line
 from ekf_slam_ros.models.quantities import HEADINGS, POINTS, RANGES
 from ekf_slam_ros.models.sighting import (
@@ -192,9 +192,7 @@ def bias_jacobian(
     """The measurement Jacobian by the sensor's opened biases. `ranged` are the sightings, if the
     measurement is of ranges and bearings."""
     jacobian = measurement.jacobian[:, :3].dot(robot.by_biases(frame.sensor, frame.mount))
-    robot.biases[frame.sensor].add_range_jacobian(
-        jacobian[::2], frame, ranged, measurement.residual
-    )
+    robot.biases[frame.sensor].add_point_jacobian(jacobian, frame, ranged, measurement.residual)
     return jacobian
 
 
@@ -358,9 +356,9 @@ def seed_landmark(
     uncorrected = value[:2].copy()
     if (biases := robot.biases[frame.sensor]).opened:
         by_biases = jacobian.dot(robot.by_biases(frame.sensor, frame.mount))
-        by_range, ray = np.zeros((1, by_biases.shape[1])), robot.yaw + seen[1]
-        biases.add_range_jacobian(by_range, frame, [index], np.zeros((1, 2)))
-        by_biases[:2] -= np.outer([math.cos(ray), math.sin(ray)], by_range)
+        of_sighting = np.zeros((2, by_biases.shape[1]))
+        biases.add_point_jacobian(of_sighting, frame, [index], np.zeros((1, 2)))
+        by_biases[:2] -= rotation(robot.yaw + seen[1]).dot(of_sighting * [[1.0], [seen[0]]])
         if biases.tilt:
             facing = cmath.rect(1.0, robot.yaw)
             by_biases[:2] += biases.tilt_jacobian(facing, frame, [(index, landmark)])[0]

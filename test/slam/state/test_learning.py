@@ -32,6 +32,7 @@ from support.bench import TAGS, Bench
 from support.learning import (
     CORRIDORS,
     with_depth_for_range,
+    with_focal_length_off,
     with_persistent_errors,
     with_ranges_bent,
 )
@@ -155,6 +156,16 @@ def test_ranges_that_err_by_their_square_are_learnt(per_meter):
     drive = with_ranges_bent(simulate(YARD, 0), per_meter)
     found = value(unset(drive), "markers.range_scale_per_meter")
     assert found == pytest.approx(per_meter, rel=0.3, abs=1e-9)
+
+
+@pytest.mark.parametrize("ratio", [0.93, 1.0, 1.03])
+def test_a_wrong_focal_length_is_learnt(ratio):
+    """Unlearnt, these two make the map ten to twenty times worse."""
+    drive = with_focal_length_off(simulate(YARD, 0), ratio)
+    result = unset(drive)
+    assert value(result, "markers.bearing_scale") - 1 == pytest.approx(ratio - 1, rel=0.2, abs=1e-9)
+    assert map_error(result.map, drive.true_map()) < 0.04
+    assert not result.summary["changes"]
 
 
 def test_good_wheels_are_learnt_beside_a_camera_whose_errors_persist():

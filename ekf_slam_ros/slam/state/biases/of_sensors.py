@@ -19,6 +19,7 @@ from ekf_slam_ros.models.quantities import (
     ABOUT_MEAN,
     LANDMARK,
     MOUNT_YAW,
+    OF_LENSES,
     ONLINE_BIASES,
     POINTS,
     RANGE_SCALE,
@@ -270,7 +271,7 @@ class SensorBiases:
 
     def note_views(self, frame: PlanarFrame, travel: float) -> None:
         """Updates `means`. Frames from one spot count as one."""
-        if not (frame.ids and (lens := [item for item in ABOUT_MEAN if item in self.opened])):
+        if not (frame.ids and (lens := [item for item in OF_LENSES if item in self.opened])):
             return
         cosines, scale = frame.views[:, 0].tolist(), self.opened.get(RANGE_SCALE)
         if min(cosines) < math.cos(LENS_VIEW):
@@ -298,33 +299,38 @@ class SensorBiases:
                 terms += shift.real, shift.imag, turn
         return np.array(terms).reshape(-1, 3).T
 
-    def add_range_jacobian(
+    def add_point_jacobian(
         self,
         jacobian: Array,
         frame: PlanarFrame,
         sightings: Sequence[int] | Indices,
         residuals: Array,
     ) -> None:
-        """Fills in the columns of the biases that act on the range, with a row for each sighting.
+        """Fills in the columns of the biases that act on a sighting's range or bearing themselves.
+        Each sighting has those two rows.
 
         They are evaluated at the expected range and bearing. At the measured ones, the noise would
         give a parked robot spurious information on the scale and the curvature.
         """
-        acting = [(i, own, own.by_range) for i, own in enumerate(self.opened) if own.by_range]
+        acting = [(i, own) for i, own in enumerate(self.opened) if own.by_range or own.by_bearing]
         if not (acting and len(sightings)):
             return
         x, y, terms = frame.sensor_in_base.item(0, 3), frame.sensor_in_base.item(1, 3), []
         points, measured = frame.points.tolist(), frame.measured.tolist()
-        views = frame.views.tolist()
+        views, asides = frame.views.tolist(), []
         for index, (along, across) in zip(sightings, residuals.tolist(), strict=True):
             (u, v), (cosine, aside) = points[index], views[index]
             expected = 1 - along / measured[index][0]
             ground = math.hypot(u - x, v - y) * (expected if expected > 0.5 else 0.5)
             off_axis = off_axis_term(cosine + math.cos(aside - across) - math.cos(aside))
             terms.append((ground, off_axis))
-        for place, item, by_range in acting:
-            mean = self.means.get(item, 0.0)
-            jacobian[:, place] = [by_range(r, off_axis) - r * mean for r, off_axis in terms]
+            asides.append(aside - across)
+        for place, item in acting:
+            if by_range := item.by_range:
+                mean = self.means.get(item, 0.0)
+                jacobian[::2, place] = [by_range(r, off_axis) - r * mean for r, off_axis in terms]
+            if item.by_bearing:
+                jacobian[1::2, place] = item.by_bearing(np.array(asides))
 
     def tilt_jacobian(
         self, facing: complex, frame: PlanarFrame, matched: Iterable[tuple[int, Landmark]]
