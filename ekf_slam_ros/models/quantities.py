@@ -137,8 +137,15 @@ RANGE_CURVATURE = Quantity(  # a depth that is given for a range
 RANGE_OFFSET = Quantity(
     "range_offset", SENSOR, 0.05, affects=(POINTS, RANGES), by_range=lambda *_: -1.0
 )
-BEARING_CURVATURE = Quantity(
-    "bearing_curvature", SENSOR, 0.05, affects=(POINTS,), by_bearing=lambda aside: aside**2
+BEARING_CURVATURE = Quantity(  # a principal point that is off the image's middle
+    "bearing_curvature",
+    SENSOR,
+    0.05,
+    jump=0.003,
+    affects=(POINTS,),
+    online=(POINTS,),
+    spike=1e-6,
+    by_bearing=lambda aside: aside**2,
 )
 # A bracket's tolerance, and the sag of a mast. Each turns the sensor about that axis of the base.
 # The filter learns them mostly from heights, which the graph lacks, so `tune` keeps its values.
@@ -174,7 +181,7 @@ BEARING_SCALE = Quantity(
     spike=1e-6,
     by_bearing=lambda aside: np.sin(2 * aside) / 2,
 )
-OF_LENSES = RANGE_CURVATURE, RANGE_SCALE_PER_METER, BEARING_SCALE
+OF_LENSES = RANGE_CURVATURE, RANGE_SCALE_PER_METER, BEARING_SCALE, BEARING_CURVATURE
 """Those of `ONLINE_BIASES` that only a camera has."""
 ABOUT_MEAN = {RANGE_CURVATURE: "mean_off_axis", RANGE_SCALE_PER_METER: "mean_range"}
 """A camera's biases that change the ranges' scale from one sighting to another. The filter takes
