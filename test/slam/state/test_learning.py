@@ -168,6 +168,20 @@ def test_a_wrong_focal_length_is_learnt(ratio):
     assert not result.summary["changes"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_depth_for_range_is_not_taken_for_another_error_of_the_lens(seed):
+    """On a circle, a landmark's range and its place in the view go together."""
+    world = replace(
+        with_camera(SMALL, fov=1.4, range_stddev=0.02, every=1), layout=beside_path(1.5, 37)
+    )
+    drive = with_depth_for_range(simulate(world, seed))
+    result = run(drive)
+    ratio = value(result, "markers.range_curvature") / value(result, "markers.range_scale")
+    assert ratio == pytest.approx(-0.5, abs=0.05)
+    assert abs(value(result, "markers.range_scale_per_meter")) < 0.005
+    assert path_error(result.trajectory, drive.truth) < 0.7
+
+
 def test_good_wheels_are_learnt_beside_a_camera_whose_errors_persist():
     world = replace(YARD, odometry_noise=(0.01, 0.005, 0.005, 0.01))
     result = unset(with_persistent_errors(0, world))

@@ -38,6 +38,10 @@ class Bias:
     """The largest estimate that other errors may mimic; a smaller one is no evidence."""
 
     def __post_init__(self) -> None:
+        self.restart()
+
+    def restart(self) -> None:
+        """Gives it its prior, uncorrelated with the rest of the state."""
         variance, self.size = self.spike if self.is_spike else self.slab, abs(self.mean)
         self.state.assign(self.block.span, np.array([self.mean]), np.array([[variance]]))
 
@@ -78,6 +82,26 @@ class Bias:
         state.add_form(column, np.array([gain]))
         ekf.carry(state, state.without_held(column[0] * gain * (value - self.mean)))
         self.is_spike = False
+
+    def recentre(self, other: "Bias", change: float, ekf: Ekf) -> None:
+        """Changes the state to what it would be, had this bias's Jacobian always been less by
+        `change` times that of the other, which has the spike.
+
+        That one's column of P, over its spike, is the state's response to a unit of it.
+        """
+        state, rows = self.state, np.array([self.block.start, other.block.start])
+        if not self.is_spike:
+            response = state.columns(other.block.rows)[:, 0] / other.spike
+            response[other.block.start] = 0.0
+            ekf.carry(state, state.without_held(-change * self.value * response))
+            return
+        # Mixing the rows mixes their evidence, as wanted, and their priors, which is taken back.
+        share = change * self.spike / other.spike
+        jacobian, prior = np.array([[1.0, -share]]), share * other.spike
+        value = jacobian.dot(state.values(rows)) + share * other.mean
+        state.assign(self.block.span, value, np.array([[-share * prior]]), jacobian, rows)
+        local, rows = state.around(rows)
+        local.covariance[rows, rows[::-1]] += prior
 
     def take_spike(self, ekf: Ekf) -> None:
         """Undoes `take_slab`, by fusing the information that the spike has beyond the slab."""

@@ -22,6 +22,7 @@ from ekf_slam_ros.models.quantities import (
     OF_LENSES,
     ONLINE_BIASES,
     POINTS,
+    RANGE_CURVATURE,
     RANGE_SCALE,
     STEEP_POINTS,
     TILT,
@@ -46,6 +47,7 @@ LENS_VIEW = 1.2  # rad to either side; a sensor that sees wider is no pinhole ca
 
 _LINEAR_TURN = 0.15  # rad of heading error from a bias; more cannot be undone in one linear step
 _SCALE_BIAS = RANGE_SCALE.stddev / 10
+_LINEAR_CURVATURE = 0.1  # whose square, at the edge of a view, is a thousandth of a range
 _LINEAR_TIME = 0.02  # s within which a robot keeps its speed, so that no stamp need be moved
 _UNEVEN = 0.01  # rad; floors slope by that much, and a lens bends heights as much
 _REVIEWS = 10  # the priors are compared whenever the frames have grown by one part in this many,
@@ -67,6 +69,7 @@ class SensorBiases:
         self.means = dict.fromkeys(ABOUT_MEAN, 0.0)
         """Each is taken about its mean, so that it leaves the ranges as long on average, and does
         not compete with the odometry's scale. Frames keep it, so it is replaced, never changed."""
+        self._sums = dict.fromkeys(ABOUT_MEAN, 0.0)
         self._weight, self._travel, self._frames, self._due = 0.0, -math.inf, 0, 0
         self.unturned_yaw: float | None = None
         """The heading less the integrated held turn rate, at the last measurement."""
@@ -215,7 +218,17 @@ class SensorBiases:
         self.of_landmarks.compare(self._filter)
         while shown := self._tilt() or self._weigh(pose, self._all()):
             shown.take_slab(self._filter)
+            if shown is self.opened.get(RANGE_CURVATURE):
+                self._restart_lens_tests()
         return True
+
+    def _restart_lens_tests(self) -> None:
+        """A large curvature is undone only to first order. The rest would pass for evidence on the
+        camera's other biases."""
+        if abs((own := self.opened[RANGE_CURVATURE]).value - own.mean) > _LINEAR_CURVATURE:
+            for item in OF_LENSES:
+                if (other := self.opened.get(item)) and other.is_spike:
+                    other.restart()
 
     def _tilt(self) -> Slab | None:
         """Roll and pitch, if they are jointly significant: a tilt may be about any axis."""
@@ -282,8 +295,11 @@ class SensorBiases:
             ranges, off_axis = frame.measured[:, 0], off_axis_term(frame.views[:, 0])
             for item in lens:  # a loaded map was made with a resumed one's mean as it is
                 if item.by_range and not self.opened[item].mean:
-                    gaps = item.by_range(ranges, off_axis) / ranges - (mean := self.means[item])
-                    self.means = self.means | {item: mean + float(gaps.sum()) / self._weight}
+                    self._sums[item] += float((item.by_range(ranges, off_axis) / ranges).sum())
+                    change = self._sums[item] / self._weight - self.means[item]
+                    if abs(change) * item.stddev > _SCALE_BIAS:
+                        self.opened[item].recentre(scale, change, self._filter)
+                        self.means = self.means | {item: self.means[item] + change}
 
     def pose_jacobian(self, facing: complex, speed: Triple, mount: complex) -> Array:
         """The Jacobian, by the opened biases, of the pose at which an unbiased sensor sees the
