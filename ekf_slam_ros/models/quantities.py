@@ -102,7 +102,16 @@ TIME_OFFSET = Quantity(  # a driver's delay
     by_pose=lambda velocity, turn_rate, _mount: (velocity, turn_rate),
 )
 MOUNT_X = Quantity("mount_x", SENSOR, 0.05, affects=_ALL, by_pose=lambda *_: (1.0, 0.0))
-MOUNT_Y = Quantity("mount_y", SENSOR, 0.05, affects=_ALL, by_pose=lambda *_: (1j, 0.0))
+# Turns show it, as the base is midway between the wheels. Along x they show `ROTATION_CENTRE`.
+MOUNT_Y = Quantity(
+    "mount_y",
+    SENSOR,
+    0.05,
+    jump=0.003,
+    affects=_ALL,
+    online=(POINTS,),
+    by_pose=lambda *_: (1j, 0.0),
+)
 MOUNT_YAW = Quantity(  # a bracket's tolerance
     "mount_yaw",
     SENSOR,

@@ -61,7 +61,7 @@ def _field(doc: str) -> Any:
 
 ODOMETRY_NOISE = ("along_per_meter", "across_per_meter", "yaw_per_meter", "yaw_per_radian")
 ODOMETRY_CALIBRATION = tuple(item.name for item in CALIBRATION[:3])
-LEARNT_BIASES = tuple(map(parameter_of, (*ONLINE_BIASES, *LANDMARK_BIASES)))
+LEARNT_BIASES = tuple(dict.fromkeys(map(parameter_of, (*ONLINE_BIASES, *LANDMARK_BIASES))))
 SIGHTING_NOISE = ("range_stddev", "bearing_stddev", "line_stddev", "persistent_share")
 FIX_NOISE = ("position_stddev", "wander_share")
 ALSO_SETS = {

@@ -54,7 +54,7 @@ def corrected(
         turn = turn + now - then - change[BEARING_CURVATURE] * aside**2
     if readings.kind in MOUNT_YAW.affects:
         measured[:, -1] += turn
-    mounts = readings.mounts + np.array([change[MOUNT_X], change[MOUNT_Y]])
+    mounts = readings.mounts + as_pairs(np.asarray(change[MOUNT_X] + 1j * change[MOUNT_Y]))
     lever_arms = lever_arms * np.exp(1j * turn)
     shifts = sum(change[item] * item.by_rise(readings.rises) for item in TILT if item.by_rise)
     if readings.kind == POINTS and np.any(shifts):  # flattens the rays anew

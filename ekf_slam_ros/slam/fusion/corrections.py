@@ -4,8 +4,10 @@ import math
 from typing import Any
 
 from ekf_slam_ros.geometry.arrays import Array
+from ekf_slam_ros.geometry.spatial import from_planar
 from ekf_slam_ros.models.quantities import (
     LINES,
+    MOUNT_Y,
     MOUNT_YAW,
     ONLINE_BIASES,
     POINTS,
@@ -35,6 +37,8 @@ def corrected_frame(
     applied = biases.values()
     applied[TIME_OFFSET] = reading.shift
     mount = turned(mount, applied.get(MOUNT_YAW))
+    if aside := applied.get(MOUNT_Y):
+        mount = from_planar((0.0, aside, 0.0)) @ mount
     changes: dict[str, Any] = robot.noise[name].values
     if any(map(applied.get, _IN_SETTINGS)):
         learnt = uncentred(applied, biases.means)

@@ -182,6 +182,20 @@ def test_depth_for_range_is_not_taken_for_another_error_of_the_lens(seed):
     assert path_error(result.trajectory, drive.truth) < 0.7
 
 
+@pytest.mark.parametrize("left", [0.0, -0.1])
+def test_a_sensor_that_is_beside_its_stated_place_is_learnt(left):
+    """Unlearnt, each turn on the spot is taken for a slip or for landmarks that roll."""
+    drive = simulate(with_camera(YARD, fov=4.5), 2)
+    for frame in drive.frames:
+        frame.poses[:, 1, 3] -= left
+    result = run_messages(drive_messages(drive), {"sensors": ["markers"]}, record=True)
+    assert value(result, "markers.mount_correction")[1] == pytest.approx(left, rel=0.2, abs=1e-9)
+    assert not result.summary["changes"]
+    assert coverage(result.trajectory, drive.truth) > 0.85
+    result.smooth()
+    assert map_error(result.map, drive.true_map()) < 0.03
+
+
 def test_good_wheels_are_learnt_beside_a_camera_whose_errors_persist():
     world = replace(YARD, odometry_noise=(0.01, 0.005, 0.005, 0.01))
     result = unset(with_persistent_errors(0, world))

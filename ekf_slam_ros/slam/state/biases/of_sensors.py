@@ -18,6 +18,7 @@ from ekf_slam_ros.geometry.arrays import Array, Indices, Triple
 from ekf_slam_ros.models.quantities import (
     ABOUT_MEAN,
     LANDMARK,
+    MOUNT_Y,
     MOUNT_YAW,
     OF_LENSES,
     ONLINE_BIASES,
@@ -126,11 +127,11 @@ class SensorBiases:
             elif bias.is_spike:
                 variance = bias.with_slab(variance)
             variance += self._held_scale * (quantity is RANGE_SCALE)
-            found[parameter_of(quantity)] = values[quantity], math.sqrt(max(variance, 0.0))
+            found[quantity.name] = values[quantity], math.sqrt(max(variance, 0.0))
         if MOUNT_YAW in self.opened:
             x, y, turned = self._settings.mount_correction or (0.0, 0.0, 0.0)
-            yaw, stddev = found["mount_correction"]
-            found["mount_correction"] = [x, y, turned + yaw], [0.0, 0.0, stddev]
+            (left, across), (yaw, stddev) = found.get(MOUNT_Y.name, (0.0, 0.0)), found["mount_yaw"]
+            found["mount_correction"] = [x, y + left, turned + yaw], [0.0, across, stddev]
         found = {name: pair for name, pair in found.items() if name in self._settings.learn}
         return found | self.of_landmarks.learnt()
 
