@@ -25,7 +25,8 @@ def test_three_laps_of_a_circle(figure):
     assert 0.8 <= figure("loop NEES, defaults", mean_nees(drives, {})) <= 1.25
 
 
-def test_the_textbook_filter_is_overconfident_where_the_invariant_is_not(figure):
+def test_the_textbook_filter_is_overconfident_where_the_invariant_is_not(figure, monkeypatch):
+    monkeypatch.setattr("ekf_slam_ros.slam.state.merging._LINEAR_TURN", np.inf)  # it helps both
     poor = replace(SCENARIOS["loop"], odometry_noise=(0.05, 0.02, 0.03, 0.05), rate=5.0)
     drives = [simulate(poor, seed) for seed in range(30)]
     scores = {
