@@ -46,6 +46,9 @@ class Quantity:
     """The spike's variance over the slab's, `stddev` squared. In effect under a millimetre."""
     prior_odds: float = 1.0
     """Of the slab against the spike."""
+    opens_early: bool = True
+    """Whether it takes the slab without evidence, before its effect outgrows a linear step. False
+    where other errors would then be learnt as this one."""
     by_pose: Callable[[Any, Any, Any], tuple[Any, Any]] | None = None
     """The shift and turn of the base that have the same effect, from the base's velocity and turn
     rate and the sensor's place on it."""
@@ -110,6 +113,8 @@ MOUNT_Y = Quantity(
     jump=0.003,
     affects=_ALL,
     online=(POINTS,),
+    prior_odds=0.1,  # most sensors are on the centre line, where little can be mismeasured
+    opens_early=False,
     by_pose=lambda *_: (1j, 0.0),
 )
 MOUNT_YAW = Quantity(  # a bracket's tolerance
@@ -154,6 +159,7 @@ BEARING_CURVATURE = Quantity(  # a principal point that is off the image's middl
     affects=(POINTS,),
     online=(POINTS,),
     spike=1e-6,
+    opens_early=False,
     by_bearing=lambda aside: aside**2,
 )
 # A bracket's tolerance, and the sag of a mast. Each turns the sensor about that axis of the base.
@@ -188,6 +194,7 @@ BEARING_SCALE = Quantity(
     affects=(POINTS,),
     online=(POINTS,),
     spike=1e-6,
+    opens_early=False,
     by_bearing=lambda aside: np.sin(2 * aside) / 2,
 )
 OF_LENSES = RANGE_CURVATURE, RANGE_SCALE_PER_METER, BEARING_SCALE, BEARING_CURVATURE
@@ -211,6 +218,7 @@ ANCHOR_OFFSET = Quantity(  # an antenna's delay; a nanosecond is 0.3 m
     0.5,
     affects=(RANGES,),
     online=(RANGES,),
+    opens_early=False,  # it may be an obstruction
     by_range=lambda *_: -1.0,
     tolerance=0.3,
 )

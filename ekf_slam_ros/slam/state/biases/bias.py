@@ -36,6 +36,11 @@ class Bias:
     """The estimate's magnitude, less what chance explains."""
     spurious: float = 0.0
     """The largest estimate that other errors may mimic; a smaller one is no evidence."""
+    held: float = 0.0
+    """Its variance when `watch_drift` froze it."""
+    _drift: float = 0.0
+    _halved: float = math.inf
+    """Its estimate's bias since its variance last halved, and that variance."""
 
     def __post_init__(self) -> None:
         self.restart()
@@ -82,6 +87,18 @@ class Bias:
         state.add_form(column, np.array([gain]))
         ekf.carry(state, state.without_held(column[0] * gain * (value - self.mean)))
         self.is_spike = False
+
+    def watch_drift(self, least: float, ekf: Ekf) -> None:
+        """For one whose estimate falls by its variance at each call. Freezes it, less that bias,
+        once this is over two deviations and `least`."""
+        if self.held:
+            return
+        if (variance := self.variance) < self._halved / 2:
+            self._drift, self._halved = 0.0, variance
+        self._drift += variance
+        if self._drift > max(least, 2 * math.sqrt(variance)):
+            self.held = variance
+            ekf.constrain(self.state, self.block.rows, np.array([self._drift]), [self.spike])
 
     def recentre(self, other: "Bias", change: float, ekf: Ekf) -> None:
         """Changes the state to what it would be, had this bias's Jacobian always been less by

@@ -17,7 +17,7 @@ from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array, Indices, Triple
 from ekf_slam_ros.models.quantities import (
     ABOUT_MEAN,
-    LANDMARK,
+    BEARING_SCALE,
     MOUNT_Y,
     MOUNT_YAW,
     OF_LENSES,
@@ -78,9 +78,6 @@ class SensorBiases:
         """For how many more frames the biases are not updated."""
         self.slab_covariance: Array | None = None
         """The covariance that the pose would gain with the slabs, times their probability."""
-        self._scale_bias, self._halved, self._held_scale = 0.0, math.inf, 0.0
-        """For a range scale under the slab: its estimate's bias since its variance last halved;
-        that variance; and its variance when it was frozen."""
         self._is_correlated = True
 
     def values(self) -> dict[Hashable, float]:
@@ -126,7 +123,7 @@ class SensorBiases:
                 variance = bias.slab
             elif bias.is_spike:
                 variance = bias.with_slab(variance)
-            variance += self._held_scale * (quantity is RANGE_SCALE)
+            variance += bias.held
             found[quantity.name] = values[quantity], math.sqrt(max(variance, 0.0))
         if MOUNT_YAW in self.opened:
             x, y, turned = self._settings.mount_correction or (0.0, 0.0, 0.0)
@@ -181,23 +178,17 @@ class SensorBiases:
             self.open(STEEP_POINTS)
 
     def watch_scale(self, is_moving: bool, is_correlated: bool) -> None:
-        """Freezes the range scale, less its estimate's bias, once that outgrows its deviation. Call
-        before a frame.
+        """Keeps the scales from drifting. Call it before a frame.
 
-        A smaller world has less noise, which biases the scale by about its variance in each frame.
+        A smaller world has less noise, which biases a scale by about its variance in each frame. On
+        a straight, nothing else tells on that of the bearings.
         `is_correlated` says whether the map has kept its cross-covariance with the scale: a submap
         that is reopened without it would act as a survey.
         """
-        self._is_correlated, bias = is_correlated, self.opened.get(RANGE_SCALE)
-        if not is_moving or self._held_scale or bias is None or bias.is_spike:
-            return
-        if (variance := bias.variance) < self._halved / 2:
-            self._scale_bias, self._halved = 0.0, variance
-        self._scale_bias += variance
-        # A smaller bias is within 2 sigma.
-        if self._scale_bias > max(_SCALE_BIAS, 2 * math.sqrt(variance)):
-            self._held_scale, unbiased = variance, np.array([self._scale_bias])
-            self._filter.constrain(self._state, bias.block.rows, unbiased, [bias.spike])
+        self._is_correlated = is_correlated
+        for item in (RANGE_SCALE, BEARING_SCALE) if is_moving else ():
+            if (bias := self.opened.get(item)) and not bias.is_spike:
+                bias.watch_drift(_SCALE_BIAS, self._filter)
 
     def review(self, pose: Block, spurious_offset: float) -> bool:
         """Compares each row's two priors, if that is due. Call it before a frame is corrected.
@@ -213,6 +204,8 @@ class SensorBiases:
         self._due = self._frames + min(self._frames // _REVIEWS + 1, _RAREST)
         if late := self.opened.get(TIME_OFFSET):
             late.spurious = spurious_offset
+        if (focal := self.opened.get(BEARING_SCALE)) and focal.is_spike and focal.variance > 0:
+            focal.spurious = self._frames * focal.with_slab(focal.variance)  # see `watch_scale`
         for bias in self.of_landmarks.withdrawn():
             bias.take_spike(self._filter)
         self.heights.fuse(self.opened, self._filter)
@@ -256,7 +249,7 @@ class SensorBiases:
                     1 + math.exp(-log_odds)
                 )
                 is_curved = gain * covariance.item(2, 3 + place) ** 2 > _LINEAR_TURN**2
-                if is_curved and bias.quantity.owner != LANDMARK:  # those may be obstructions
+                if is_curved and bias.quantity.opens_early:
                     log_odds = math.inf
                 if log_odds >= strongest:
                     strongest, shown = log_odds, bias
