@@ -76,13 +76,10 @@ def test_persistent_errors_are_learnt_and_make_the_covariance_honest(figure):
     found = tuned(drives[0]).parameters
     assert found["markers.persistent_share"] == pytest.approx(0.8, abs=0.15)
     modelled = {"markers.persistent_share": 0.8, "markers.persistent_travel": 2.0}
+    # One circle does not show the camera's place, whose variance would dilute both scores.
+    known = {"map.confirm_frames": 1, "markers.mount_correction": [0.0, 0.0, 0.0]}
     scores = [
-        np.mean(
-            [
-                nees(run(d, given | {"map.confirm_frames": 1}).trajectory, d.truth).mean() / 3
-                for d in drives
-            ]
-        )
+        np.mean([nees(run(d, given | known).trajectory, d.truth).mean() / 3 for d in drives])
         for given in (modelled, {"markers.persistent_share": 0.0})
     ]
     assert 0.7 < figure("NEES with persistent errors, modelled", scores[0]) < 1.3
