@@ -39,7 +39,7 @@ class Site:
 Edit = Callable[[Any, Site], None]
 
 
-def _stamp(message: Any) -> float:
+def stamp_of(message: Any) -> float:
     return float(message.header.stamp.sec + 1e-9 * message.header.stamp.nanosec)
 
 
@@ -51,7 +51,7 @@ def _replace(marker: Any, change: Callable[[complex], complex]) -> None:
 
 def moved(message: Any, site: Site) -> None:
     for marker in getattr(message, "markers", ()):
-        if marker.id == site.subject and (stamp := _stamp(marker)) > site.onset:
+        if marker.id == site.subject and (stamp := stamp_of(marker)) > site.onset:
             x, y, yaw = poses_at(site.path, np.array([stamp]))[0].tolist()
             shift = cmath.rect(MOVE, -yaw)
             if not marker.pose.position.y:  # a range alone
@@ -61,12 +61,12 @@ def moved(message: Any, site: Site) -> None:
 
 def knocked(message: Any, site: Site) -> None:
     for marker in getattr(message, "markers", ()):
-        if _stamp(marker) > site.onset:
+        if stamp_of(marker) > site.onset:
             _replace(marker, cmath.rect(1.0, -KNOCK).__mul__)
 
 
 def jumped(message: Any, site: Site) -> None:
-    if hasattr(message, "latitude") and 0 < _stamp(message) - site.onset < JUMP_TIME:
+    if hasattr(message, "latitude") and 0 < stamp_of(message) - site.onset < JUMP_TIME:
         message.latitude += JUMP / _METRES_PER_DEGREE
 
 
@@ -97,16 +97,16 @@ def site_of(bag: Bag, truth: Truth, edit: Edit) -> Site:
     topics = {name for name, topic in bag.topics.items() if topic.type.endswith(kind)}
     messages = [message for _, message in bag.messages(topics)]
     if edit is jumped:  # 5 s after the first outage of the second half, so that it is all seen
-        stamps = np.array([*map(_stamp, messages[len(messages) // 2 :])])
+        stamps = np.array([*map(stamp_of, messages[len(messages) // 2 :])])
         return Site(stamps[np.argmax(np.diff(stamps) > JUMP_TIME) + 1] + 5, path, "gps")
     onset = (path[0, 0] + path[-1, 0]) / 2
     if edit is knocked:
         return Site(onset, path, "markers")
-    seen = [marker for own in messages for marker in own.markers if _stamp(marker) > onset]
+    seen = [marker for own in messages for marker in own.markers if stamp_of(marker) > onset]
     ((key, _),) = Counter(marker.id for marker in seen).most_common(1)
     assert truth.map is not None
     place = next(complex(*item.mean[:2]) for item in truth.map.landmarks if item.id == key)
-    return Site(next(_stamp(own) for own in seen if own.id == key) - 1e-3, path, key, place)
+    return Site(next(stamp_of(own) for own in seen if own.id == key) - 1e-3, path, key, place)
 
 
 def final_error(result: Result, truth: Truth) -> float:

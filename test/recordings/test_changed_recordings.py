@@ -1,8 +1,12 @@
 """The recorded drives through a changing world, and changes put into real recordings."""
 
+import math
+
 import changes
+import numpy as np
 import pytest
 
+from ekf_slam_ros.geometry.pose import as_complex, as_pairs, poses_at
 from ekf_slam_ros.replay import replay
 from scoring.cases import recordings
 from scoring.figures import figures_of
@@ -55,3 +59,27 @@ def test_a_change_put_into_a_real_recording_is_named(name, edit):
     assert not none
     assert {own["subject"] for own in found} == {site.subject}
     assert error < 1.5 * clean
+
+
+@pytest.mark.slow
+def test_the_discs_that_dlr_names_have_moved_by_its_own_reference_path():
+    """Each is held against the median shift of the discs in view with it, which is the path's."""
+    with case_of("dlr").open() as (bag, settings, truth):
+        named = replay(bag, settings).summary["changes"]
+        seen = [own for _, message in bag.messages({"/detections"}) for own in message.markers]
+    ids, stamps = np.array([own.id for own in seen]), np.array([*map(changes.stamp_of, seen)])
+    poses = poses_at(truth.paths[""], stamps)
+    rays = np.array([complex(own.pose.position.x, own.pose.position.y) for own in seen])
+    places = as_pairs(as_complex(poses) + rays * np.exp(1j * poses[:, 2]))
+
+    def shift(key, stamp):
+        then, now = ((ids == key) & own for own in (stamps < stamp - 20, abs(stamps - stamp) < 20))
+        if then.any() and now.any():
+            yield np.median(places[now], axis=0) - np.median(places[then], axis=0)
+
+    assert 0 < len(named) < 5
+    for change in named:
+        key, stamp = change["subject"], change["stamp"]
+        others = {*ids[abs(stamps - stamp) < 10].tolist()} - {key}
+        common = np.median([own for other in others for own in shift(other, stamp)], axis=0)
+        assert math.dist(next(shift(key, stamp)), common) > 0.3

@@ -168,6 +168,18 @@ def test_a_wrong_focal_length_is_learnt(ratio):
     assert not result.summary["changes"]
 
 
+@pytest.mark.slow
+def test_a_learnt_focal_length_does_not_drift_on_a_long_straight():
+    """There the map could shrink sideways, and its noise with it. Unchecked, it ends at 0.76."""
+    beside = np.mgrid[-10:2500:4.0, -2:3:4.0].reshape(2, -1).T
+    around = np.random.default_rng(0).uniform(-9, 9, (30, 2))
+    route = [(math.tau / 0.5, 1.0, 0.5), (math.tau / 0.5, 1.0, -0.5), (7000.0, 0.3, 0.0)]
+    camera = Camera(0.1, 0.03, fov=1.6, every=1)
+    world = Scenario(route, lambda *_: np.vstack([around, beside]), camera, rate=2.0)
+    result = unset(with_focal_length_off(simulate(world, 0), 0.92))
+    assert value(result, "markers.bearing_scale") == pytest.approx(0.92, abs=0.025)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_depth_for_range_is_not_taken_for_another_error_of_the_lens(seed):
     """On a circle, a landmark's range and its place in the view go together."""
