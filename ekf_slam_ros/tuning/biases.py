@@ -41,7 +41,6 @@ _LENGTHS = (
     *MOUNT[:2],
     RANGE_OFFSET.name,
 )  # need twice that: they mimic each other and a range curvature
-_OF_LENSES = BEARING_CURVATURE, BEARING_SCALE, RANGE_SCALE_PER_METER
 _DIFFERENCE_STEP = 1e-6
 
 
@@ -79,11 +78,13 @@ def candidates(evidence: Evidence, speeds: Speeds, scaled: Collection[str]) -> l
         return sum(other.rpartition(".")[0] == robot for other in sighting) > 1
 
     for item in evidence.readings:
+        view = abs(item.views[:, 1]).max()  # zero for a camera that looks up or down
         is_observable = {
             TIME_OFFSET: speeds.vary,
             MOUNT_X: is_compared(item),
             RANGE_SCALE: item.sensor in scaled,
-        } | dict.fromkeys(_OF_LENSES, abs(item.views[:, 1]).max() < LENS_VIEW)
+            RANGE_SCALE_PER_METER: view < LENS_VIEW,
+        } | dict.fromkeys((BEARING_CURVATURE, BEARING_SCALE), 0 < view < LENS_VIEW)
         own = [own for own in SENSOR_BIASES if item.kind in own.affects]
         names += [f"{item.sensor}.{one.name}" for one in own if is_observable.get(one, True)]
     return list(dict.fromkeys(names))

@@ -19,6 +19,7 @@ from ekf_slam_ros.settings.parsing import parse_settings
 from ekf_slam_ros.slam.history.factor_builder import FactorBuilder
 from ekf_slam_ros.slam.history.robot_log import RobotLog
 from ekf_slam_ros.slam.history.smoother import recorded_on
+from ekf_slam_ros.slam.inputs.stored_map import LEFT_OUT
 from ekf_slam_ros.slam.state.robot import Robot
 from ekf_slam_ros.slam.state.storing.learnt import starting_values
 from ekf_slam_ros.tuning.conclusions import (
@@ -171,6 +172,9 @@ def _calibration_of(robot: Robot) -> dict[str, Any]:
 
 def _regression(before: Result, after: Result) -> str:
     """Why the later run is worse, or "". Without ids, a missed loop maps its landmarks twice."""
+    known = {item.cause for item in before.findings if item.level == BAD}
+    if faults := [i.cause for i in after.findings if i.level == BAD and i.cause not in known]:
+        return f"the values found lead to the finding '{faults[0]}'"
     if (used := _used_share(after)) < (usual := _used_share(before)) - _MAX_DROP:
         return f"the values found fit only {used:.0%} of the readings, down from {usual:.0%}"
     if _DOUBLED * len(_named(after)) < len(_named(before)):
@@ -191,7 +195,8 @@ def _reason_not_to_fit(robots: Sequence[Robot], bag: Bag, read: Collection[str])
 
 
 def _named(result: Result) -> set[object]:
-    return {item.id for item in result.map.landmarks if item.id is not None}
+    used = (item for item in result.map.landmarks if item.health.state not in LEFT_OUT)
+    return {item.id for item in used if item.id is not None}
 
 
 def _joined(result: Result) -> list[Robot]:

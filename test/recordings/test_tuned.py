@@ -10,6 +10,8 @@ from ekf_slam_ros.io.text.params_file import read_parameters
 from ekf_slam_ros.replay import replay
 from ekf_slam_ros.report.scores import confidently_wrong, coverage, map_error, nees, path_error
 from ekf_slam_ros.settings.parsing import parse_settings
+from scoring.cases import recordings
+from scoring.figures import score
 from support.data import recording, table
 
 pytestmark = pytest.mark.slow
@@ -54,3 +56,14 @@ def test_tune_does_a_sparse_laser_no_harm(tmp_path):
         rows = replay(bag, parse_settings(read_parameters(tmp_path / "tuned.yaml"))).trajectory
     assert path_error(rows, truth) <= 1.5
     assert confidently_wrong(rows, truth).mean() <= 0.01
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"), [("ceiling_tags_tilted", 0.02), ("mixed_tag_sizes", 0.2)]
+)
+def test_tune_keeps_the_robot_placed_and_its_landmarks_in_use(name, limit, tmp_path):
+    recording(f"faults/{name}")
+    row = f"tuned/faults/{name}"
+    found = score(next(case for case in recordings(tuned=True) if case.row == row), tmp_path)
+    assert found["verdict"] == "good"
+    assert found["map"] < limit
