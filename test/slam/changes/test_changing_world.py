@@ -22,7 +22,7 @@ from support.changes import (
 )
 from support.recover import near
 
-HELD = {"tags_on_carts": 0.7, "mixed_tag_sizes": 0.65, "one_id_twice": 0.8}
+HELD = {"tags_on_carts": 0.8, "mixed_tag_sizes": 0.8, "one_id_twice": 0.8}
 """The share of seeds that must hold, where it is under 0.85. Each is a binomial deviation under
 what docs/results.md gives."""
 
@@ -52,7 +52,7 @@ def test_two_kinds_in_one_drive(seeds, tmp_path, figure):
     pairs = itertools.cycle([pair for pair in pairs if not of_maps >= {*pair}])
     found = {(seed, own := next(pairs)): against_twin(own, seed, tmp_path) for seed in seeds(24)}
     share = figure("two kinds: share of seeds that hold", np.mean([not i for i in found.values()]))
-    assert share >= 0.6, {key: own for key, own in found.items() if own}
+    assert share >= 0.7, {key: own for key, own in found.items() if own}
 
 
 @pytest.mark.parametrize("seed", [0, 2])
@@ -71,10 +71,13 @@ def test_a_cart_s_large_residual_is_not_taken_for_a_loop_closure(seed, tmp_path)
 
 
 def smoothing_gains(name, seed, folder):
-    """The smoothed path's error over the live one's, and by how much the map's has grown."""
+    """The smoothed path's error over the live one's, and by how much the map's has grown. None if
+    the filter has lost a landmark, and so has not found the change."""
     site = changed_site([name], seed)
     result = run_site(site, seed, folder, record=True)
     live = outcome(site, result)
+    if live.lost:
+        return None
     result.smooth()
     save_map(result.map, folder / "smoothed.yaml")
     assert len(load_map(folder / "smoothed.yaml").landmarks) == len(result.map.landmarks)
@@ -93,7 +96,9 @@ def test_smoothing_keeps_what_was_found(name, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CHANGES)
 def test_smoothing_keeps_what_was_found_on_fresh_seeds(name, seeds, tmp_path, figure):
-    paths, grown = np.transpose([smoothing_gains(name, seed, tmp_path) for seed in seeds(10)])
+    gains = [smoothing_gains(name, seed, tmp_path) for seed in seeds(10)]
+    assert gains.count(None) <= len(gains) / 5
+    paths, grown = np.transpose([own for own in gains if own])
     assert figure(f"{name}: smoothed over live path error, median", np.median(paths)) < 0.9
     assert figure(f"{name}: smoothed over live path error, worst", max(paths)) < 1.5
     assert max(grown) < 0.05
