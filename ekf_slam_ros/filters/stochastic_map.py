@@ -92,8 +92,7 @@ class StochasticMap:
 
     def position_rows(self) -> Indices:
         """The row of each position's x, without the released ones."""
-        spare = {start for starts in self._spare.values() for start in starts}
-        return np.array([b.start for b in self.blocks if b.pivot and b.start not in spare])
+        return np.array([block.start for block in self._in_use() if block.pivot])
 
     def block_at(self, row: int) -> Block:
         while row not in self._blocks:
@@ -182,8 +181,7 @@ class StochasticMap:
     def compact(self) -> None:
         """Closes the gaps that released blocks left, in O(n^2)."""
         self.settle()
-        spare = {start for starts in self._spare.values() for start in starts}
-        blocks = [block for block in self.blocks if block.start not in spare]
+        blocks = self._in_use()
         kept = np.concatenate([block.rows for block in blocks])
         size, columns = len(kept), self._covariance.T
         for new, old in enumerate(kept.tolist()):  # in place, as fresh memory costs five times more
@@ -352,6 +350,10 @@ class StochasticMap:
         for block in self.mount_yaws.get(self._blocks[heading - 2], ()):
             rows += range(block.start, block.start + block.size)
         return rows
+
+    def _in_use(self) -> list[Block]:
+        spare = {start for starts in self._spare.values() for start in starts}
+        return [block for block in self.blocks if block.start not in spare]
 
     def _append(self, block: Block) -> None:
         self.reserve(block.size)

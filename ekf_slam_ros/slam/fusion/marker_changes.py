@@ -143,10 +143,8 @@ class MarkerChanges:
         robot = self._robot
         if robot.map.placed and not robot.doubt:
             robot.map.recall([landmark])
-            facing = cmath.rect(1.0, robot.yaw)
-            sensor = complex(*robot.pose[:2]) + frame.mount * facing
-            ray = (complex(*self._seen[index]) - frame.mount) * facing
-            if self._responses.follow(landmark, sensor, ray, self._blur(index)):
+            sensor = complex(*robot.pose[:2]) + frame.mount * cmath.rect(1.0, robot.yaw)
+            if self._responses.follow(landmark, sensor, self._ray(frame, index), self._blur(index)):
                 self._remap(frame, index, landmark)
                 return USED
         return landmark.health.state if landmark.health.state in LEFT_OUT else "unconfirmed"
@@ -163,11 +161,9 @@ class MarkerChanges:
                 _move(frame, index, frame.mount + ray)
 
     def seed(self, frame: PlanarFrame, index: int, landmark: Landmark) -> None:
-        robot = self._robot
-        seed_landmark(robot, landmark, frame, index)
+        seed_landmark(self._robot, landmark, frame, index)
         self.detector.schedule.watch_landmark(landmark)
-        ray = (complex(*self._seen[index]) - frame.mount) * cmath.rect(1.0, robot.yaw)
-        self._windows.seeded(frame.sensor, landmark, ray)
+        self._windows.seeded(frame.sensor, landmark, self._ray(frame, index))
 
     def _remap(self, frame: PlanarFrame, index: int, landmark: Landmark) -> None:
         self.detector.schedule.watch_landmark(landmark)
@@ -220,6 +216,10 @@ class MarkerChanges:
     def _blur(self, index: int) -> float:
         """How far apart two visits may put one place, by the errors of pose and sighting."""
         return _BLUR * (1 + math.hypot(*self._seen[index]))
+
+    def _ray(self, frame: PlanarFrame, index: int) -> complex:
+        """From the sensor to that sighting as it was measured, along the map's axes."""
+        return (complex(*self._seen[index]) - frame.mount) * cmath.rect(1.0, self._robot.yaw)
 
     def _place(self, index: int) -> Array:
         return np.asarray(transform_points(self._robot.pose, self._seen[index]))
