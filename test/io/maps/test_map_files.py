@@ -179,22 +179,33 @@ def test_a_stored_map_is_not_traded_for_an_empty_one_nor_a_broken_one_overwritte
     assert path.read_text() == TYPED + "  - {id: 9"
 
 
+def kill_while_saving(maps, path, fraction):
+    """Save `maps` in turn in a child, and kill it `fraction` of a save after the first is done.
+
+    The child's own first save is the measure of time, whatever the machine's load.
+    """
+    reader, writer = os.pipe()
+    started = time.perf_counter()
+    if (child := os.fork()) == 0:
+        with suppress(BaseException):
+            for turn in range(1000):
+                save_map(maps[turn % 2], path)
+                os.write(writer, b".")
+        os._exit(1)
+    os.close(writer)
+    assert os.read(reader, 1)
+    time.sleep(fraction * (time.perf_counter() - started))
+    os.kill(child, signal.SIGKILL)
+    assert os.waitpid(child, 0)[1] == signal.SIGKILL
+    os.close(reader)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_hundred_kills_during_saves_never_break_the_map(path):
     maps, random, seen = [random_map(seed, 60) for seed in (0, 1)], np.random.default_rng(0), set()
-    started = time.perf_counter()
-    save_map(maps[0], path)
-    one_save = time.perf_counter() - started
-    for _ in range(100):
-        if (child := os.fork()) == 0:
-            with suppress(BaseException):
-                for turn in range(1000):
-                    save_map(maps[1 - turn % 2], path)
-            os._exit(1)
-        time.sleep(random.uniform(0, 4 * one_save))
-        os.kill(child, signal.SIGKILL)
-        assert os.waitpid(child, 0)[1] == signal.SIGKILL
+    for run in range(100):
+        kill_while_saving(maps if run % 2 else maps[::-1], path, random.uniform(0, 2))
         loaded = load_map(path, pytest.fail)
         which = int(np.array_equal(loaded.joint_covariance, maps[1].joint_covariance))
         assert_same(loaded, maps[which])
