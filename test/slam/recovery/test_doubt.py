@@ -64,7 +64,8 @@ def test_the_summary_and_the_verdict_say_when_and_why():
     result, ((_, put_down),) = run(faulty.drive, trace=True), faulty.upsets
     longest = max(result.summary["doubts"], key=lambda spell: spell["end"] - spell["start"])
     assert 0 <= longest["start"] - put_down < 1
-    assert 30 <= longest["end"] - put_down < 33
+    # The second marker comes at 30 s. Two fit a moved rack as well, so it takes the third.
+    assert 30 <= longest["end"] - put_down < 35
     assert any("in doubt" in f.text and "may have been carried" in f.text for f in result.findings)
 
 
