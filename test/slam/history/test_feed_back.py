@@ -63,7 +63,7 @@ def test_feeding_back_mends_a_bent_map_though_the_filter_went_on(figure, monkeyp
     monkeypatch.setattr("ekf_slam_ros.slam.state.merging._RELINEARISATIONS", 0)  # or none bends
     monkeypatch.setattr("ekf_slam_ros.slam.state.merging._LINEAR_TURN", np.inf)
     before, after = [], []
-    for seed in range(4):
+    for seed in range(8):
         drive = simulate(SCENARIOS["long_step"], seed)
         live = Live.of(drive, 10**6, {"filter": "ekf"})
         live.feed(1700)
