@@ -30,6 +30,9 @@ MOVED_UNSEEN = 1e-3
 survey is wrong, or a second one has its id."""
 MOVED_SINCE_SAVED = 0.01
 """The same, the first time that a landmark of a stored map or a survey is seen."""
+TOGETHER, RACK = 0.2, 7.0
+"""Probability that a given neighbour or two have moved with it, as on one rack; and the length in
+metres of what is moved in one piece."""
 MOBILE, MOBILE_TIME = 0.05, 600.0
 """The same for one that has already moved within that many seconds. By `MOVE_RATE`, a second move
 so soon has a chance under `FALSE_ALARM`, so it shows that the landmark rides on something."""

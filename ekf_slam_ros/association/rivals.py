@@ -18,7 +18,7 @@ from ekf_slam_ros.geometry.pose import difference, rotation, wrap
 MAX_RIVALS = 4
 ANY_HEADING = math.pi**2 / 3
 """The variance of a uniformly distributed heading."""
-_LOG_SIZE_RANGE = math.log(1e3)  # an outlier's size is log-uniform over three decades
+LOG_SIZE_RANGE = math.log(1e3)  # an outlier's size is log-uniform over three decades
 _MAX_ITERATIONS = 5
 _LINEAR = 0.1  # rad; a smaller rotation is linear to 0.5% of the range
 
@@ -64,7 +64,7 @@ class Correspondence:
         """Log of the outlier probability times the residual's density for an outlier."""
         size = residual.dot(residual) + noise.trace()
         volume = math.tau * size if len(residual) == 2 else 2 * math.sqrt(size)
-        return self.log_outlier_prior - math.log(_LOG_SIZE_RANGE * volume)
+        return self.log_outlier_prior - math.log(LOG_SIZE_RANGE * volume)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class FaultHypothesis:
         """The log prior and the covariance, for a pose error of about `gap` metres."""
         if self.covariance is not None:
             return self.log_prior, self.covariance
-        return self.log_prior - math.log(_LOG_SIZE_RANGE), np.diag(
+        return self.log_prior - math.log(LOG_SIZE_RANGE), np.diag(
             [gap**2 + 1, gap**2 + 1, ANY_HEADING]
         )
 

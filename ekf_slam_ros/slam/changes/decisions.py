@@ -53,7 +53,7 @@ class DecisionRules:
 
         listed = [hypotheses.listed[index] for index in chosen]
         blamed = {subject for own in listed for subject in own.subjects}
-        for own in [own for own in listed if self.may_act(own, blamed)]:
+        for own in [own for own in listed if self.may_act(hypotheses, own, blamed)]:
             assert own.kind is not None
             for subject, tested in zip_longest(own.subjects, own.windows):
                 window: Window | None = tested
@@ -64,7 +64,7 @@ class DecisionRules:
                     window = None
                 if lead(about) < (COMMIT if window and own.kind is not SHIFTED else SWITCH):
                     continue
-                if window and self._may_pass(window, own.kind):
+                if window and self._may_pass(hypotheses, window, own.kind):
                     continue
                 # On a straight, a wrong size looks like rolling. Only that is never tested again.
                 needed = SWITCH
@@ -92,13 +92,15 @@ class DecisionRules:
             if is_likely and window.log_odds(RESIZED) > SWITCH and landmark.range_scale == 1:
                 yield Found(landmark, RESIZED, window)
 
-    def may_act(self, hypothesis: Hypothesis, blamed: set[Hashable]) -> bool:
+    def may_act(
+        self, hypotheses: Hypotheses, hypothesis: Hypothesis, blamed: set[Hashable]
+    ) -> bool:
         """A landmark has moved only against others that the map ties to it. Without one of those
         in view, the fault may be of the pose or the map, by more than a linear test allows for."""
         if hypothesis.kind in OF_SENSORS:  # it may have been askew all along
             if self._robot.biases[str(hypothesis.subjects[0])].take_slab_if_likely(MOUNT_YAW):
                 return False
-            return self._knock_log_odds(hypothesis.windows[0]) > LIKELY
+            return hypotheses.by_stated_noise(hypothesis.windows[0]) > LIKELY
         if not isinstance(first := hypothesis.subjects[0], Landmark) or not hypothesis.is_change:
             return hypothesis.is_change
         assert hypothesis.kind is not None
@@ -133,7 +135,7 @@ class DecisionRules:
         others = (own for own in robot.map.open_landmarks() if own is not landmark)
         return robot.last_fix >= since or any(own.fused_at >= since for own in others)
 
-    def _may_pass(self, window: Window, kind: ChangeKind) -> bool:
+    def _may_pass(self, hypotheses: Hypotheses, window: Window, kind: ChangeKind) -> bool:
         """Whether it may yet prove to be a passing fault."""
         subject, robot = window.subject, self._robot
         if isinstance(subject, Landmark):
@@ -145,8 +147,10 @@ class DecisionRules:
             return False
         is_alone = all(own.subject == subject for own in self._windows.all(OF_SENSORS))
         # A slip may mimic a lone sensor's knock. As long again without one refutes that.
-        is_brief = is_alone and robot.waypoint.stamp - window.onset < 2 * LONGEST_SLIP
-        return is_brief or self._knock_log_odds(window) < COMMIT
+        # Of two sensors that disagree, only some travel shows which has turned.
+        is_brief = robot.waypoint.stamp - window.onset < (2 * LONGEST_SLIP if is_alone else _PASS)
+        is_known = self._windows.is_estimated(window)
+        return is_brief or not is_known or hypotheses.by_stated_noise(window) < COMMIT
 
     def _may_be_confused(self, window: Window, kind: ChangeKind) -> bool:
         """From one side, a loaded tag of another size looks like one that has moved along the line
@@ -155,12 +159,6 @@ class DecisionRules:
             return False
         other = window.posteriors.get(RESIZED if kind is MOVED else MOVED, -math.inf)
         return -COMMIT < other < 0 and self.is_in_view(window)
-
-    def _knock_log_odds(self, window: Window) -> float:
-        """Its evidence rests on the odometry and the mount's prior, so it gains nothing from
-        sightings that are better than stated."""
-        factor = min(self._schedule.variance_factor, 1.0)
-        return max(window.log_odds(k) - (1 - factor) * window.supports[k] for k in window.kinds)
 
     def is_in_view(self, window: Window) -> bool:
         is_recent = self._robot.waypoint.stamp - window.used_at < SPAN

@@ -35,7 +35,8 @@ class ChangeDetector:
         self.schedule = Schedule(arbiter.robot, self.windows)
         self._rules = DecisionRules(arbiter.robot, self.windows, self.schedule)
         self._reviewed_at, self._frames = -math.inf, 0
-        self._epoch = arbiter.robot.epoch
+        self._epoch, self._is_unverified = arbiter.robot.epoch, False
+        """Whether the landmarks that relocalised the robot may yet prove to have moved together."""
         self.on_shift: dict[Hashable, Callable[[Array, float], None]] = {}
         """By receiver, what takes over once its fixes are found to be shifted: by how much, and
         since when."""
@@ -51,12 +52,20 @@ class ChangeDetector:
                     self.schedule.keep_prior(window)
                 self.windows.close(window)
 
+    def restart_if_relocalised(self) -> bool:
+        """The wrong pose would count as evidence. Call it before the frame that has given the new
+        pose is fused: those landmarks may have moved too, and the pose must depend on that."""
+        is_relocalised, self._epoch = self._epoch is not self._robot.epoch, self._robot.epoch
+        if is_relocalised:
+            self.forget()
+            self.schedule.wake()
+            self._is_unverified = True
+        return is_relocalised
+
     def is_due(self, has_rejected: bool) -> bool:
         """Call it once in each frame."""
         self._frames += 1
-        if self._epoch is not self._robot.epoch:  # the wrong pose would count as evidence
-            self._epoch = self._robot.epoch
-            self.forget()
+        self.restart_if_relocalised()
         is_wanted = has_rejected or self._robot.suspects_change or self._frames >= _QUIET_FRAMES
         pause = _PAUSE if self.schedule.is_awake or self._robot.suspects_change else SPAN
         return is_wanted and not 0 <= self._robot.waypoint.stamp - self._reviewed_at < pause
@@ -85,10 +94,12 @@ class ChangeDetector:
         for own, square in zip(listed, squares.tolist(), strict=True):
             if own.kind is MOVED and own.windows:
                 own.windows[0].squares = square
-        gains = zip(listed, (log_odds - hypotheses.evidence.log_priors).tolist(), strict=True)
-        if any(own.kind is MOVED and gain > -SWITCH / 2 for own, gain in gains):
+        if self._is_unverified or hypotheses.allows_move(log_odds):
             hypotheses.add_groups()
             log_odds = hypotheses.evidence.log_odds()
+        self._is_unverified = self._is_unverified and hypotheses.allows_move(log_odds)
+        if self._is_unverified:
+            self.schedule.wake()
         _note_supports(listed, log_odds)
         suspects = [i for i in np.flatnonzero(log_odds > LIKELY).tolist() if listed[i].is_change]
         best, chosen, final = 0.0, tuple[int, ...](), list[Found]()
@@ -103,7 +114,7 @@ class ChangeDetector:
             log_odds[[*chosen]] = 0.0
             blamed = {subject for index in chosen for subject in listed[index].subjects}
             for index in np.flatnonzero(log_odds + min(best - rival, 0.0) > LIKELY).tolist():
-                if (own := listed[index]).kind and self._rules.may_act(own, blamed):
+                if (own := listed[index]).kind and self._rules.may_act(hypotheses, own, blamed):
                     for window in own.windows if own.kind is not SHIFTED else ():
                         self._apply(hypotheses, window, own.kind)
         for own, odds in zip(listed, log_odds.tolist(), strict=True):

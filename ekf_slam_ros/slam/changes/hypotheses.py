@@ -6,17 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ekf_slam_ros.association.chances import RACK, SWITCH, TOGETHER
 from ekf_slam_ros.filters.innovation import Linearisation
 from ekf_slam_ros.geometry.arrays import Array, Indices
 from ekf_slam_ros.geometry.pose import as_complex
-from ekf_slam_ros.slam.changes.kinds import MOVED, OF_LANDMARKS, REACH, TOGETHER, ChangeKind
+from ekf_slam_ros.slam.changes.kinds import MOVED, OF_LANDMARKS, REACH, RESIZED, ChangeKind
 from ekf_slam_ros.slam.changes.likelihood import WIDTH, Evidence
 from ekf_slam_ros.slam.changes.schedule import SPAN, Schedule
 from ekf_slam_ros.slam.changes.windows import Window, Windows
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
-
-_RACK = 7.0  # m, the length of what is moved in one piece
 
 
 @dataclass(slots=True)
@@ -55,7 +54,8 @@ class Hypotheses:
         self.within_reach: set[Hashable] = set()
         """Those of them whose sightings the slab of a move would let through the gate."""
         self.range_errors: dict[Hashable, float] = {}
-        """For each of them, the share of its measured range that is residual."""
+        """The share of the measured range that is residual, for those whose size could cause it."""
+        self._largest_gap = 0.0
         self._moved: dict[Window, int] = {}
         """The index of each landmark's hypothesis that it has moved."""
         tested = [own for own in windows.all() if own.chances]
@@ -80,16 +80,29 @@ class Hypotheses:
             information[:-1, :-1] += unfused[0].T.dot(unfused[0])
             vector[:-1] += unfused[1].dot(unfused[0])
         weights = units / schedule.variance_factor
-        self.evidence = (
-            Evidence(
-                information * weights * units[:, None],
-                vector * weights,
-                np.array(self._members),
-                np.array(self._log_priors),
-            )
-            .checked()
-            .allowing(np.array([*self._tolerances, 0.0]))
+        self._plain = Evidence(
+            information * weights * units[:, None],
+            vector * weights,
+            np.array(self._members),
+            np.array(self._log_priors),
+        ).checked()
+        self._tolerances.append(0.0)
+        self.evidence = self._plain.allowing(np.array(self._tolerances))
+        self._variance_factor = schedule.variance_factor
+
+    def by_stated_noise(self, window: Window) -> float:
+        """The log odds of its likeliest kind, with no gain from sightings that are better than
+        stated. A knock's evidence rests on the odometry and on the mount's prior."""
+        stated = self._plain.scaled(min(self._variance_factor, 1.0))
+        log_odds = stated.allowing(np.array(self._tolerances)).log_odds().tolist()
+        return max(
+            odds for odds, own in zip(log_odds, self.listed, strict=False) if window in own.windows
         )
+
+    def allows_move(self, log_odds: Array) -> bool:
+        """Whether the evidence leaves any move open, given the log odds of all hypotheses."""
+        gains = zip(self.listed, (log_odds - self.evidence.log_priors).tolist(), strict=True)
+        return any(own.kind is MOVED and gain > -SWITCH / 2 for own, gain in gains)
 
     def add_groups(self) -> None:
         """Adds that a landmark has moved together with its nearest one or two."""
@@ -101,11 +114,13 @@ class Hypotheses:
         places = as_complex(self._robot.map.positions(landmarks))
         gaps, groups = abs(places - places[:, None]), dict[tuple[int, ...], None]()
         for own, order in zip(gaps.tolist(), gaps.argsort()[:, :3].tolist(), strict=True):
-            near = [index for index in order if own[index] < _RACK]
+            near = [index for index in order if own[index] < RACK]
             groups |= {tuple(sorted(near[:size])): None for size in range(2, len(near) + 1)}
         parts = [[self._moved[windows[index]] for index in group] for group in groups]
         log_priors = [max(self._log_priors[i] for i in own) + math.log(TOGETHER) for own in parts]
-        self.evidence = self.evidence.with_sums(parts, log_priors)
+        # If a sighting is metres off, it may be those that have placed the robot that moved so far.
+        scale = max(min(self._largest_gap, RACK) / MOVED.stddev[0], 1.0)
+        self.evidence = self.evidence.with_sums(parts, log_priors, scale)
         for group in groups:
             members = [windows[index] for index in group]
             self.listed.append(Hypothesis(MOVED, [own.subject for own in members], members))
@@ -145,7 +160,9 @@ class Hypotheses:
         own = rejected.measurement
         gaps = (own.residual.ravel() / np.hypot(*own.jacobian[:, :2].T)).reshape(-1, 2)
         measured = gaps[:, 0] + 1 / np.hypot(*own.jacobian[1::2, :2].T)
-        self.range_errors.update(zip(rejected.landmarks, gaps[:, 0] / measured, strict=True))
+        self._largest_gap = float(np.hypot(*gaps.T).max())
+        errors = zip(rejected.landmarks, gaps[:, 0] / measured, strict=True)
+        self.range_errors = {item: e for item, e in errors if abs(e) < 3 * RESIZED.stddev[0]}
         for item, log_prior, gap in zip(
             rejected.landmarks, rejected.log_misreads, gaps, strict=True
         ):

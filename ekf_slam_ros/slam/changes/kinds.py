@@ -59,8 +59,6 @@ MOVED = ChangeKind(
     "moved", (1.0, 1.0), 0.03, MOVE_RATE, MOVED_SINCE_SAVED, by_landmark=lambda *_: (1, 1j)
 )
 REACH = 3 * MOVED.stddev[0]
-TOGETHER = 0.2
-"""The chance that a given neighbour or two have moved with a landmark, as on one rack."""
 # At a walking pace. A range scale that is 3% off mimics 3% of the robot's own speed.
 ROLLING = ChangeKind(
     "moving", (0.5, 0.5), 0.06, MOVE_RATE, 0.01, by_landmark=lambda _, age: (age, 1j * age)
@@ -69,9 +67,9 @@ ROLLING = ChangeKind(
 RESIZED = ChangeKind("size", (0.3,), 0.04, 0.0, 0.01, True, by_landmark=lambda ray, _: (ray,))
 OTHER_SIZE = 0.13
 """The least share of a measured range that counts. The usual sizes differ by a sixth or more."""
-# A bracket bends by some degrees, about once a day.
+# A bracket bends by some degrees, or a loose one swivels by tens of them, about once a day.
 KNOCKED = ChangeKind(
-    "knocked", (0.1,), 0.1, 1e-5, 0.0, True, by_landmark=lambda ray, _: (-1j * ray,)
+    "knocked", (0.3,), 0.033, 2e-5, 0.0, True, by_landmark=lambda ray, _: (-1j * ray,)
 )
 # The same, before the onset. The heading has followed the sensor, so the robot only seems to crab.
 ASKEW = replace(KNOCKED, at_onset=lambda mount: ((1j * mount, -1.0),))

@@ -50,6 +50,10 @@ class Evidence:
         squares = (whitened**2).sum(axis=(1, 2))
         return self.log_priors + squares / 2 - occam, squares
 
+    def scaled(self, weight: float) -> "Evidence":
+        """With every variance of the filter divided by `weight`."""
+        return replace(self, information=weight * self.information, vector=weight * self.vector)
+
     def allowing(self, stddevs: Array) -> "Evidence":
         """With the parameters marginalised over jumps of these deviations."""
         free = np.flatnonzero(stddevs)
@@ -67,12 +71,15 @@ class Evidence:
         stddevs[self.members[hypothesis]], log_priors[hypothesis] = 1.0, -np.inf
         return replace(self.allowing(stddevs), log_priors=log_priors)
 
-    def with_sums(self, parts: Sequence[Sequence[int]], log_priors: Sequence[float]) -> "Evidence":
-        """With further hypotheses, in each of which those parts jump by one common amount."""
+    def with_sums(
+        self, parts: Sequence[Sequence[int]], log_priors: Sequence[float], stddev: float = 1.0
+    ) -> "Evidence":
+        """With further hypotheses, in each of which those parts jump by one common amount, of that
+        prior deviation."""
         size, count = len(self.vector), len(parts)
         sums = np.zeros((size, count, WIDTH))
         for index, own in enumerate(parts):
-            sums[self.members[own], index, range(WIDTH)] = 1.0
+            sums[self.members[own], index, range(WIDTH)] = stddev
         extended = np.hstack([np.eye(size, size - 1), sums.reshape(size, -1), np.zeros((size, 1))])
         members = np.arange(size - 1, size - 1 + count * WIDTH).reshape(count, WIDTH)
         return Evidence(

@@ -67,6 +67,7 @@ class Responses:
         if window is not None and found.kind is not ROLLING:
             self._windows.keep_only(window, (MOVED, RESIZED) if is_both else [found.kind])
         if window is not None and found.kind in OF_SENSORS:
+            self._withdraw_other_knocks(window)
             self._knocked(window, window.rows_of(found.kind))
         elif window is not None and found.kind is SHIFTED:
             self._windows.apply(window, SHIFTED)
@@ -257,6 +258,14 @@ class Responses:
         )
         self._say("duplicate", landmark, size, text)
         return added
+
+    def _withdraw_other_knocks(self, final: Window) -> None:
+        """Those that are applied, and have lost to it, would keep a share of its turn."""
+        for own in self._windows.all(OF_SENSORS):
+            has_lost = own.subject == final.subject or max(map(own.posterior, own.kinds)) < 1
+            if own is not final and own.chances and own.applied and has_lost:
+                self._windows.withdraw(own, own.applied)
+                self._windows.close(own)
 
     def _knocked(self, window: Window, rows: Indices) -> None:
         robot, sensor, state = self._robot, str(window.subject), self._robot.state

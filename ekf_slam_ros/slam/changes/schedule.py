@@ -159,12 +159,12 @@ class Schedule:
         self._windows.close(window)
 
     def keep_prior(self, window: Window) -> None:
-        """For one whose evidence is void. A tag's size is then as open as it was."""
+        """For one whose evidence is void. A tag's size is then as open as it was, and what seemed
+        a move was the pose's error."""
         landmark = window.subject
         assert isinstance(landmark, Landmark)
-        left = dict(landmark.suspicions)
-        left[RESIZED.name] = max(left.get(RESIZED.name, 0.0), window.chance(RESIZED))
-        landmark.suspicions = (*left.items(),)
+        resized = max(dict(landmark.suspicions).get(RESIZED.name, 0.0), window.chance(RESIZED))
+        landmark.suspicions = ((RESIZED.name, resized),)
 
     def drop_refuted(self, landmark: Landmark) -> None:
         """A false slab would go on having the sightings rejected that refute it."""
@@ -194,10 +194,10 @@ class Schedule:
             chance = landmark.move_chance(now) + mobile * (now - landmark.known_at > SPAN)
         elif kind is ROLLING:
             chance += mobile * SPAN / _STOP
-        chance += (suspicions := dict(landmark.suspicions)).get(kind.name, 0.0)
+        left = (suspicions := dict(landmark.suspicions)).get(kind.name, 0.0)
         if kind is MOVED and now - landmark.known_at > SPAN:
-            chance += suspicions.get(ROLLING.name, 0.0)
-        return min(max(chance, landmark.mobility(now)), 0.5)
+            left = max(left, suspicions.get(ROLLING.name, 0.0))
+        return min(max(chance + left, landmark.mobility(now)), 0.5)
 
     def _meet(self, landmark: Landmark) -> None:
         landmark.is_met, self._tested = True, self._tested + 1

@@ -19,7 +19,7 @@ from ekf_slam_ros.filters.ekf import correct_only
 from ekf_slam_ros.filters.innovation import Innovation, Linearisation
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.slam.changes.kinds import MOVED, OF_SENSORS, RESIZED, ChangeKind, Travel
+from ekf_slam_ros.slam.changes.kinds import KNOCKED, MOVED, OF_SENSORS, RESIZED, ChangeKind, Travel
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 
@@ -255,6 +255,17 @@ class Windows:
             np.reshape(columns, (-1, 3)),
         )
         robot.state.assign(robot.block.span, robot.pose, np.zeros((3, 3)), jacobian.T, rows)
+
+    def turn(self, sensor: str, is_certain: bool = False) -> float:
+        """The estimate of a sensor's applied knocks, or of its certain ones alone."""
+        applied = self.applied.intersection(self.by_subject.get(sensor, ()))
+        rows = (own.block.rows for own in applied if not (is_certain and own.chances))
+        return float(sum(self._robot.state.values(own).sum() for own in rows))
+
+    def is_estimated(self, window: Window) -> bool:
+        """Whether fused sightings have halved the deviation of a sensor's applied knock."""
+        rows = window.block.rows
+        return bool(0 < self._robot.state.marginal(rows).sum() < (KNOCKED.stddev[0] / 2) ** 2)
 
     def shifts(
         self, sensor: str | None, landmarks: Sequence[Landmark | None], rays: Sequence[complex]

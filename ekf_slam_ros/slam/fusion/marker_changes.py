@@ -12,10 +12,10 @@ from ekf_slam_ros.association.chances import MISREAD
 from ekf_slam_ros.association.id_tracks import IdTrack
 from ekf_slam_ros.filters.innovation import Linearisation
 from ekf_slam_ros.geometry.arrays import Array
-from ekf_slam_ros.geometry.pose import transform_points
+from ekf_slam_ros.geometry.pose import as_complex, as_pairs, transform_points
 from ekf_slam_ros.slam.changes.detector import ChangeDetector
 from ekf_slam_ros.slam.changes.hypotheses import Rejected
-from ekf_slam_ros.slam.changes.kinds import OF_RESIZED
+from ekf_slam_ros.slam.changes.kinds import OF_RESIZED, OF_SENSORS
 from ekf_slam_ros.slam.changes.presence import Presence
 from ekf_slam_ros.slam.changes.responses import Responses
 from ekf_slam_ros.slam.changes.schedule import SPAN
@@ -54,8 +54,8 @@ class MarkerChanges:
         self._responses = Responses(arbiter.robot, arbiter.health, self.detector)
         self._presence, self._bursts = Presence(arbiter.robot), dict[Landmark, _Bursts]()
         self._frame: PlanarFrame | None = None
-        self._seen = np.zeros((0, 2))
-        """That frame's points as they were measured."""
+        self._seen, self._turn = np.zeros((0, 2)), 0.0
+        """That frame's measured points, turned about the sensor by the estimate of its knock."""
         self._reach, self._has_rejected, self._is_corrected = 0.0, False, False
         self._triggers, self._is_unscreened = defaultdict[str, Trigger](Trigger), False
 
@@ -64,7 +64,8 @@ class MarkerChanges:
         places, a sighting gets the nearer one's id. The frame is corrected for what has changed."""
         local, used, left_out = self._robot.map, dict[int, Landmark](), dict[int, Landmark]()
         if is_new := frame is not self._frame:
-            self._frame, self._seen, self._is_corrected = frame, frame.points.copy(), False
+            self._frame, self._is_corrected = frame, False
+            self._seen, self._turn = frame.points.copy(), 0.0
         for index, key in enumerate(frame.ids):
             if key is None or (landmark := local.by_id.get(key)) is None:
                 continue
@@ -79,10 +80,11 @@ class MarkerChanges:
         local.recall(used.values())
         if is_new and used:
             self._reach = max(self._reach, *map(frame.measured[:, 0].item, used))
-        if is_new and local.placed:
+        if (self.detector.restart_if_relocalised() or is_new) and local.placed:
             self._is_unscreened = True
             self.detector.schedule.watch(frame, used.values(), self._has_rejected)
-            if self._windows.applied:
+            if self._windows.applied or self._is_corrected:
+                self._turn_to(frame, self._windows.turn(frame.sensor))
                 self._correct(frame, used)
         return used, left_out
 
@@ -132,6 +134,8 @@ class MarkerChanges:
             unplaced = self._responses.apply(found, place, self._reach)
             if isinstance(found.subject, Landmark):
                 self._source.dismiss(found.subject)
+            elif found.kind in OF_SENSORS:  # its field of view has turned with it
+                self._presence = Presence(self._robot)
             if unplaced is not None and index is not None:
                 frame.ids[index] = unplaced.id
                 self._remap(frame, index, unplaced)
@@ -153,12 +157,9 @@ class MarkerChanges:
         """Undoes the corrections of a frame that has been fused. The smoother makes its own, with
         what is known by then. Only a knock that the sensor's mount cannot take stays corrected."""
         if frame is self._frame and self._is_corrected:
-            windows = self._windows.by_subject.get(frame.sensor, ())
-            certain = (own.block.rows for own in windows if not own.chances)
-            turn = sum(self._robot.state.values(rows).sum() for rows in certain)
+            self._turn_to(frame, self._windows.turn(frame.sensor, is_certain=True))
             for index, seen in enumerate(self._seen.tolist()):
-                ray = (complex(*seen) - frame.mount) * cmath.rect(1.0, turn)
-                _move(frame, index, frame.mount + ray)
+                _move(frame, index, complex(*seen))
 
     def seed(self, frame: PlanarFrame, index: int, landmark: Landmark) -> None:
         seed_landmark(self._robot, landmark, frame, index)
@@ -182,19 +183,23 @@ class MarkerChanges:
             return True
         return False
 
+    def _turn_to(self, frame: PlanarFrame, turn: float) -> None:
+        if turn != self._turn:
+            rays = (as_complex(self._seen) - frame.mount) * cmath.rect(1.0, turn - self._turn)
+            self._seen, self._turn = as_pairs(frame.mount + rays), turn
+
     def _correct(self, frame: PlanarFrame, landmarks: Mapping[int, Landmark]) -> None:
-        """Takes the estimated jumps out of the sightings."""
+        """Takes the landmarks' estimated jumps out of the sightings."""
         self._is_corrected = True
         robot, windows, facing = self._robot, self._windows, cmath.rect(1.0, self._robot.yaw)
         for index, seen in enumerate(self._seen.tolist()):
             if (landmark := landmarks.get(index)) and windows.of(landmark, OF_RESIZED):
                 self._responses.follow_scale(landmark)
-            own = [*windows.by_subject.get(frame.sensor, ()), *windows.by_subject.get(landmark, ())]
-            if windows.applied.isdisjoint(own):
+            if windows.applied.isdisjoint(windows.by_subject.get(landmark, ())):
                 _move(frame, index, complex(*seen))
                 continue
             ray = (complex(*seen) - frame.mount) * facing
-            rows, (shifts,) = windows.shifts(frame.sensor, [landmark], [ray])
+            rows, (shifts,) = windows.shifts(None, [landmark], [ray])
             _move(
                 frame,
                 index,
@@ -218,7 +223,7 @@ class MarkerChanges:
         return _BLUR * (1 + math.hypot(*self._seen[index]))
 
     def _ray(self, frame: PlanarFrame, index: int) -> complex:
-        """From the sensor to that sighting as it was measured, along the map's axes."""
+        """From the sensor to that sighting, along the map's axes."""
         return (complex(*self._seen[index]) - frame.mount) * cmath.rect(1.0, self._robot.yaw)
 
     def _place(self, index: int) -> Array:

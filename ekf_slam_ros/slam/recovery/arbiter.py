@@ -180,7 +180,12 @@ class Arbiter:
         return published, covariance + np.diag([place, place, turn]), others
 
     def move(
-        self, rival: Rival, inflation: float, found_by: Sequence[Landmark], evidence: str
+        self,
+        rival: Rival,
+        inflation: float,
+        found_by: Sequence[Landmark],
+        evidence: str,
+        least_stddev: float = 0.0,
     ) -> list[Landmark]:
         """Moves the robot to a rival's pose, with the landmarks mapped since the fault. Returns
         those.
@@ -205,9 +210,8 @@ class Arbiter:
             move_robot(robot, rival.pose, hypothesis.covariance, (), hypothesis.lost, [robot.block])
         else:
             landmark_variance = local.worst_variance(found_by) if found_by else 0.0
-            inflated_variance = inflation * (
-                rival.covariance[:2, :2].trace() / 2 + landmark_variance
-            )
+            variance = rival.covariance[:2, :2].trace() / 2 + landmark_variance
+            inflated_variance = max(inflation * variance, least_stddev**2)
             turned = rival.covariance[2, 2] * (inflation if len(found_by) > 1 else 1.0)
             covariance = rival.covariance + np.diag(
                 [inflated_variance, inflated_variance, min(turned, MAX_HEADING_STDDEV**2)]

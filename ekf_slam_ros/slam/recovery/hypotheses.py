@@ -7,7 +7,7 @@ import numpy as np
 
 from ekf_slam_ros.association import chances
 from ekf_slam_ros.association.dead_reckoning import Waypoint
-from ekf_slam_ros.association.rivals import ANY_HEADING, FaultHypothesis
+from ekf_slam_ros.association.rivals import ANY_HEADING, LOG_SIZE_RANGE, FaultHypothesis
 from ekf_slam_ros.geometry.arrays import Array
 from ekf_slam_ros.geometry.pose import between, quarter_turn, rotation, wrap
 from ekf_slam_ros.slam.state.landmark import Landmark
@@ -40,6 +40,12 @@ def is_led_by_fixes(robot: Robot, landmark: Landmark) -> bool:
 def misled(drift: Array, since: float) -> FaultHypothesis:
     """The fixes are offset from the map. Their own correspondence carries the prior for that."""
     return drifted(drift + np.diag([_FIX_FAULT**2, _FIX_FAULT**2, 0.0]), since)[0]
+
+
+def landmarks_moved(chance: float, distance: float, drift: Array) -> FaultHypothesis:
+    """All the landmarks in question have moved about that far, which looks like a shifted pose."""
+    covariance = _capped(drift + (distance**2 + 1) * np.diag([1.0, 1.0, 0.0]))
+    return FaultHypothesis(DRIFT, math.log(chance / LOG_SIZE_RANGE), covariance, math.inf, math.inf)
 
 
 def drift_from(robot: Robot, landmark: Landmark) -> Array:

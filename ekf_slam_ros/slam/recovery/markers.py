@@ -6,8 +6,16 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
-from ekf_slam_ros.association.chances import COMMIT, MISREAD, MOVED_UNSEEN, SLIP_TIME
+from ekf_slam_ros.association.chances import (
+    COMMIT,
+    MISREAD,
+    MOVED_UNSEEN,
+    RACK,
+    SLIP_TIME,
+    TOGETHER,
+)
 from ekf_slam_ros.association.dead_reckoning import Waypoint
 from ekf_slam_ros.association.id_tracks import EXPIRY, IdTrack, IdTracks
 from ekf_slam_ros.association.locate import MAX_HEADING_STDDEV, locate_by_points
@@ -99,6 +107,9 @@ class MarkerSource(Source):
         rivals = weigh(
             own, self._hypotheses([*rejected], noticed), proposals, correspondences, inliers
         )
+        if own is not None and (moved := self._moved_together([*rejected], correspondences)):
+            for rival in rivals:
+                rival.log_odds -= moved
         best = max(rivals, key=lambda rival: rival.log_odds, default=None)
         if best and best.hypothesis.cause not in (hypotheses.DRIFT, hypotheses.START):
             # One glitch, such as a wrong stamp, can displace all sightings alike.
@@ -137,7 +148,9 @@ class MarkerSource(Source):
             robot.calibration.suspect()
         else:
             evidence = f"{len(found)} markers" if len(found) > 1 else f"landmark {landmark.id!r}"
-            self._arbiter.move(rival, 100.0, [*found], evidence)
+            # These landmarks may yet prove to have moved, so the prior must reach the old pose.
+            gap = math.dist(rival.pose[:2], robot.pose[:2]) if robot.map.placed else RACK / 2
+            self._arbiter.move(rival, 100.0, [*found], evidence, min(gap, RACK))
 
     @property
     def _is_searching(self) -> bool:
@@ -211,6 +224,19 @@ class MarkerSource(Source):
         return Correspondence(
             in_base, robot.map.position(landmark), noise, log_outlier_prior, landmark.born
         )
+
+    def _moved_together(self, rejected: list[Landmark], seen: list[Correspondence]) -> float:
+        """What the filter's pose gains in log-likelihood, if these may be on one rack."""
+        robot, places = self._robot, np.array([own.in_map for own in seen])
+        if self._is_searching or len(seen) < 2 or pdist(places).max() > RACK:
+            return 0.0
+        chance = max(item.move_chance(robot.waypoint.stamp) for item in rejected)
+        chance *= TOGETHER ** (len(seen) // 2)
+        gap = float(np.linalg.norm(seen[0].linearise(robot.pose)[0]))
+        drift = hypotheses.drift_from(robot, rejected[0])
+        moved = hypotheses.landmarks_moved(chance, gap, drift)
+        found = weigh(robot.pose, [moved], [], seen, [])
+        return float(np.logaddexp.reduce([0.0, *(own.log_odds for own in found)]))
 
     def _hypotheses(self, rejected: list[Landmark], noticed: float) -> list[FaultHypothesis]:
         robot = self._robot
