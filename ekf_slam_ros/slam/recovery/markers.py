@@ -28,6 +28,7 @@ from ekf_slam_ros.association.rivals import (
     weigh,
 )
 from ekf_slam_ros.geometry.pose import inverse, rotation, transform_points, wrap
+from ekf_slam_ros.slam.inputs.stored_map import MOVING
 from ekf_slam_ros.slam.recovery import hypotheses
 from ekf_slam_ros.slam.recovery.arbiter import Arbiter, Source
 from ekf_slam_ros.slam.state.landmark import Landmark
@@ -217,7 +218,8 @@ class MarkerSource(Source):
         rejection = self._rejected.get(landmark, _Rejection(now.stamp, now.stamp, 1, now))
         log_outlier_prior = MISREAD.log_chance(rejection.count, rejection.latest - rejection.since)
         if robot.map.placed:
-            moved = landmark.move_chance(rejection.latest)
+            rolled = dict(landmark.suspicions).get(MOVING, 0.0)  # as odds, when it was last seen
+            moved = max(landmark.move_chance(rejection.latest), rolled / (1 + rolled))
             if self._is_searching:  # or two landmarks could not refute a given pose
                 moved = min(moved, MISREAD.chance**2)
             log_outlier_prior = float(np.logaddexp(log_outlier_prior, math.log(moved)))

@@ -70,6 +70,12 @@ def test_a_cart_s_large_residual_is_not_taken_for_a_loop_closure(seed, tmp_path)
     assert not against_twin(["tags_on_carts"], seed, tmp_path)
 
 
+def test_a_tag_that_seemed_to_roll_does_not_relocalise_the_robot(tmp_path):
+    site = changed_site(["tags_on_carts"], 3022)
+    ours = outcome(site, run_site(site, 3022, tmp_path))
+    assert (ours.path < 0.3, ours.wrong) == (True, 0)
+
+
 def smoothing_gains(name, seed, folder):
     """The smoothed path's error over the live one's, and by how much the map's has grown. None if
     the filter has lost a landmark, and so has not found the change."""
