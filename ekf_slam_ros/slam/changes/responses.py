@@ -200,7 +200,7 @@ class Responses:
         elif window and found.kind is MOVED and size < _SURE * MOVED.tolerance and not is_fixed:
             self._move(landmark, window)  # it was mapped badly
         elif found.kind is not MOVED or is_again:
-            self._unproved |= {landmark} if not is_again else set()
+            self._unproved |= {landmark} if not is_again or landmark.range_scale != 1 else set()
             self._keeps_moving(landmark, place, size)
         elif is_fixed:
             landmark.health.state, landmark.health.seen_at = stored_map.DISPLACED, _pair(place)
