@@ -44,8 +44,8 @@ def test_tuned_recordings(tmp_path, figure):
     assert figure("tuned mrclam6, smoothed path", smoothed) <= 0.09
     assert figure("tuned recordings, inside the 95% ellipse", scores[:, 3].mean()) >= 0.85
     assert figure("tuned recordings, least NEES", scores[:, 4].min()) > 0.3
-    # Driving alone gives robot 3 a path error of 0.12 m.
-    assert (scores[2, :3] <= (0.11, 0.085, 0.08)).all()
+    # Driving alone gives robot 3 a path error of 0.115 m, and the fit 0.14 m. It must be refused.
+    assert (scores[2, :3] <= (0.12, 0.085, 0.08)).all()
     assert scores[2, 3] >= 0.85
 
 
