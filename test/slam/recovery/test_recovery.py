@@ -90,13 +90,16 @@ def test_recovers_within_ten_seconds(senses, kind, figure):
 
 @pytest.mark.slow
 def test_an_overconfident_filter_does_not_lock_itself_out():
-    for seed in range(4):
+    path_errors = []
+    for seed in range(16):
         drive = simulate(replace(SCENARIOS["loop"], odometry_noise=(0.1, 0.05, 0.05, 0.1)), seed)
         too_sure = {f"odometry.{name}": 0.01 for name in ("along_per_meter", "across_per_meter")}
         too_sure |= {"odometry.yaw_per_meter": 0.005, "odometry.yaw_per_radian": 0.01}
         result = run(drive, too_sure | {"calibrate": False})
-        assert path_error(during(result.trajectory, 95), drive.truth) < 1.0
+        path_errors.append(path_error(during(result.trajectory, 95), drive.truth))
         assert len(result.map.landmarks) == len(drive.landmarks)
+    assert np.mean(path_errors) < 0.6
+    assert max(path_errors) < 2.0
 
 
 def test_a_lone_landmark_ends_a_lock_out():
