@@ -27,7 +27,8 @@ from ekf_slam_ros.slam.inputs.records import second_place
 from ekf_slam_ros.slam.inputs.stored_map import LEFT_OUT
 from ekf_slam_ros.slam.recovery.markers import MarkerSource
 from ekf_slam_ros.slam.state.landmark import Landmark
-from ekf_slam_ros.slam.state.landmark_updates import linearise_points, seed_landmark
+from ekf_slam_ros.slam.state.landmark_updates import linearise_points
+from ekf_slam_ros.slam.state.new_landmarks import seed_landmark
 
 _MAX_REJECTED = 6  # sightings in one review; more are no change of single landmarks
 _MAX_BURSTS = 1000

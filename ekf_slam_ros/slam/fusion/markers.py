@@ -33,9 +33,9 @@ from ekf_slam_ros.slam.state.landmark_updates import (
     learn_noise,
     note_match,
     record_named,
-    seed_landmark,
 )
 from ekf_slam_ros.slam.state.merging import approach
+from ekf_slam_ros.slam.state.new_landmarks import seed_landmark
 from ekf_slam_ros.slam.state.update import refuse
 
 _FLIPPED = 10  # more rejected headings than accepted ones show that the first was the flipped one

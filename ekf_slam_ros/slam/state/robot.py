@@ -15,6 +15,7 @@ from ekf_slam_ros.models.motion import Motion
 from ekf_slam_ros.models.quantities import TIME_OFFSET
 from ekf_slam_ros.settings.definitions import Settings
 from ekf_slam_ros.slam.inputs.trace import Trace
+from ekf_slam_ros.slam.state.biases.jacobians import pose_jacobian
 from ekf_slam_ros.slam.state.biases.of_sensors import SensorBiases
 from ekf_slam_ros.slam.state.errors.calibration import Calibration
 from ekf_slam_ros.slam.state.errors.key_poses import KeyPoses
@@ -131,7 +132,7 @@ class Robot:
     def by_biases(self, sensor: str, mount: complex) -> Array:
         """A late or turned sensor sees what it would from another pose. The Jacobian of that pose
         by the sensor's opened biases; `mount` is the sensor's position on the base."""
-        return self.biases[sensor].pose_jacobian(cmath.rect(1.0, self.yaw), self.held_speed, mount)
+        return pose_jacobian(self.biases[sensor], cmath.rect(1.0, self.yaw), self.held_speed, mount)
 
     def moved(self, motion: Motion) -> tuple[Array, Array, Array]:
         """The pose after a motion, its Jacobian by `moving_rows`, and the process noise."""

@@ -26,11 +26,11 @@ from ekf_slam_ros.slam.recovery.arbiter import Arbiter
 from ekf_slam_ros.slam.recovery.patterns import PatternSource
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.landmark_updates import (
-    add_shaped_landmark,
     fuse_sightings,
     learn_noise,
     note_match,
 )
+from ekf_slam_ros.slam.state.new_landmarks import add_shaped_landmark
 from ekf_slam_ros.slam.state.placing import reopen
 from ekf_slam_ros.slam.state.unnamed import ScanPlane
 
