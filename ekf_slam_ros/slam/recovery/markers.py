@@ -218,8 +218,10 @@ class MarkerSource(Source):
         rejection = self._rejected.get(landmark, _Rejection(now.stamp, now.stamp, 1, now))
         log_outlier_prior = MISREAD.log_chance(rejection.count, rejection.latest - rejection.since)
         if robot.map.placed:
-            rolled = dict(landmark.suspicions).get(MOVING, 0.0)  # as odds, when it was last seen
-            moved = max(landmark.move_chance(rejection.latest), rolled / (1 + rolled))
+            moved = landmark.move_chance(rejection.latest)
+            if rejection.since - landmark.known_at > SLIP_TIME:  # else the wheels may be at fault
+                rolled = dict(landmark.suspicions).get(MOVING, 0.0)  # the odds of an earlier visit
+                moved = max(moved, rolled / (1 + rolled))
             if self._is_searching:  # or two landmarks could not refute a given pose
                 moved = min(moved, MISREAD.chance**2)
             log_outlier_prior = float(np.logaddexp(log_outlier_prior, math.log(moved)))
