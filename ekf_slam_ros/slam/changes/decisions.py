@@ -149,7 +149,7 @@ class DecisionRules:
         # A slip may mimic a lone sensor's knock. As long again without one refutes that.
         # Of two sensors that disagree, only some travel shows which has turned.
         is_brief = robot.waypoint.stamp - window.onset < (2 * LONGEST_SLIP if is_alone else _PASS)
-        is_known = self._windows.is_estimated(window)
+        is_known = self._windows.is_estimated(window, kind)
         return is_brief or not is_known or hypotheses.by_stated_noise(window) < COMMIT
 
     def _may_be_confused(self, window: Window, kind: ChangeKind) -> bool:

@@ -19,7 +19,7 @@ from ekf_slam_ros.filters.ekf import correct_only
 from ekf_slam_ros.filters.innovation import Innovation, Linearisation
 from ekf_slam_ros.filters.stochastic_map import Block
 from ekf_slam_ros.geometry.arrays import Array, Indices
-from ekf_slam_ros.slam.changes.kinds import KNOCKED, MOVED, OF_SENSORS, RESIZED, ChangeKind, Travel
+from ekf_slam_ros.slam.changes.kinds import MOVED, OF_SENSORS, RESIZED, ChangeKind, Travel
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.robot import Robot
 
@@ -262,10 +262,10 @@ class Windows:
         rows = (own.block.rows for own in applied if not (is_certain and own.chances))
         return float(sum(self._robot.state.values(own).sum() for own in rows))
 
-    def is_estimated(self, window: Window) -> bool:
-        """Whether fused sightings have halved the deviation of a sensor's applied knock."""
-        rows = window.block.rows
-        return bool(0 < self._robot.state.marginal(rows).sum() < (KNOCKED.stddev[0] / 2) ** 2)
+    def is_estimated(self, window: Window, kind: ChangeKind) -> bool:
+        """Whether a sensor's knock is applied, and fused sightings have halved its deviation."""
+        variance = self._robot.state.marginal(window.block.rows).sum()
+        return kind in window.applied and bool(variance < (kind.stddev[0] / 2) ** 2)
 
     def shifts(
         self, sensor: str | None, landmarks: Sequence[Landmark | None], rays: Sequence[complex]

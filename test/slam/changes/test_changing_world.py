@@ -120,6 +120,10 @@ def test_a_lone_camera_that_is_knocked_is_named(turn, tmp_path):
     assert change["size"] == pytest.approx(0.1, abs=0.03)
 
 
+def test_a_knock_is_not_final_before_its_angle_is_estimated(tmp_path):
+    assert not against_twin(["camera_knocked"], 7000, tmp_path)
+
+
 def test_a_frozen_map_leaves_moved_tags_out_and_stays_as_it_is(tmp_path):
     site = changed_site(["rack_moved"], 207)
     result = run_site(site, 207, tmp_path, {"mode": "localization"})
