@@ -21,6 +21,7 @@ from ekf_slam_ros.slam.changes.responses import Responses
 from ekf_slam_ros.slam.changes.schedule import SPAN
 from ekf_slam_ros.slam.changes.trigger import Trigger
 from ekf_slam_ros.slam.changes.windows import with_shifts, with_turns
+from ekf_slam_ros.slam.fusion.new_landmarks import seed_landmark
 from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
 from ekf_slam_ros.slam.inputs.records import second_place
@@ -28,7 +29,6 @@ from ekf_slam_ros.slam.inputs.stored_map import LEFT_OUT
 from ekf_slam_ros.slam.recovery.markers import MarkerSource
 from ekf_slam_ros.slam.state.landmark import Landmark
 from ekf_slam_ros.slam.state.landmark_updates import linearise_points
-from ekf_slam_ros.slam.state.new_landmarks import seed_landmark
 
 _MAX_REJECTED = 6  # sightings in one review; more are no change of single landmarks
 _MAX_BURSTS = 1000

@@ -21,6 +21,7 @@ from ekf_slam_ros.models.quantities import POINTS
 from ekf_slam_ros.slam.changes.detector import ChangeDetector
 from ekf_slam_ros.slam.fusion.marker_changes import MarkerChanges
 from ekf_slam_ros.slam.fusion.marker_mapping import MarkerMapping
+from ekf_slam_ros.slam.fusion.new_landmarks import seed_landmark
 from ekf_slam_ros.slam.fusion.steps import Fusion
 from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
@@ -35,7 +36,6 @@ from ekf_slam_ros.slam.state.landmark_updates import (
     record_named,
 )
 from ekf_slam_ros.slam.state.merging import approach
-from ekf_slam_ros.slam.state.new_landmarks import seed_landmark
 from ekf_slam_ros.slam.state.update import refuse
 
 _FLIPPED = 10  # more rejected headings than accepted ones show that the first was the flipped one

@@ -19,6 +19,7 @@ from ekf_slam_ros.slam.fusion.anonymous.nearby import Nearby, Surroundings
 from ekf_slam_ros.slam.fusion.anonymous.scans import ScanSelector
 from ekf_slam_ros.slam.fusion.anonymous.sliding_lines import with_line_biases
 from ekf_slam_ros.slam.fusion.anonymous.submap_prefetch import SubmapPrefetch
+from ekf_slam_ros.slam.fusion.new_landmarks import add_shaped_landmark
 from ekf_slam_ros.slam.fusion.steps import Fusion
 from ekf_slam_ros.slam.inputs.health import USED
 from ekf_slam_ros.slam.inputs.planar_frame import PlanarFrame
@@ -30,7 +31,6 @@ from ekf_slam_ros.slam.state.landmark_updates import (
     learn_noise,
     note_match,
 )
-from ekf_slam_ros.slam.state.new_landmarks import add_shaped_landmark
 from ekf_slam_ros.slam.state.placing import reopen
 from ekf_slam_ros.slam.state.unnamed import ScanPlane
 
