@@ -30,10 +30,12 @@ def blocks(page, language):
 
 def follow(page, peer):
     """The page's output, and for each drive the last position and whether it was localized."""
+    from ekf_slam_ros.ros.messages import LATCHED
     from support.live import POSE
 
     poses = peer.listen("/ekf_slam/pose", POSE)
-    localized, drives = peer.listen("/ekf_slam/localized", "std_msgs/msg/Bool"), []
+    # It is sent only when it changes, which may be before the peer has found a new node.
+    localized, drives = peer.listen("/ekf_slam/localized", "std_msgs/msg/Bool", LATCHED), []
     for text in blocks(page, "yaml"):
         (path := peer.folder / "shown.yaml").write_text(text)
         parse_settings(read_parameters(path))
