@@ -30,8 +30,7 @@ def blocks(page, language):
 
 def follow(page, peer):
     """The page's output, and for each drive the last position and whether it was localized."""
-    from ekf_slam_ros.ros.messages import LATCHED
-    from support.live import POSE
+    from support.live import LATCHED, POSE
 
     poses = peer.listen("/ekf_slam/pose", POSE)
     # It is sent only when it changes, which may be before the peer has found a new node.

@@ -60,7 +60,7 @@ def test_swapped_axes_are_mended_while_driving(peer):
     messages = MISTAKES["optical_axes_in_camera_link"][1](0).messages
     messages = sorted(messages, key=lambda item: item.arrival)
     messages = [message for message in messages if message.arrival < START_TIME + 40]
-    localized = peer.listen("/ekf_slam/localized", "std_msgs/msg/Bool")
+    localized = peer.listen("/ekf_slam/localized", "std_msgs/msg/Bool", LATCHED)
     peer.start()
     peer.connect(messages)
     peer.idle(1.0)
@@ -144,7 +144,7 @@ def test_a_lifecycle_manager_takes_it_through_every_transition(peer, tmp_path):
     }
     peer.start(given, waits=False)
     poses, bond = peer.heard["/ekf_slam/pose"], peer.listen("/bond", "bond/msg/Status")
-    localized = peer.listen("/ekf_slam/localized", "std_msgs/msg/Bool")
+    localized = peer.listen("/ekf_slam/localized", "std_msgs/msg/Bool", LATCHED)
     unconfigured, inactive = State.PRIMARY_STATE_UNCONFIGURED, State.PRIMARY_STATE_INACTIVE
     assert change_state(peer, Transition.TRANSITION_CONFIGURE) == (False, unconfigured)
     assert "not valid YAML" in peer.log

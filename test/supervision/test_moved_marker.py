@@ -35,7 +35,9 @@ def test_going_over_the_inputs_again_lists_and_logs_it_once(was_logged):
 
 
 def test_the_node_names_it_and_stays_localized(peer):
-    localized = peer.listen("/ekf_slam/localized", "std_msgs/msg/Bool")
+    from support.live import LATCHED
+
+    localized = peer.listen("/ekf_slam/localized", "std_msgs/msg/Bool", LATCHED)
     markers = peer.listen("/ekf_slam/landmarks", "visualization_msgs/msg/MarkerArray")
     peer.start({"sensors": ["markers"]})
     peer.play(BEFORE + AFTER)
