@@ -102,8 +102,9 @@ def test_a_turtlebot_among_tags(tmp_path):
 )
 def test_with_nothing_set_the_ellipse_holds_the_truth(name, limit, tmp_path):
     found = score(case(name), tmp_path)
-    # The receivers of `monza` differ by 0.2 m along the track, which no sensor shows.
-    assert found["path"] <= (limit or 1.1 * found["fixes"])
+    # The receivers of `monza` differ by 0.2 m along the track, which no sensor shows. It met 1.05
+    # only while the speedometer's dropouts lost distance, and so hid a part of that.
+    assert found["path"] <= (limit or (1.1 if name == "monza" else 1.05) * found["fixes"])
     assert found["inside"] >= 0.85
     assert found["wrong"] <= 0.01
 

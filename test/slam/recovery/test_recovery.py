@@ -98,6 +98,7 @@ def test_an_overconfident_filter_does_not_lock_itself_out():
         result = run(drive, too_sure | {"calibrate": False})
         path_errors.append(path_error(during(result.trajectory, 95), drive.truth))
         assert len(result.map.landmarks) == len(drive.landmarks)
+    # These runs are chaotic: one or two in sixteen end over 1 m, and which ones is chance.
     assert np.mean(path_errors) < 0.6
     assert max(path_errors) < 2.0
 

@@ -31,6 +31,7 @@ CASES = {
     "headings": (FIELD, {"markers.use_yaw": True}),
     "textbook": (FIELD, {"filter": "ekf"}),
     "unscented": (FIELD, {"filter": "ukf"}),
+    # That mode takes the odometry as exact. Drift would have each run remap other landmarks.
     "mapping": (replace(FIELD, odometry_noise=(0.0,) * 4), {"mode": "mapping"}),
     "persistent errors": (FIELD, {"markers.persistent_share": 0.3}),
     "GPS": (replace(FIELD, gps=Gps(), start=(0.0, 0.0, 0.0)), {}),
