@@ -86,15 +86,15 @@ class Hypotheses:
             np.array(self._members),
             np.array(self._log_priors),
         ).checked()
-        self._tolerances.append(0.0)
-        self.evidence = self._plain.allowing(np.array(self._tolerances))
+        self._allowed = np.array([*self._tolerances, 0.0])
+        self.evidence = self._plain.allowing(self._allowed)
         self._variance_factor = schedule.variance_factor
 
     def by_stated_noise(self, window: Window) -> float:
         """The log odds of its likeliest kind, with no gain from sightings that are better than
         stated. A knock's evidence rests on the odometry and on the mount's prior."""
         stated = self._plain.scaled(min(self._variance_factor, 1.0))
-        log_odds = stated.allowing(np.array(self._tolerances)).log_odds().tolist()
+        log_odds = stated.allowing(self._allowed).log_odds().tolist()
         return max(
             odds for odds, own in zip(log_odds, self.listed, strict=False) if window in own.windows
         )

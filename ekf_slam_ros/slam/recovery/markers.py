@@ -108,7 +108,8 @@ class MarkerSource(Source):
         rivals = weigh(
             own, self._hypotheses([*rejected], noticed), proposals, correspondences, inliers
         )
-        if own is not None and (moved := self._moved_together([*rejected], correspondences)):
+        if rivals and own is not None:
+            moved = self._moved_together([*rejected], correspondences)
             for rival in rivals:
                 rival.log_odds -= moved
         best = max(rivals, key=lambda rival: rival.log_odds, default=None)
