@@ -144,9 +144,13 @@ def tags_on_carts(site, random, is_twin):
         site.subjects.add(FIRST_CART + number)
 
 
-def camera_knocked(site, random, is_twin):
+def with_rear_camera(site):
     site.cameras["/rear"] = -0.2, math.pi, np.full(len(site.times), math.pi)
     site.parameters |= {"rear.topic": "rear"}
+
+
+def camera_knocked(site, random, is_twin):
+    with_rear_camera(site)
     name, topic = [("markers", "/detections"), ("rear", "/rear")][random.integers(2)]
     turn = math.radians(random.uniform(6, 10)) * random.choice([-1, 1])
     site.cameras[topic][2][site.times > random.uniform(50, 80)] += turn * (not is_twin)

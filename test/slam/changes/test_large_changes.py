@@ -5,14 +5,13 @@ import math
 import numpy as np
 import pytest
 
-from support.changes import outcome, plain_site, run_site, shift, with_prior
+from support.changes import outcome, plain_site, run_site, shift, with_prior, with_rear_camera
 
 
 def knocked(seed, degrees, has_rear):
     site = plain_site(seed)
     if has_rear:
-        site.cameras["/rear"] = -0.2, math.pi, np.full(len(site.times), math.pi)
-        site.parameters["rear.topic"] = "rear"
+        with_rear_camera(site)
     site.cameras["/detections"][2][site.times > 70] += math.radians(degrees)
     return site
 
